@@ -1,0 +1,1 @@
+"""Guarded arithmetic, special functions, root finding, and the base of every pytree."""

@@ -1,0 +1,69 @@
+"""Arithmetic on logarithms of transforms, real or complex, that keeps the digits of small values.
+
+A transform near 1 is raised to counts of a million, so 1 - transform must never be formed by subtraction.
+Tiny imaginary parts keep their digits too, which lets a mean be read off at an imaginary argument.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+# Stands for log(0). It is finite so that 0 * LOG_ZERO and LOG_ZERO - LOG_ZERO are 0, not NaN.
+LOG_ZERO = -1e30
+
+
+@jax.custom_jvp
+def expm1(z: Array) -> Array:
+    """exp(z) - 1."""
+    if not jnp.iscomplexobj(z):
+        return jnp.expm1(z)
+    sine, cosine = jnp.sin(z.imag / 2), jnp.cos(z.imag / 2)
+    size = jnp.exp(z.real)
+    return jax.lax.complex(jnp.expm1(z.real) - 2 * size * sine**2, 2 * size * sine * cosine)
+
+
+expm1.defjvps(lambda dz, _, z: dz * jnp.exp(z))
+
+
+def _guarded_ratio(numerator: Array, z: Array) -> Array:
+    vanishes = jnp.abs(z.real) + jnp.abs(z.imag) < 1e-150
+    return jnp.where(vanishes, 0, numerator / jnp.where(vanishes, 1, z))
+
+
+@jax.custom_jvp
+def log(z: Array) -> Array:
+    """log(z), which is LOG_ZERO with derivative 0 at z = 0 and at a negative real z."""
+    if not jnp.iscomplexobj(z):
+        return jnp.maximum(jnp.log(jnp.maximum(z, 0)), LOG_ZERO)
+    return jax.lax.complex(jnp.maximum(jnp.log(jnp.abs(z)), LOG_ZERO), jnp.arctan2(z.imag, z.real))
+
+
+log.defjvps(lambda dz, _, z: _guarded_ratio(dz, z))
+
+
+@jax.custom_jvp
+def log1p(z: Array) -> Array:
+    """log(1 + z), guarded like `log`."""
+    if not jnp.iscomplexobj(z):
+        return jnp.maximum(jnp.log1p(jnp.maximum(z, -1)), LOG_ZERO)
+    x, y = z.real, z.imag
+    size = jnp.where(x > -0.5, jnp.log1p(x * (2 + x) + y * y), jnp.log((1 + x) ** 2 + y * y)) / 2
+    return jax.lax.complex(jnp.maximum(size, LOG_ZERO), jnp.arctan2(y, 1 + x))
+
+
+log1p.defjvps(lambda dz, _, z: _guarded_ratio(dz, 1 + z))
+
+
+def log_mix(weights: Array, logs: Array) -> Array:
+    """log(sum over i of weights[i] * exp(logs[i])), for weights that sum to 1.
+
+    A weight of 0 keeps its derivative, which it would lose inside a logarithm.
+    """
+    weights = weights.reshape(weights.shape + (1,) * (logs.ndim - 1))
+    shift = jax.lax.stop_gradient(jnp.max(jnp.where(weights > 0, logs.real, LOG_ZERO), axis=0))
+    shifted = logs - shift
+    # Only a term of weight 0 can stand above the shift; this keeps it from overflowing.
+    shifted = jnp.where(shifted.real > 300, 300, shifted)
+    excess = jnp.sum(weights * expm1(shifted), axis=0)
+    whole = jnp.sum(weights * jnp.exp(shifted), axis=0)
+    return shift + jnp.where(excess.real > -0.5, log1p(excess), log(whole))

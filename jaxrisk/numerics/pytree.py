@@ -1,0 +1,109 @@
+"""Frozen dataclasses that are pytrees, and what is needed to move between traced and concrete values."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+
+
+@dataclass_transform(frozen_default=True, eq_default=False)
+class Node:
+    """A subclass is a frozen dataclass and a pytree.
+
+    Fields named in `static_fields` belong to the structure and must be hashable; the rest are children.
+    A field that is None is left out of the instance, so a class attribute may stand in for it.
+    `__post_init__` checks what users build. JAX rebuilds nodes without it, since a gradient or a
+    batch has the same structure as a model but not its constraints.
+    """
+
+    static_fields: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+        jax.tree_util.register_pytree_with_keys(cls, _flatten_with_keys, cls._unflatten, _flatten)
+
+    def __post_init__(self) -> None:
+        for name in [name for name, value in vars(self).items() if value is None]:
+            del vars(self)[name]
+
+    @classmethod
+    def unchecked(cls, **fields: Any) -> Self:
+        """An instance of exactly these fields, with no checks and no conversion."""
+        node = object.__new__(cls)
+        vars(node).update(fields)
+        return node
+
+    @classmethod
+    def _unflatten(cls, structure: Any, children: Any) -> Self:
+        names, static = structure
+        return cls.unchecked(**dict(zip(names, children, strict=True)), **dict(static))
+
+    def __eq__(self, other: object) -> bool:
+        (ours, structure), (theirs, other_structure) = jax.tree.flatten(self), jax.tree.flatten(other)
+        return bool(structure == other_structure) and all(map(np.array_equal, ours, theirs))  # type: ignore[operator]
+
+    def __hash__(self) -> int:
+        return hash(jax.tree.structure(self))
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={_show(value)}" for name, value in given_fields(self).items())
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def given_fields(node: Node) -> dict[str, Any]:
+    """The fields that a node holds, in the order of their declaration."""
+    held = vars(node)
+    return {name: held[name] for name in node.__dataclass_fields__ if held.get(name) is not None}  # type: ignore[attr-defined]
+
+
+def _flatten(node: Node) -> tuple[list[Any], Any]:
+    fields = given_fields(node)
+    static = tuple((name, fields.pop(name)) for name in node.static_fields if name in fields)
+    return list(fields.values()), (tuple(fields), static)
+
+
+def _flatten_with_keys(node: Node) -> tuple[list[Any], Any]:
+    children, structure = _flatten(node)
+    return list(zip(map(jax.tree_util.GetAttrKey, structure[0]), children, strict=True)), structure
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, np.ndarray | np.generic | jax.Array) and not isinstance(value, jax.core.Tracer):
+        return repr(value.tolist()) if value.size <= 12 else f"<{value.size} values>"
+    return repr(dict(value) if isinstance(value, dict) else value)
+
+
+def concrete(tree: T) -> T | None:
+    """The values of a pytree, free of derivatives, or None under `jit` or `vmap`, where there are none."""
+    leaves, structure = jax.tree.flatten(tree)
+    for position, leaf in enumerate(leaves):
+        if isinstance(leaf, jax.core.Tracer):
+            leaves[position] = leaf.to_concrete_value()
+            if leaves[position] is None:
+                return None
+    return jax.tree.unflatten(structure, leaves)
+
+
+def map_alike(function: Callable[[Any], T], trees: Sequence[Any]) -> T:
+    """Apply a function to each tree and stack the results, tracing it once for each structure.
+
+    This keeps the size of a compiled program to the number of families, however many cells there are.
+    """
+    groups: dict[Any, list[int]] = {}
+    for position, tree in enumerate(trees):
+        leaves, structure = jax.tree.flatten(tree)
+        groups.setdefault((structure, tuple(map(jnp.shape, leaves))), []).append(position)
+    results = [
+        jax.vmap(function)(jax.tree.map(lambda *leaves: jnp.stack(leaves), *(trees[i] for i in group)))
+        for group in groups.values()
+    ]
+    if len(results) == 1:
+        return results[0]
+    order = np.argsort(np.concatenate(list(groups.values())))
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts)[order], *results)
