@@ -1,16 +1,62 @@
 """What every frequency and every severity offers, to users and to the aggregation."""
 
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrisk.errors import InputError
 from jaxrisk.numerics.constraints import Constraint
-from jaxrisk.numerics.pytree import Node
+from jaxrisk.numerics.elementary import true_log
+from jaxrisk.numerics.pytree import Node, concrete
+
+if TYPE_CHECKING:
+    from jaxrisk.distributions.parts import Parts
+
+# A number, or a list of them, as given; a 64-bit scalar or array once the distribution is built.
+Parameter: TypeAlias = Any
+
+# A level this close to the probability up to an atom counts as reached: 0.1 nine times is not 0.9.
+LEVEL_SLACK = 2e-15
 
 # Every class that names a `family`, by that name. The model file and the shared tests read it.
 FAMILIES: dict[str, type["Distribution"]] = {}
+
+
+def attribute(method: Callable[[Any], Array]) -> Any:
+    """A property that is compiled as a whole, and not one operation at a time."""
+    return property(jax.jit(method), doc=method.__doc__)
+
+
+class Derived:
+    """The default of a field that may be left out, and is then computed from the others when read."""
+
+    def __init__(self, compute: Callable[[Any], Array]) -> None:
+        self.compute = compute
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        return None if instance is None else self.compute(instance)
+
+
+@jax.jit(static_argnums=0)
+def _evaluate(method: str, distribution: "Distribution", x: Array) -> Array:
+    return jnp.where(jnp.isnan(x), jnp.nan, getattr(distribution, method)(x))
+
+
+@jax.jit(static_argnums=2)
+def _draw(distribution: "Distribution", key: Array, shape: tuple[int, ...]) -> Array:
+    return distribution._sample(key, shape)
+
+
+def reaches(level: Array, cdf: Array, survival: Array, slack: float = LEVEL_SLACK) -> Array:
+    """Whether the cdf is at the level or above, judged in the smaller tail."""
+    return jnp.where(
+        level <= 0.5, cdf >= level * (1 - slack), survival <= (1 - level) * (1 + slack) + slack / 16
+    )
 
 
 class Distribution(Node):
@@ -22,6 +68,7 @@ class Distribution(Node):
 
     family: ClassVar[str]
     constraints: ClassVar[dict[str, Constraint]] = {}
+    optional_fields: ClassVar[tuple[str, ...]] = ()
 
     if TYPE_CHECKING:  # A field in some families and a property in others.
 
@@ -38,39 +85,83 @@ class Distribution(Node):
         for name, constraint in self.constraints.items():
             if name in held:
                 held[name] = constraint.check(held[name], name)
+            elif name not in self.optional_fields:
+                raise InputError(f"is missing. It must be {constraint.wording}.", name)
 
     def _consistent(self) -> Array:
         """Whether the parameters agree with each other, beyond their own ranges. May be traced."""
         return jnp.asarray(True)
 
+    def _require(self, reason: str, path: str) -> None:
+        """Refuse parameters that are known not to be `_consistent`."""
+        known = concrete(self)
+        if known is not None:
+            with jax.core.eval_context():
+                if not known._consistent():
+                    raise InputError(reason, path)
+
+    def _require_one_of(self, first: str, second: str) -> None:
+        held = vars(self)
+        if first in held and second in held:
+            raise InputError(f"cannot be given together with {first}. Keep one of them.", second)
+        if first not in held and second not in held:
+            raise InputError(f"is missing. Give {first} or {second}.", first)
+
     def log_density(self, x: ArrayLike) -> Array:
         """The log of the density; at a value with a probability of its own, the log of that."""
-        raise NotImplementedError
+        return true_log(_evaluate("_log_density", self, jnp.asarray(x, float)))
 
     def log_survival(self, x: ArrayLike) -> Array:
         """log P(X > x)."""
-        raise NotImplementedError
+        return true_log(_evaluate("_log_survival", self, jnp.asarray(x, float)))
 
     def survival(self, x: ArrayLike) -> Array:
         """P(X > x)."""
-        raise NotImplementedError
+        return _evaluate("_survival", self, jnp.asarray(x, float))
 
     def cdf(self, x: ArrayLike) -> Array:
         """P(X <= x)."""
-        raise NotImplementedError
+        return _evaluate("_cdf", self, jnp.asarray(x, float))
 
     def quantile(self, level: ArrayLike) -> Array:
-        """The least x with P(X <= x) >= level."""
-        raise NotImplementedError
+        """The least x with P(X <= x) >= level. Levels 0 and 1 give the ends of the support."""
+        known = concrete(level)
+        levels = np.ravel([] if known is None else known)
+        for wrong in levels[(levels < 0) | (levels > 1)][:1]:
+            hint = f" Did you mean {wrong / 100:.12g}?" if 1 < wrong < 100 else ""
+            raise InputError(f"must be from 0 to 1, but is {wrong:.12g}.{hint}", "level")
+        level = jnp.asarray(level, float)
+        return _evaluate("_quantile", self, jnp.where((level >= 0) & (level <= 1), level, jnp.nan))
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
         """Independent draws."""
-        raise NotImplementedError
+        return _draw(self, key, (shape,) if isinstance(shape, int) else tuple(shape))
 
-    @property
+    @attribute
     def sd(self) -> Array:
         """The standard deviation. Like `mean` and `variance`, it is infinite where the integral is."""
-        return jnp.sqrt(self.variance)
+        variance = self.variance
+        return jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
+
+    # Subclasses supply these. They take arrays of floats, and write log 0 as LOG_ZERO.
+
+    def _log_density(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _log_survival(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _survival(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _cdf(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _quantile(self, level: Array) -> Array:
+        raise NotImplementedError
+
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        raise NotImplementedError
 
 
 class Frequency(Distribution):
@@ -90,6 +181,13 @@ class Severity(Distribution):
 
     def stop_loss(self, x: ArrayLike) -> Array:
         """E[max(X - x, 0)]."""
+        return _evaluate("_stop_loss", self, jnp.asarray(x, float))
+
+    def _stop_loss(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _parts(self) -> "Parts":
+        """The distribution as a sum of continuous pieces and atoms, which is what wrappers work on."""
         raise NotImplementedError
 
     def _knots(self) -> Array | None:
@@ -112,3 +210,9 @@ class Severity(Distribution):
     def _log_laplace(self, s: Array) -> Array | None:
         """log E[exp(-s X)] for complex s with positive real part; None if there is no closed form."""
         return None
+
+
+def require_kind(value: Any, kind: type[Distribution], path: str) -> None:
+    """Refuse a field that should hold a frequency or a severity, and does not."""
+    if not isinstance(value, kind):
+        raise InputError(f"must be a {kind.__name__.lower()} distribution, but is {value!r:.60}.", path)

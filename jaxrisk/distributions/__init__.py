@@ -1,0 +1,40 @@
+"""Frequencies, severities and their combinations."""
+
+from jaxrisk.distributions.base import FAMILIES, Distribution, Frequency, Severity
+from jaxrisk.distributions.discrete import Discrete, Empirical
+from jaxrisk.distributions.exponential import Exponential, Gamma, Weibull
+from jaxrisk.distributions.frequencies import Binomial, NegativeBinomial, Poisson
+from jaxrisk.distributions.gaussian import InverseGaussian, LogNormal, Normal
+from jaxrisk.distributions.power import Burr, GeneralizedPareto, LogLogistic, Pareto
+from jaxrisk.distributions.tabulated import Fixed, Table, ZeroModified
+from jaxrisk.distributions.wrappers import Layer, Mixture, Shifted, Spliced, Truncated
+
+__all__ = [
+    "FAMILIES",
+    "Binomial",
+    "Burr",
+    "Discrete",
+    "Distribution",
+    "Empirical",
+    "Exponential",
+    "Fixed",
+    "Frequency",
+    "Gamma",
+    "GeneralizedPareto",
+    "InverseGaussian",
+    "Layer",
+    "LogLogistic",
+    "LogNormal",
+    "Mixture",
+    "NegativeBinomial",
+    "Normal",
+    "Pareto",
+    "Poisson",
+    "Severity",
+    "Shifted",
+    "Spliced",
+    "Table",
+    "Truncated",
+    "Weibull",
+    "ZeroModified",
+]
