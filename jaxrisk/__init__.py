@@ -6,4 +6,6 @@ wrong in its second digit.
 
 import jax
 
+__version__ = "0.1.0"
+
 jax.config.update("jax_enable_x64", True)

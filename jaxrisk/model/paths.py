@@ -80,7 +80,8 @@ def _changed(slot: Slot, entries: dict[int, Any]) -> Any:
     known = concrete(remainder)
     if known is not None and (known < -ROW_TOLERANCE or (known > ROW_TOLERANCE and not kept.any())):
         raise InputError(
-            f"must sum to 1, but the new entries sum to {1 - known:.12g}. Leave one out to take the remainder.",
+            f"must sum to 1, but the new entries sum to {1 - known:.12g}. "
+            "Lower them, or leave one out to take the remainder.",
             slot.path,
         )
     if not kept.any():

@@ -1,0 +1,7 @@
+"""Model files: reading them, writing them, and the examples that come with the package."""
+
+from jaxrisk.io.examples import example, example_text
+from jaxrisk.io.reading import load_model
+from jaxrisk.io.writing import save_model
+
+__all__ = ["example", "example_text", "load_model", "save_model"]

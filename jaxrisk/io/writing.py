@@ -1,0 +1,76 @@
+"""From a portfolio to a model file that is laid out as a person would write it."""
+
+import textwrap
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxrisk.distributions.base import FAMILIES, Distribution
+from jaxrisk.errors import InputError
+from jaxrisk.io.reading import FORMAT, file_fields, parse_model
+from jaxrisk.io.text import FilePath, in_file, write_text
+from jaxrisk.model import Model, as_portfolio
+from jaxrisk.model.names import dotted, quoted
+from jaxrisk.numerics.pytree import Node, concrete, given_fields
+
+_LIST_WIDTH = 90
+
+
+def save_model(model: Model, file: FilePath) -> None:
+    """Write a model file from which `load_model` gives back every digit, name and order.
+
+    A lone cell is saved as the cell "all". An existing file is replaced only once the new one is whole.
+    """
+    text = format_model(model)
+    with in_file(file) as place:
+        write_text(place, text)
+
+
+def format_model(model: Model) -> str:
+    """The text of a model's file."""
+    portfolio = concrete(as_portfolio(model))
+    if portfolio is None:
+        raise InputError("has no values under jax.jit or jax.vmap. Save it outside them.", "model")
+    blocks = [f"format = {FORMAT}\nperiod = {quoted(portfolio.period)}"]
+    blocks += [_table(("causes", name), cause) for name, cause in portfolio.causes.items()]
+    for name, cell in portfolio.cells.items():
+        blocks += [_table(("cells", name, field), part) for field, part in given_fields(cell).items()]
+    text = "\n\n".join(blocks) + "\n"
+    parse_model(text)  # A model rebuilt by a tree map is unchecked, and its file might not open.
+    return text
+
+
+def _table(keys: tuple[str, ...], node: Node) -> str:
+    return "\n".join([f"[{dotted(*keys)}]", *_assignments(node)])
+
+
+def _assignments(node: Node) -> Iterator[str]:
+    if isinstance(node, Distribution):
+        if FAMILIES.get(getattr(node, "family", "")) is not type(node):
+            raise InputError(f"{type(node).__name__} cannot be saved. Give the class a `family` of its own.")
+        yield f"family = {quoted(node.family)}"
+    held = given_fields(node)
+    for field in file_fields(type(node)):
+        value = held.get(field.name)
+        if isinstance(value, dict):
+            yield from (f"{dotted(field.name, *states)} = {_value(entry)}" for states, entry in value.items())
+        elif value is not None and not (isinstance(value, tuple) and not value):
+            yield f"{field.name} = {_value(value)}"
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, Node):
+        return f"{{ {', '.join(_assignments(value))} }}"
+    if isinstance(value, str):
+        return quoted(value)
+    if isinstance(value, tuple):
+        if isinstance(value[0], Node):
+            return "[\n" + "".join(textwrap.indent(f"{_value(entry)},\n", "    ") for entry in value) + "]"
+        return f"[{', '.join(map(_value, value))}]"
+    # The repr of a float is valid TOML, and is the shortest text that reads back as the same float.
+    text = repr(np.asarray(value).tolist())
+    if len(text) <= _LIST_WIDTH:
+        return text
+    lines = textwrap.wrap(text[1:-1] + ",", _LIST_WIDTH, break_on_hyphens=False)
+    return "[\n" + "".join(f"    {line}\n" for line in lines) + "]"
