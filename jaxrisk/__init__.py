@@ -1,11 +1,56 @@
 """Capital figures from loss models, with their error and derivatives.
 
 Importing jaxrisk turns on JAX's 64-bit mode, its only side effect: in 32 bits a 0.999 quantile is
-wrong in its second digit.
+wrong in its second digit. The names listed here are the public interface; the subpackages are private.
 """
 
 import jax
 
+jax.config.update("jax_enable_x64", True)
+
+from jaxrisk.distributions import (
+    Binomial,
+    Burr,
+    Discrete,
+    Empirical,
+    Exponential,
+    Fixed,
+    Frequency,
+    Gamma,
+    GeneralizedPareto,
+    InverseGaussian,
+    Layer,
+    LogLogistic,
+    LogNormal,
+    Mixture,
+    NegativeBinomial,
+    Normal,
+    Pareto,
+    Poisson,
+    Severity,
+    Shifted,
+    Spliced,
+    Table,
+    Truncated,
+    Weibull,
+    ZeroModified,
+)
+from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
+from jaxrisk.io import example, load_model, save_model
+from jaxrisk.model import Cause, Cell, Conditional, Portfolio, parameters, with_parameters
+
 __version__ = "0.1.0"
 
-jax.config.update("jax_enable_x64", True)
+__all__ = [
+    # Frequencies
+    "Frequency", "Binomial", "Fixed", "NegativeBinomial", "Poisson", "Table", "ZeroModified",
+    # Severities
+    "Severity", "Burr", "Discrete", "Empirical", "Exponential", "Gamma", "GeneralizedPareto",
+    "InverseGaussian", "LogLogistic", "LogNormal", "Normal", "Pareto", "Weibull",
+    "Layer", "Mixture", "Shifted", "Spliced", "Truncated",
+    # Models
+    "Cause", "Cell", "Conditional", "Portfolio",
+    "example", "load_model", "parameters", "save_model", "with_parameters",
+    # Failures
+    "AccuracyWarning", "InputError", "NumericalError",
+]  # fmt: skip

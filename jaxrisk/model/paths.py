@@ -72,7 +72,7 @@ def _changed(slot: Slot, entries: dict[int, Any]) -> Any:
     library: Any = jnp if traced else np
     positions = np.arange(len(slot.value))
     kept = ~np.isin(positions, list(entries))
-    new = sum(library.where(positions == position, value, 0.0) for position, value in entries.items())
+    new: Any = sum(library.where(positions == position, value, 0.0) for position, value in entries.items())
     rest = library.where(kept, slot.value, 0.0)
     if not slot.constraint.sums_to_one:
         return new + rest
