@@ -107,3 +107,8 @@ def map_alike(function: Callable[[Any], T], trees: Sequence[Any]) -> T:
         return results[0]
     order = np.argsort(np.concatenate(list(groups.values())))
     return jax.tree.map(lambda *parts: jnp.concatenate(parts)[order], *results)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is under a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

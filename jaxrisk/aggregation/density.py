@@ -1,0 +1,230 @@
+"""The distribution of a total loss, and the rules by which it gives or withholds a figure."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrisk.aggregation import measures, moments, solver
+from jaxrisk.aggregation.arguments import check_levels, check_totals
+from jaxrisk.aggregation.grid import Grid
+from jaxrisk.aggregation.inversion import Scale
+from jaxrisk.aggregation.total import Total
+from jaxrisk.errors import AccuracyWarning, NumericalError
+from jaxrisk.numerics.pytree import Node, concrete
+
+WORST_ERROR = 1e-2
+_MOST_TRACED_SCALES = 8
+_MOST_EXTRA_SCALES = 16
+
+
+class Density(Node):
+    """The distribution of a period's total loss, as `aggregate` returns it.
+
+    A figure whose error is above `rtol` comes with an `AccuracyWarning`, and above 1e-2 there is a
+    `NumericalError` in its place. Under `jit` and `vmap` nothing can be raised: there a figure and its
+    derivatives are NaN if its error is above both 100 `rtol` and 1e-4, or if the model is not valid.
+    Unless the grid was given, a level or total that it does not serve gets a grid of its own.
+    """
+
+    _total: Total
+    _scales: Scale
+    _valid: Array
+    _rtol: float
+    _sizes: tuple[int, ...]  # The sizes that further grids may have; none, if the grid was given.
+    _planned: bool  # Whether the levels were named.
+
+    static_fields = ("_rtol", "_sizes", "_planned")
+
+    def __repr__(self) -> str:
+        *_, scales, points = self._scales.smooth.shape
+        return f"Density(<{scales} x {points} points>)"
+
+    @property
+    def grid(self) -> Grid:
+        """The grid, to pass to `aggregate` for a model with nearby parameters."""
+        step, start = jax.lax.stop_gradient((self._scales.step, self._scales.start))
+        return Grid.unchecked(step=step, points=self._scales.smooth.shape[-1], start=start)
+
+    @property
+    def mean(self) -> Array:
+        """The exact mean, which may be infinite."""
+        return spoil(moments.mean(self._total), self._valid, self._total)
+
+    @property
+    def variance(self) -> Array:
+        """The exact variance, which may be infinite."""
+        return spoil(moments.variance(self._total), self._valid, self._total)
+
+    @property
+    def sd(self) -> Array:
+        """The exact standard deviation, which may be infinite."""
+        return jnp.sqrt(self.variance)
+
+    def value_at_risk(self, level: ArrayLike) -> Array:
+        """The least total x with P(total <= x) >= level."""
+        return self._at_level("value_at_risk", level)
+
+    def expected_shortfall(self, level: ArrayLike) -> Array:
+        """The mean of the quantiles above the level."""
+        return self._at_level("expected_shortfall", level)
+
+    def relative_error(self, level: ArrayLike) -> Array:
+        """An estimate, which errs high, of the relative error of both figures at the level."""
+        levels = check_levels(level, "level")
+        errors = self._tails(levels.ravel()).error
+        return jnp.where(self._valid, errors, jnp.inf).reshape(levels.shape)
+
+    def cdf(self, x: ArrayLike) -> Array:
+        """P(total <= x)."""
+        return self._at_total("cdf", x)
+
+    def survival(self, x: ArrayLike) -> Array:
+        """P(total > x). Like every probability here, below 1e-5 it is good to 1e-5 `rtol`, not to `rtol`."""
+        return self._at_total("survival", x)
+
+    def pdf(self, x: ArrayLike) -> Array:
+        """The density of the continuous part. Atoms, such as that of no loss, are in `mass`."""
+        return self._at_total("pdf", x)
+
+    def mass(self, x: ArrayLike) -> Array:
+        """P(total = x)."""
+        return self._at_total("mass", x)
+
+    def stop_loss(self, x: ArrayLike) -> Array:
+        """E[max(total - x, 0)]."""
+        return self._at_total("stop_loss", x)
+
+    def _tails(self, levels: Any) -> measures.Tail:
+        tails = measures.tails(self._scales, levels)
+        if not self._sizes:
+            return tails
+        known = concrete((tails.error, self._total, levels))
+        if known is None:
+            if self._planned or len(levels) > _MOST_TRACED_SCALES:
+                return tails
+            # The compiler then drops the default grids, so this is the cheaper way as well as the surer.
+            plan = solver.first_plan(levels, self._scales.smooth.shape[-1])
+            return measures.tails(solver.solve(self._total, plan), levels)
+        untried = np.ones(len(levels), bool)
+        for _ in range(_MOST_EXTRA_SCALES):
+            errors = np.where(untried, concrete(tails.error), 0)
+            if errors.max(initial=0) <= self._rtol:
+                break
+            level = np.asarray(known[2])[errors > self._rtol].max(keepdims=True)
+            untried &= np.asarray(known[2]) != level
+            plan, _ = solver.refine(known[1], level, self._rtol, self._sizes)
+            tails = _better(tails, measures.tails(solver.solve(self._total, plan), levels))
+        return tails
+
+    def _at_level(self, measure: str, level: ArrayLike) -> Array:
+        levels = check_levels(level, "level")
+        tails = self._tails(levels.ravel())
+        value, errors = getattr(tails, measure), concrete(tails.error)
+        if errors is None:
+            value = spoil(value, self._valid & (tails.error <= traced_tolerance(self._rtol)), self._total)
+        elif levels.size:
+            worst = np.argmax(np.asarray(errors))
+            figure = f"the level {np.ravel(concrete(levels))[worst]:.12g}"
+            judge(float(np.asarray(errors)[worst]), self._rtol, figure, self._remedy())
+        return value.reshape(levels.shape)
+
+    def _points(self, kind: str, x: Any) -> measures.Figure:
+        figures = measures.at_points(kind, self._scales, x)
+        if not self._sizes:
+            return figures
+        known = concrete((figures.error, x))
+        if known is None:
+            if len(x) > _MOST_TRACED_SCALES:
+                return figures
+            plan = solver.Plan(np.full(len(x), 0.99), x, self._scales.smooth.shape[-1])
+            return measures.at_points(kind, solver.solve(self._total, plan), x)
+        totals, untried = np.asarray(known[1]), np.ones(len(x), bool)
+        for _ in range(_MOST_EXTRA_SCALES):
+            poor = untried & (np.asarray(concrete(figures.error)) > self._rtol)
+            if not poor.any():
+                break
+            worst = np.argmax(np.where(poor, totals, -np.inf))
+            for size in solver.affordable(self._total, self._sizes, 1):
+                scales = solver.solve(self._total, solver.Plan(np.array([0.99]), totals[[worst]], size))
+                figures = _better(figures, measures.at_points(kind, scales, x))
+                if np.asarray(concrete(figures.error))[worst] <= self._rtol:
+                    break
+            # This grid was the best there is for the totals just below, too.
+            untried &= totals < totals[worst] - 0.1 * (totals[worst] - np.asarray(concrete(scales.start)))
+        return figures
+
+    def _at_total(self, kind: str, x: ArrayLike) -> Array:
+        totals = check_totals(x, "x")
+        flat = totals.ravel()
+        library: Any = jnp if isinstance(flat, jax.core.Tracer) else np
+        finite = library.isfinite(flat)
+        value, errors = self._points(kind, library.where(finite, flat, 0.0))
+        if library is jnp or not finite.all():
+            ends = {"cdf": (0, 1), "survival": (1, 0), "stop_loss": (np.inf, 0)}.get(kind, (0, 0))
+            value = jnp.where(finite, value, jnp.where(flat < 0, *ends))
+            errors = jnp.where(finite, errors, jnp.where(jnp.isnan(flat), jnp.inf, 0))
+        known = concrete(errors)
+        if known is None:
+            value = spoil(value, self._valid & (errors <= traced_tolerance(self._rtol)), self._total)
+        elif totals.size:
+            worst = np.argmax(np.asarray(known))
+            error, figure = (
+                float(np.asarray(known)[worst]),
+                f"{kind}({np.ravel(concrete(totals))[worst]:.12g})",
+            )
+            if (
+                error > WORST_ERROR and totals.size > 1 and self._sizes
+            ):  # One corner must not cost a whole curve.
+                value = jnp.where(errors > WORST_ERROR, jnp.nan, value)
+                warnings.warn(f"{figure} cannot be resolved and is NaN. {self._remedy()}", AccuracyWarning, 3)
+            else:
+                judge(error, self._rtol, figure, self._remedy())
+        return value.reshape(totals.shape)
+
+    def _remedy(self) -> str:
+        if self._sizes:
+            return (
+                "The total has an atom, a corner or a gap there that the grid cannot resolve, or the point "
+                "is too far in a tail. Losses that take single values are exact if they share a coarse unit."
+            )
+        grid = concrete(self.grid)
+        shown = f"{grid.points} points" if grid else "points"
+        if grid and len(grid.step) == 1:
+            shown += f" with step {grid.step[0]:.6g} from {grid.start[0]:.6g}"
+        return f"The given grid of {shown} is too short or too coarse for this model. Leave `grid` out."
+
+
+def traced_tolerance(rtol: float) -> float:
+    """The error above which a traced figure, which can carry no warning, is NaN."""
+    return min(max(100 * rtol, 1e-4), WORST_ERROR)
+
+
+def judge(error: float, rtol: float, figure: str, remedy: str) -> None:
+    """Warn of a figure that misses `rtol`, and refuse one that is useless."""
+    if not error <= WORST_ERROR:
+        size = f"its relative error may be {error:.1g}" if error < 1 else "it could not be found"
+        raise NumericalError(f"No figure for {figure}: {size}. {remedy}")
+    if error > rtol:
+        message = (
+            f"The relative error for {figure} may be {error:.1e}, above the {rtol:g} asked for. {remedy}"
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
+
+
+def spoil(value: Array, sound: Array, inputs: Any) -> Array:
+    """The value; where it is not sound, NaN with a NaN derivative in every input."""
+    if not isinstance(sound, jax.core.Tracer) and np.all(sound):
+        return value
+    leaves = [leaf.ravel() for leaf in jax.tree.leaves(inputs) if leaf.dtype.kind == "f"]
+    return value + jnp.where(sound, 0.0, jnp.nan) * jnp.concatenate(leaves).sum()
+
+
+def _better(first: Any, second: Any) -> Any:
+    return jax.tree.map(
+        lambda ours, theirs: jnp.where(second.error < first.error, theirs, ours), first, second
+    )

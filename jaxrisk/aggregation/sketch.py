@@ -1,0 +1,68 @@
+"""A rough discrete copy of each severity, from which a grid is chosen and checked. It has no derivatives."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.aggregation.total import Total
+from jaxrisk.distributions.base import Severity
+
+_PIECES = 3  # Between two knots of a heavy tail, the loss may grow fifty-fold.
+_NEGLIGIBLE = 1e-30
+
+
+class Sketch(NamedTuple):
+    """By row and node: a value, its probability, and where its interval starts (an atom: at itself)."""
+
+    values: Array
+    weights: Array
+    starts: Array
+
+    @property
+    def lowest(self) -> Array:
+        """The least value of each row."""
+        return jnp.min(jnp.where(self.weights > _NEGLIGIBLE, self.starts, jnp.inf), axis=1)
+
+    def log_expectation(self, exponents: Array, kept: Array | bool = True) -> Array:
+        """log E[exp(exponent), and kept], by row and column, from arrays by row, column and node."""
+        weights = self.weights[:, None, :]
+        exponents = jnp.where(kept & (weights > 0), exponents, -1e30)
+        top = exponents.max(axis=-1, keepdims=True)
+        return top[..., 0] + jnp.log(jnp.sum(weights * jnp.exp(exponents - top), axis=-1))
+
+
+def sketch(total: Total) -> Sketch:
+    """The sketches of all rows, padded to one length."""
+    parts = [jax.vmap(_nodes)(batch) for batch in jax.lax.stop_gradient(total.severities)]
+    length = max(part.shape[-1] for part in parts)
+    padded = [jnp.pad(part, ((0, 0), (0, 0), (0, length - part.shape[-1]))) for part in parts]
+    values, weights, starts = jnp.concatenate(padded).swapaxes(0, 1)
+    return Sketch(values, weights / weights.sum(axis=1, keepdims=True), starts)
+
+
+def _nodes(severity: Severity) -> Array:
+    parts = []
+    if (knots := severity._knots()) is not None:
+        parts.append(_continuous_nodes(severity, knots))
+    if (atoms := severity._atoms()) is not None:
+        parts.append(jnp.stack([*atoms, atoms[0]]))
+    return jnp.concatenate(parts, axis=1)
+
+
+def _continuous_nodes(severity: Severity, knots: Array) -> Array:
+    """Each piece's probability, at its mean by Simpson's rule: a count of a million multiplies any bias."""
+    low, high = knots[:-1, None] - knots[0], knots[1:, None] - knots[0]
+    share = np.arange(_PIECES) / _PIECES
+    geometric = low * (high / jnp.where(low > 0, low, 1)) ** share
+    edges = knots[0] + jnp.where(low > 1e-9 * high, geometric, low + (high - low) * share)
+    edges = jnp.minimum(jnp.append(edges, knots[-1]), 1e150)
+    widths = jnp.diff(edges)
+    survival = severity._continuous_survival(jnp.concatenate([edges, edges[:-1] + widths / 2]))
+    left, right, middle = survival[: len(widths)], survival[1 : len(edges)], survival[len(edges) :]
+    weights = jnp.maximum(left - right, 0)
+    position = 1 / 6 + 2 / 3 * (middle - right) / jnp.where(weights > 0, weights, 1)
+    values = edges[:-1] + widths * jnp.clip(position, 1 / 6, 5 / 6)
+    return jnp.stack([values, weights, edges[:-1]])
