@@ -8,6 +8,8 @@ import jax
 
 jax.config.update("jax_enable_x64", True)
 
+from jaxrisk.aggregation import Density, Grid, aggregate, convolve, mix
+from jaxrisk.analysis import Capital, Sensitivity, capital, sensitivity
 from jaxrisk.distributions import (
     Binomial,
     Burr,
@@ -51,6 +53,10 @@ __all__ = [
     # Models
     "Cause", "Cell", "Conditional", "Portfolio",
     "example", "load_model", "parameters", "save_model", "with_parameters",
+    # The total loss
+    "Density", "Grid", "aggregate", "convolve", "mix",
+    # Analyses
+    "Capital", "Sensitivity", "capital", "sensitivity",
     # Failures
     "AccuracyWarning", "InputError", "NumericalError",
 ]  # fmt: skip

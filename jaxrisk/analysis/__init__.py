@@ -1,0 +1,6 @@
+"""Questions asked of a model: its capital, and what that depends on."""
+
+from jaxrisk.analysis.derivatives import MEASURES, Sensitivity, sensitivity
+from jaxrisk.analysis.figures import Capital, LevelFigures, capital
+
+__all__ = ["MEASURES", "Capital", "LevelFigures", "Sensitivity", "capital", "sensitivity"]

@@ -1,0 +1,50 @@
+"""The command line: arguments in, one library call, the result out. Each command has a file."""
+
+import io
+import sys
+from typing import Annotated
+
+import typer
+
+import jaxrisk
+from jaxrisk.cli import capital, example, sensitivity
+from jaxrisk.cli.output import guarded
+
+# Plain help and usage errors: they quote the user's words, which must not be read as markup.
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
+)
+
+for command in (capital.capital, sensitivity.sensitivity, example.example):
+    app.command()(guarded(command))
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"jaxrisk {jaxrisk.__version__}")
+        raise typer.Exit
+
+
+@app.callback(context_settings={"help_option_names": ["-h", "--help"]})
+def _overview(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Capital figures from a loss model, with their error and what they depend on.
+
+    \b
+    Example:
+      jaxrisk example bank > bank.toml
+      jaxrisk capital bank.toml
+
+    The exit status is 2 for bad input, and 3 if no trustworthy figure was found.
+    """
+
+
+def main() -> None:
+    """Run the command in `sys.argv`."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the terminal cannot encode must not cost the user the figures.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    app(prog_name="jaxrisk")

@@ -1,0 +1,58 @@
+"""Results go to standard output; warnings and errors go to standard error, with an exit status."""
+
+import functools
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import typer
+from rich.console import Console
+from rich.table import Table
+
+from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
+from jaxrisk.presentation.tables import Report
+
+BAD_INPUT = 2
+NUMERICAL_FAILURE = 3
+
+
+def show(report: Report) -> None:
+    """Print a report. A table takes the width it needs, since one squeezed to fit would lose digits."""
+    console = Console(width=100_000, markup=False, highlight=False, emoji=False)
+    for position, part in enumerate(report):
+        if position:
+            console.print()
+        console.print(part, soft_wrap=not isinstance(part, Table))
+
+
+def guarded(command: Callable[..., None]) -> Callable[..., None]:
+    """The command, with each warning as one line and each foreseen failure as one message and a status."""
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        with warnings.catch_warnings(record=True) as caught:
+            # A filter in the user's environment must not hide that a figure is inaccurate.
+            warnings.simplefilter("always", AccuracyWarning)
+            try:
+                command(**arguments)
+            except InputError as error:
+                raise _failure(str(error), BAD_INPUT) from None
+            except NumericalError as error:
+                raise _failure(str(error), NUMERICAL_FAILURE) from None
+            except (MemoryError, jax.errors.JaxRuntimeError) as error:
+                if not isinstance(error, MemoryError) and "out of memory" not in str(error).lower():
+                    raise
+                remedy = "Ask for a larger --rtol, or give cells fewer parents."
+                raise _failure(f"this machine ran out of memory. {remedy}", NUMERICAL_FAILURE) from None
+        sys.stdout.flush()
+        for message in dict.fromkeys(str(warning.message) for warning in caught):
+            print(f"Warning: {message}", file=sys.stderr)
+
+    return run
+
+
+def _failure(message: str, status: int) -> typer.Exit:
+    print(f"Error: {message}", file=sys.stderr)
+    return typer.Exit(status)

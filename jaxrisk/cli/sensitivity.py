@@ -1,0 +1,52 @@
+"""`jaxrisk sensitivity`."""
+
+from typing import Annotated
+
+import typer
+
+from jaxrisk import analysis
+from jaxrisk.cli.options import DEFAULT_LEVEL, DEFAULT_RTOL, AsJson, Do, Given, ModelFile, Rtol, parse_states
+from jaxrisk.cli.output import show
+from jaxrisk.errors import InputError
+from jaxrisk.io import load_model
+from jaxrisk.presentation import sensitivity_record, sensitivity_report, strict_json
+
+# A list, so that a second level is refused and not taken for the only one.
+Level = Annotated[
+    list[float] | None, typer.Option("--level", metavar="P", help=f"The level.  [default: {DEFAULT_LEVEL}]")
+]
+Measure = Annotated[
+    str, typer.Option("--measure", metavar="M", help=f"One of: {', '.join(analysis.MEASURES)}.")
+]
+Top = Annotated[int, typer.Option("--top", metavar="N", min=0, help="Rows in the table; 0 for all.")]
+
+
+def sensitivity(
+    model: ModelFile,
+    levels: Level = None,
+    measure: Measure = "value_at_risk",
+    given: Given = None,
+    do: Do = None,
+    rtol: Rtol = DEFAULT_RTOL,
+    top: Top = 20,
+    as_json: AsJson = False,
+) -> None:
+    """What a figure depends on: its derivative in every parameter.
+
+    \b
+    Example:
+      jaxrisk sensitivity bank.toml
+      jaxrisk sensitivity bank.toml --measure expected_shortfall --level 0.99
+    """
+    level, *others = levels or [DEFAULT_LEVEL]
+    if others:
+        raise InputError("is given more than once. Run sensitivity once for each level.", "--level")
+    portfolio = load_model(model)
+    observed, imposed = parse_states(portfolio, given, "--given"), parse_states(portfolio, do, "--do")
+    result = analysis.sensitivity(
+        portfolio, level, measure=measure.replace("-", "_"), given=observed, do=imposed, rtol=rtol
+    )
+    if as_json:
+        print(strict_json({**sensitivity_record(result), "given": observed, "do": imposed}))
+    else:
+        show(sensitivity_report(result, observed, imposed, top))

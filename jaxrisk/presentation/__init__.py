@@ -1,0 +1,13 @@
+"""Results as text for people and as JSON for programs."""
+
+from jaxrisk.presentation.records import capital_record, sensitivity_record, strict_json
+from jaxrisk.presentation.tables import capital_report, examples_report, sensitivity_report
+
+__all__ = [
+    "capital_record",
+    "capital_report",
+    "examples_report",
+    "sensitivity_record",
+    "sensitivity_report",
+    "strict_json",
+]

@@ -1,0 +1,36 @@
+"""Results as strict JSON. Scripts depend on these keys: add to them, and never rename one."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from jaxrisk.analysis import Capital, Sensitivity
+from jaxrisk.numerics.pytree import given_fields
+
+
+def capital_record(result: Capital) -> dict[str, Any]:
+    """What `jaxrisk capital --json` prints."""
+    return {**given_fields(result), "levels": [given_fields(figures) for figures in result.levels]}
+
+
+def sensitivity_record(result: Sensitivity) -> dict[str, Any]:
+    """What `jaxrisk sensitivity --json` prints."""
+    heading = ("measure", "level", "value", "relative_error", "period")
+    by_path = ("derivatives", "elasticities", "effects", "parameters")
+    return {name: getattr(result, name) for name in heading + by_path}
+
+
+def strict_json(record: Mapping[str, Any]) -> str:
+    """JSON that any parser accepts: infinity is "inf" or "-inf", and an undefined figure is null."""
+    return json.dumps(_strict(record), indent=2, allow_nan=False)
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _strict(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(entry) for entry in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value

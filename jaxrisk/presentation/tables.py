@@ -1,0 +1,115 @@
+"""Results as tables. All text is passed as `Text`, so that brackets in a name are never read as markup."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+
+from rich import box
+from rich.table import Table
+from rich.text import Text
+
+from jaxrisk.analysis import Capital, Sensitivity
+from jaxrisk.presentation.numbers import as_entered, error_bound, significant
+
+Report = list[Text | Table]
+
+# Derivatives are tested to 1e-4, so more digits would claim too much.
+_DERIVATIVE_DIGITS = 4
+
+
+def capital_report(result: Capital, given: Mapping[str, str], do: Mapping[str, str]) -> Report:
+    """The moments of the total, and a row for each level."""
+    moments = [("Mean", significant(result.mean)), ("Standard deviation", significant(result.sd))]
+    rows = [
+        (
+            str(figures.level),
+            significant(figures.value_at_risk),
+            significant(figures.expected_shortfall),
+            error_bound(figures.relative_error),
+        )
+        for figures in result.levels
+    ]
+    report: Report = [
+        Text(f"Total loss per {result.period}{_scenario(given, do)}", style="bold"),
+        _table(None, moments),
+        _table(("Level", "Value at risk", "Expected shortfall", "Relative error"), rows),
+    ]
+    if math.isinf(result.mean):
+        report.append(Text("A severity's tail is too heavy to have a mean. The value at risk still holds."))
+    return report
+
+
+def sensitivity_report(
+    result: Sensitivity, given: Mapping[str, str], do: Mapping[str, str], top: int
+) -> Report:
+    """The `top` parameters with the largest effect, or all of them if `top` is 0."""
+    title = result.measure.replace("_", " ").capitalize()
+    title += "" if result.level is None else f" at {result.level}"
+    title += f" per {result.period}{_scenario(given, do)}: {significant(result.value)}"
+    if result.relative_error is not None:
+        title += f" (relative error {error_bound(result.relative_error)})"
+    complements = set(result.complements)
+    paths = [path for path in result.effects if path not in complements]
+    shown, hidden = (paths[:top], paths[top:]) if top else (paths, [])
+    rows = [
+        (
+            path,
+            as_entered(result.parameters[path]),
+            significant(result.derivatives[path], _DERIVATIVE_DIGITS),
+            significant(result.elasticities[path], 3),
+            significant(result.effects[path], 3, signed=True),
+        )
+        for path in shown
+    ]
+    return [
+        Text(title, style="bold"),
+        _table(("Parameter", "Value", "Derivative", "Elasticity", "Effect"), rows),
+        Text("\n".join(_sensitivity_notes(result, hidden))),
+    ]
+
+
+def examples_report(descriptions: Mapping[str, str]) -> Report:
+    """The examples, and how to begin from one."""
+    return [
+        _table(("Example", "Model"), descriptions.items(), numeric=False),
+        Text("To start from one: jaxrisk example bank > bank.toml"),
+    ]
+
+
+def _sensitivity_notes(result: Sensitivity, hidden: Sequence[str]) -> Iterable[str]:
+    if not any(result.derivatives.values()):
+        yield "Every derivative is 0: a small change leaves this figure as it is; a larger one may not."
+    if hidden:
+        largest = significant(abs(result.effects[hidden[0]]), 3)
+        yield f"Not shown: {len(hidden)} more, with effects up to {largest}. --top 0 shows all."
+    # Odds of 0 cannot rise by 1%, so the ranking says nothing about a state that is ruled out.
+    unranked = [path for path in hidden if path.startswith("causes.") and result.parameters[path] == 0]
+    if unranked:
+        yield f"A probability of 0 ranks last whatever its derivative: see {unranked[0]}."
+    yield "Effect: the change from a rise of 1% in the parameter, of 1% in a probability's"
+    yield "odds, or of 0.01 in mu or in a generalized Pareto shape."
+    if result.complements:
+        yield "Of two probabilities that sum to 1, only the smaller is listed."
+
+
+def _scenario(given: Mapping[str, str], do: Mapping[str, str]) -> str:
+    return "".join(
+        f", {verb} " + " and ".join(f"{cause} = {state}" for cause, state in states.items())
+        for verb, states in (("given", given), ("setting", do))
+        if states
+    )
+
+
+def _table(headings: Sequence[str] | None, rows: Iterable[Sequence[str]], *, numeric: bool = True) -> Table:
+    cells = [[Text(entry) for entry in row] for row in rows]
+    table = Table(
+        box=box.SIMPLE_HEAD,
+        show_header=bool(headings),
+        show_edge=False,
+        pad_edge=False,
+        collapse_padding=True,
+    )
+    for position, heading in enumerate(headings or [""] * len(cells[0])):
+        table.add_column(heading, justify="right" if position and numeric else "left", no_wrap=True)
+    for row in cells:
+        table.add_row(*row)
+    return table

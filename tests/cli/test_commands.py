@@ -1,0 +1,152 @@
+import json
+import os
+import subprocess
+import sys
+import warnings
+
+import pytest
+from typer.testing import CliRunner
+
+import jaxrisk
+from jaxrisk import analysis
+from jaxrisk.cli import app
+
+
+def run(*arguments):
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+
+
+def record(*arguments):
+    result = run(*arguments, "--json")
+    assert (result.exit_code, result.stderr) == (0, "")
+    return json.loads(result.stdout, parse_constant=pytest.fail)
+
+
+@pytest.fixture
+def bank(reference_file):
+    return reference_file("three_cell_bank")
+
+
+@pytest.mark.smoke
+def test_capital_prints_six_digits(reference_file):
+    result = run("capital", reference_file("poisson_100_lognormal"))
+    assert (result.exit_code, result.stderr) == (0, "")
+    assert {"738.906", "0.999", "5,853.06", "9,470.71"} <= set(result.stdout.split())
+
+
+def test_json_is_strict(bank, tmp_path):
+    file = tmp_path / "heavy.toml"
+    file.write_text(bank.read_text().replace("shape = 0.45", "shape = 1.1"))
+    found = record("capital", file)
+    (figures,) = found["levels"]
+    assert list(figures) == ["level", "value_at_risk", "expected_shortfall", "relative_error"]
+    assert figures["value_at_risk"] > 41308085.1
+    assert found["mean"] == found["sd"] == figures["expected_shortfall"] == "inf"
+
+
+def test_sensitivity_gives_derivatives_by_path(bank):
+    found = record("sensitivity", bank)
+    assert found["value"] == pytest.approx(41308085.1, rel=1e-6)
+    assert found["derivatives"]["causes.economy.probabilities.recession"] == pytest.approx(44793300, rel=1e-4)
+
+
+def test_the_table_keeps_whole_rows_in_a_narrow_terminal(bank, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "30")
+    text = run("sensitivity", bank, "--top", 5).stdout
+    rows = [line.split() for line in text.splitlines() if line.startswith(("cells.", "causes."))]
+    assert rows[0][:3] == ["cells.fraud.severity.when.weak.sigma", "1.9", "90,350,000"]
+    assert [len(row) for row in rows] == [5] * 5
+    assert "Not shown: 16 more" in text
+
+
+@pytest.mark.parametrize("option", ["given", "do"])
+def test_states_reach_the_library(option, bank, monkeypatch):
+    def capital(model, levels, **options):
+        assert levels == [0.99, 0.9]
+        assert options == {"given": {}, "do": {}, "rtol": 1e-4, option: {"controls": "weak"}}
+        return jaxrisk.Capital(1.0, 1.0, (), "year")
+
+    monkeypatch.setattr(analysis, "capital", capital)
+    found = record("capital", bank, "--level=0.99", "--level=0.9", "--rtol=1e-4", f"--{option}=controls=weak")
+    assert found[option] == {"controls": "weak"}
+
+
+def test_names_are_never_markup(tmp_path):
+    file, odd = tmp_path / "odd.toml", "[/b]=:x:"
+    cell = jaxrisk.Cell(jaxrisk.Poisson(1), jaxrisk.Exponential(1))
+    jaxrisk.save_model(jaxrisk.Portfolio({"all": cell}, {odd: jaxrisk.Cause(["a", "b"], [0.9, 0.1])}), file)
+    shown = run("sensitivity", file, "--measure", "mean", "--do", f"{odd}=a").stdout
+    assert f"setting {odd} = a" in shown
+    assert f'causes."{odd}".probabilities.b' in shown
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["capital", "--level", "99.9"], "0.999"),
+        (["capital", "--level", "[/b]"], "--level"),
+        (["capital", "--rtol", "-1"], "rtol"),
+        (["capital", "--given", "economy"], "CAUSE=STATE"),
+        (["capital", "--given", "economy=recesion"], "Did you mean 'recession'"),
+        (["capital", "--do", "economy=normal", "--do", "economy=recession"], "cannot be both"),
+        (["sensitivity", "--measure", "var"], "value_at_risk"),
+        (["sensitivity", "--level", "0.9", "--level", "0.99"], "more than once"),
+    ],
+)
+def test_bad_input_is_status_2(arguments, words, bank):
+    result = run(*arguments, bank, "--json")
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert words in result.stderr
+
+
+@pytest.mark.parametrize("error", [jaxrisk.NumericalError("no grid"), MemoryError()])
+def test_a_numerical_failure_is_status_3(error, bank, monkeypatch):
+    def fail(*arguments, **options):
+        raise error
+
+    monkeypatch.setattr(analysis, "capital", fail)
+    result = run("capital", bank)
+    assert (result.exit_code, result.stdout, result.stderr.count("\n")) == (3, "", 1)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_warning_goes_to_standard_error_once(bank, monkeypatch):
+    def warn(*arguments, **options):
+        for _ in range(2):
+            warnings.warn("rough", jaxrisk.AccuracyWarning, stacklevel=1)
+        return jaxrisk.Capital(1.0, 1.0, (), "year")
+
+    monkeypatch.setattr(analysis, "capital", warn)
+    result = run("capital", bank, "--json")
+    assert (result.exit_code, result.stderr) == (0, "Warning: rough\n")
+    assert json.loads(result.stdout)["mean"] == 1
+
+
+@pytest.mark.parametrize("name", jaxrisk.example())
+def test_each_example_is_listed_and_opens(name, tmp_path):
+    assert name in run("example").stdout
+    assert name in record("example")["examples"]
+    file = tmp_path / "model.toml"
+    file.write_text(run("example", name).stdout)
+    assert jaxrisk.load_model(file) == jaxrisk.example(name)
+
+
+@pytest.mark.parametrize("command", [command.callback.__name__ for command in app.registered_commands])
+def test_each_command_has_an_example_and_a_public_function(command):
+    assert f"  jaxrisk {command}" in run(command, "--help").stdout.partition("Example:")[2]
+    assert command in jaxrisk.__all__
+    assert callable(getattr(jaxrisk, command))
+
+
+def test_version():
+    assert run("--version").stdout == f"jaxrisk {jaxrisk.__version__}\n"
+
+
+@pytest.mark.smoke
+def test_a_real_process_shows_no_traceback(tmp_path):
+    command = [sys.executable, "-m", "jaxrisk", "capital", tmp_path / "Zürich.toml"]
+    environment = os.environ | {"PYTHONIOENCODING": "ascii"}
+    result = subprocess.run(command, capture_output=True, text=True, env=environment)
+    assert (result.returncode, result.stdout) == (2, "")
+    assert "no such file" in result.stderr
+    assert "Traceback" not in result.stderr
