@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from jaxrisk import InputError, capital, load_model, with_parameters
+from jaxrisk import InputError, capital, load_model
 
 
 @pytest.mark.smoke
@@ -18,9 +18,8 @@ def test_the_figures_are_those_of_the_reference(reference_file, reference_figure
 
 
 def test_a_tail_without_a_mean_still_has_a_value_at_risk(reference_file):
-    bank = load_model(reference_file("three_cell_bank"))
-    result = capital(with_parameters(bank, {"cells.cyber.severity.shape": 1.1}), 0.999)
-    assert capital(bank).levels[0].value_at_risk < result.levels[0].value_at_risk < math.inf
+    result = capital(load_model(reference_file("poisson_10_pareto_tail")), 0.999)
+    assert result.levels[0].value_at_risk == pytest.approx(10081.0596, rel=1e-6)
     assert result.mean == result.sd == result.levels[0].expected_shortfall == math.inf
 
 

@@ -46,6 +46,14 @@ def test_derivatives_of_expected_shortfall_agree_with_differences(bank):
         assert result.derivatives[path] == pytest.approx(expected, rel=1e-4)
 
 
+def test_a_raw_gradient_is_the_reported_one_times_the_rest_of_the_row(bank):
+    def value_at_risk(model):
+        return jaxrisk.aggregate(model, levels=[0.999]).value_at_risk(0.999)
+
+    reported = sensitivity(bank).derivatives[RECESSION]
+    assert parameters(jax.grad(value_at_risk)(bank))[RECESSION] == pytest.approx(reported * 0.85)
+
+
 def test_derivatives_of_the_mean_are_the_closed_form(cell):
     result = sensitivity(cell, measure="mean")
     mean = 100 * math.exp(2)
@@ -114,9 +122,9 @@ def test_the_rest_of_a_row_makes_room_in_proportion(row, expected):
     np.testing.assert_allclose(row_derivatives(row, payoffs - row @ payoffs), expected)
 
 
-def test_an_infinite_measure_names_its_severity(bank):
-    with pytest.raises(InputError, match=r"is infinite.*cells\.cyber\.severity.*value_at_risk"):
-        sensitivity(with_parameters(bank, {"cells.cyber.severity.shape": 1.1}), measure="expected_shortfall")
+def test_an_infinite_measure_names_its_severity(reference_file):
+    with pytest.raises(InputError, match=r"is infinite.*cells\.all\.severity.*value_at_risk"):
+        sensitivity(load_model(reference_file("poisson_10_pareto_tail")), measure="mean")
 
 
 def test_bad_arguments_are_refused(cell):

@@ -34,13 +34,11 @@ def test_capital_prints_six_digits(reference_file):
     assert {"738.906", "0.999", "5,853.06", "9,470.71"} <= set(result.stdout.split())
 
 
-def test_json_is_strict(bank, tmp_path):
-    file = tmp_path / "heavy.toml"
-    file.write_text(bank.read_text().replace("shape = 0.45", "shape = 1.1"))
-    found = record("capital", file)
+def test_json_is_strict(reference_file):
+    found = record("capital", reference_file("poisson_10_pareto_tail"))
     (figures,) = found["levels"]
     assert list(figures) == ["level", "value_at_risk", "expected_shortfall", "relative_error"]
-    assert figures["value_at_risk"] > 41308085.1
+    assert figures["value_at_risk"] == pytest.approx(10081.0596, rel=1e-6)
     assert found["mean"] == found["sd"] == figures["expected_shortfall"] == "inf"
 
 
