@@ -54,9 +54,10 @@ def _draw(distribution: "Distribution", key: Array, shape: tuple[int, ...]) -> A
 
 def reaches(level: Array, cdf: Array, survival: Array, slack: float = LEVEL_SLACK) -> Array:
     """Whether the cdf is at the level or above, judged in the smaller tail."""
-    return jnp.where(
-        level <= 0.5, cdf >= level * (1 - slack), survival <= (1 - level) * (1 + slack) + slack / 16
-    )
+    # A level near 1 is itself known only to the spacing of the floats there.
+    spacing = 2.0**-53 if slack else 0.0
+    upper = survival <= (1 - level) * (1 + slack) + spacing
+    return jnp.where(level <= 0.5, cdf >= level * (1 - slack), upper)
 
 
 class Distribution(Node):

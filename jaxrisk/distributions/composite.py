@@ -93,7 +93,8 @@ class Composite(Severity):
         for piece in parts.pieces:
             inside = x > (-jnp.inf if piece.lower is None else piece.lower)
             inside &= x <= (jnp.inf if piece.upper is None else piece.upper)
-            terms.append(piece.weigh(Term(inside.astype(float), piece.base._log_density(x - piece.shift))))
+            log_density = jnp.where(inside, piece.base._log_density(x - piece.shift), LOG_ZERO)
+            terms.append(piece.weigh(Term(jnp.ones(()), log_density)))
         of_atoms = log_total([group.at(x) for group in parts.atoms])
         return jnp.where(of_atoms > LOG_ZERO / 2, of_atoms, log_total(terms))
 

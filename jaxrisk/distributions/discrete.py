@@ -23,8 +23,8 @@ class Discrete(Composite):
     def __post_init__(self) -> None:
         super().__post_init__()
         if len(self.probabilities) != len(self.values):
-            reason = f"must have one entry for each of the {len(self.values)} values, but has {len(self.probabilities)}."
-            raise InputError(reason, "probabilities")
+            given, needed = len(self.probabilities), len(self.values)
+            raise InputError(f"has {given} entries, but there are {needed} values.", "probabilities")
 
     def _parts(self) -> Parts:
         probabilities = self.probabilities / jnp.sum(self.probabilities)

@@ -120,7 +120,7 @@ class InverseGaussian(Continuous):
         return normal.log_density(self._score(x)) + (jnp.log(self.shape) - 3 * jnp.log(x)) / 2
 
     def _inner_log_tails(self, x: Array) -> Tails:
-        # With Mills' ratio M, the tails are density(z) (M(-z) + M(z + gap)) and density(z) (M(z) - M(z + gap)).
+        # With Mills' ratio M, the tails are density(z) times M(-z) + M(z + gap) and M(z) - M(z + gap).
         z, gap = self._score(x), 2 * jnp.sqrt(self.shape) / jnp.sqrt(x)
         log_cdf = jnp.logaddexp(normal.log_tails(z)[0], normal.log_density(z) + normal.log_mills(z + gap))
         is_upper = log_cdf > LOG_HALF

@@ -72,6 +72,13 @@ class Window(NamedTuple):
         return self.lower is None and self.upper is None
 
     def _end_tails(self) -> tuple[Tails, Tails]:
+        if self.lower is not None and self.upper is not None:
+            # One call for both ends halves the program.
+            lower, upper = jnp.asarray(self.lower), jnp.asarray(self.upper)
+            tails = self.base._log_tails(jnp.concatenate([lower.ravel(), upper.ravel()]))
+            cdf, survival = (jnp.split(tail, [lower.size]) for tail in tails)
+            start = cdf[0].reshape(lower.shape), survival[0].reshape(lower.shape)
+            return start, (cdf[1].reshape(upper.shape), survival[1].reshape(upper.shape))
         never, always = jnp.asarray(LOG_ZERO), jnp.asarray(0.0)
         start = (never, always) if self.lower is None else self.base._log_tails(self.lower)
         return start, (always, never) if self.upper is None else self.base._log_tails(self.upper)

@@ -37,8 +37,8 @@ class Mixture(Composite):
         for position, component in enumerate(components):
             require_kind(component, Severity, f"components.{position}")
         if len(self.weights) != len(components):
-            reason = f"must have one entry for each of the {len(components)} components, but has {len(self.weights)}."
-            raise InputError(reason, "weights")
+            given, needed = len(self.weights), len(components)
+            raise InputError(f"has {given} entries, but there are {needed} components.", "weights")
         vars(self)["components"] = tuple(components)
 
     def _parts(self) -> Parts:

@@ -61,8 +61,8 @@ def log_mix(weights: Array, logs: Array) -> Array:
     """
     weights = weights.reshape(weights.shape + (1,) * (logs.ndim - 1))
     shift = jax.lax.stop_gradient(jnp.max(jnp.where(weights > 0, logs.real, LOG_ZERO), axis=0))
-    # A result near 0 would lose its digits to the shift, and needs none.
-    shift = jnp.where(jnp.abs(shift) < 1, 0, shift)
+    # A result near 0 would lose its digits to a shift, so there is none unless the range needs one.
+    shift = jnp.where((shift > -1) & (shift < 100), 0, shift)
     shifted = logs - shift
     # Only a term of weight 0 can stand above the shift; this keeps it from overflowing.
     shifted = jnp.where(shifted.real > 300, 300, shifted)
