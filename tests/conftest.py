@@ -9,11 +9,15 @@ from pathlib import Path
 import jax
 import pytest
 
+from jaxrisk.cli.compiling import prefer_quick_compiles
+
 REFERENCE = Path(__file__).parent / "reference"
 CACHE = "JAX_COMPILATION_CACHE_DIR"
 
 
 def pytest_configure(config):
+    if config.getoption("markexpr") != "smoke":  # Those run as a library user's code does.
+        prefer_quick_compiles()
     # Compiling is most of the run's time. Workers and subprocesses inherit the folder and share programs.
     if CACHE not in os.environ:
         folder = os.environ[CACHE] = tempfile.mkdtemp(prefix="jaxrisk-tests-")

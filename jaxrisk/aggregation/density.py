@@ -112,7 +112,7 @@ class Density(Node):
             return measures.tails(solver.solve(self._total, plan), levels)
         untried = np.ones(len(levels), bool)
         for _ in range(_MOST_EXTRA_SCALES):
-            errors = np.where(untried, concrete(tails.error), 0)
+            errors = np.where(untried, np.asarray(concrete(tails.error)), 0)
             if errors.max(initial=0) <= self._rtol:
                 break
             level = np.asarray(known[2])[errors > self._rtol].max(keepdims=True)
@@ -129,7 +129,7 @@ class Density(Node):
             value = spoil(value, self._valid & (tails.error <= traced_tolerance(self._rtol)), self._total)
         elif levels.size:
             worst = np.argmax(np.asarray(errors))
-            figure = f"the level {np.ravel(concrete(levels))[worst]:.12g}"
+            figure = f"the level {np.asarray(concrete(levels)).flat[worst]:.12g}"
             judge(float(np.asarray(errors)[worst]), self._rtol, figure, self._remedy())
         return value.reshape(levels.shape)
 
@@ -175,7 +175,7 @@ class Density(Node):
             worst = np.argmax(np.asarray(known))
             error, figure = (
                 float(np.asarray(known)[worst]),
-                f"{kind}({np.ravel(concrete(totals))[worst]:.12g})",
+                f"{kind}({np.asarray(concrete(totals)).flat[worst]:.12g})",
             )
             if (
                 error > WORST_ERROR and totals.size > 1 and self._sizes
@@ -189,8 +189,8 @@ class Density(Node):
     def _remedy(self) -> str:
         if self._sizes:
             return (
-                "The total has an atom, a corner or a gap there that the grid cannot resolve, or the point "
-                "is too far in a tail. Losses that take single values are exact if they share a coarse unit."
+                "Likely causes: an `rtol` below about 1e-8; a point very far in a tail; or an atom, a corner "
+                "or a gap in the total there. Atoms are exact if all are multiples of one coarse unit."
             )
         grid = concrete(self.grid)
         shown = f"{grid.points} points" if grid else "points"

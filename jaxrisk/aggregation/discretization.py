@@ -1,9 +1,11 @@
 """The Laplace transform of one severity at the arguments of a grid.
 
-Rounding a loss to the grid biases its mean, and the count multiplies the bias. Here each loss is spread over
-six nodes by a B-spline, which keeps five moments however coarse the grid. With b the least loss,
+Rounding a loss to the grid biases its mean, and the count multiplies the bias. Here exp(-s x) is replaced
+by the spline of degree 7 that interpolates it at the nodes. That keeps seven moments however coarse the
+grid, and the transform never exceeds 1 in size, so no count can make it blow up. With b the least loss,
+z = exp(-s step), and R[j] the spline's weight on the nodes above j,
 
-    E[exp(-s X)] = exp(-s b) * (1 - s * integral of exp(-s y) P(X > b + y) dy)
+    E[exp(-s X)] = exp(-s b) * (1 + (z - 1) * sum over j of R[j] z^j)
 
 so the small difference from 1 is computed, never found by subtraction.
 """
@@ -24,14 +26,14 @@ from jaxrisk.distributions.base import Severity
 from jaxrisk.numerics import logspace
 from jaxrisk.numerics.pytree import map_alike
 
-_ORDER = 6
+_ORDER = 8
 _NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(4)) + np.array([[1], [0]])) / 2
 # Cuts, in steps, toward the lower end of the support, where most losses lie if the count is large.
 _NEAR_ORIGIN = 4 * 1.6 ** -np.arange(56.0)
 
 
 def _spline_coefficients() -> np.ndarray:
-    """[k, j]: the coefficient of u^k in the share of node j - 2 in a loss at u, between nodes 0 and 1."""
+    """[k, j]: the coefficient of u^k in the share of node j - 3 in a loss at u, between nodes 0 and 1."""
     shares = [
         sum(
             (-1) ** i
@@ -45,6 +47,8 @@ def _spline_coefficients() -> np.ndarray:
 
 
 _SPLINE = _spline_coefficients()
+# The same for the slope of the share of all nodes above j, which weighs the survival function.
+_SLOPES = np.arange(1, _ORDER)[:, None] * np.cumsum(_SPLINE[1:, :0:-1], axis=1)[:, ::-1]
 
 
 class Discretized(NamedTuple):
@@ -81,22 +85,17 @@ def _by_quadrature(severity: Severity, s: Array, step: Array) -> Discretized:
     if atoms is not None:  # The spline is exact at nodes, so atoms must stay on them.
         origin = jnp.floor(jax.lax.stop_gradient(origin) / step) * step
         origin = jnp.minimum(origin, atom_origin(*atoms, step, points))
-    change, continuous_mean, atom_mean = 0.0, jnp.zeros(()), jnp.zeros(())
-    if knots is not None:
-        spread = _spread_survival(severity, knots, origin, step, last)
-        change, continuous_mean = -s * step * tilted_fft(spread, points), step * spread.sum()
+    above = jnp.zeros(()) if knots is None else _spread_survival(severity, knots, origin, step, last)
+    continuous_mean = step * above.sum()
     if atoms is not None:
-        spread = _spread_atoms((atoms[0] - origin) / step, atoms[1], last)
-        change, atom_mean = (
-            change + logspace.expm1(-s * step) * tilted_fft(spread, points),
-            step * spread.sum(),
-        )
+        above += _spread_atoms((atoms[0] - origin) / step, atoms[1], last)
+    change = logspace.expm1(-s * step) * tilted_fft(above, points)
 
     # Dividing by the transform of a loss at 0 turns the smoothing spline into an interpolating one.
     z = np.exp(-(TILT + 2j * np.pi * np.arange(len(s))) / points)
     symbol = np.polynomial.polynomial.polyval(z, _SPLINE[0])
     tail = severity.stop_loss(origin + last * step)
-    mean = origin + continuous_mean + atom_mean + tail
+    mean = origin + step * above.sum() + tail
     # The gap to the exact mean may be small by chance, or hidden by a large tail: hence the second term.
     gap = jnp.where(jnp.isfinite(tail), jnp.abs(mean - severity.mean) - 1e-9 * tail, 0)
     bias = jax.lax.stop_gradient(2 * jnp.maximum(gap, 0) + 2e-8 * continuous_mean)
@@ -104,7 +103,7 @@ def _by_quadrature(severity: Severity, s: Array, step: Array) -> Discretized:
 
 
 def _spread_survival(severity: Severity, knots: Array, origin: Array, step: Array, last: int) -> Array:
-    """The integral of the continuous survival function against each node's spline, in steps.
+    """The spread probability above each node, by parts: an integral of the continuous survival function.
 
     Each interval of the grid is cut at the knots inside it, and each piece gets Gauss's rule.
     """
@@ -128,21 +127,28 @@ def _spread_survival(severity: Severity, knots: Array, origin: Array, step: Arra
     # An empty piece at the origin must not ask for the density there, which may be infinite.
     survival = severity._continuous_survival(origin + step * jnp.where(positions > 0, positions, 1))
     terms = survival * (rights - lefts)[:, None] * _WEIGHTS
-    offsets = positions - intervals[:, None]
-    moments = jnp.stack([(terms * offsets**k).sum(axis=1) for k in range(_ORDER)], axis=1)
-    return _to_nodes(moments[:last].at[cut_intervals].add(moments[last:]))
+    shares = jnp.sum(terms[..., None] * _polynomials(_SLOPES, positions - intervals[:, None]), axis=1)
+    return _to_nodes(shares[:last].at[cut_intervals].add(shares[last:]))
 
 
 def _spread_atoms(positions: Array, weights: Array, last: int) -> Array:
     """The spread probability above each node, less that which losses at the origin would put there."""
     positions = jnp.where(positions < last, jnp.where(positions > -1e-6, positions, 0), last)
     intervals = jnp.clip(jnp.floor(positions), 0, last - 1).astype(int)
-    moments = jnp.stack([weights * (positions - intervals) ** k for k in range(_ORDER)], axis=1)
-    masses = _to_nodes(jnp.zeros((last, _ORDER)).at[intervals].add(moments).at[0, 0].add(-weights.sum()))
-    return jax.lax.cumsum(masses[1:], reverse=True)
+    shares = weights[:, None] * _polynomials(_SPLINE, positions - intervals)
+    shares = jnp.zeros((last, _ORDER)).at[intervals].add(shares).at[0].add(-weights.sum() * _SPLINE[0])
+    return jax.lax.cumsum(_to_nodes(shares)[1:], reverse=True)
 
 
-def _to_nodes(moments: Array) -> Array:
-    """From local moments by interval to spline weights by node, the first being node -2."""
-    shares = moments @ _SPLINE
-    return sum((jnp.pad(shares[:, j], (j, _ORDER - 1 - j)) for j in range(_ORDER)), jnp.zeros(()))
+def _polynomials(coefficients: np.ndarray, u: Array) -> Array:
+    """Each column's polynomial at u, along a new last axis."""
+    value = jnp.asarray(coefficients[-1])
+    for row in coefficients[-2::-1]:
+        value = value * u[..., None] + row
+    return value
+
+
+def _to_nodes(shares: Array) -> Array:
+    """From each interval's shares in the nodes around it to weights by node, the first being node -3."""
+    width = shares.shape[1]
+    return sum((jnp.pad(shares[:, j], (j, width - 1 - j)) for j in range(width)), jnp.zeros(()))

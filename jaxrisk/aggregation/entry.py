@@ -48,7 +48,7 @@ def aggregate(
 
 
 def convolve(*densities: Density) -> Density:
-    """The density of the sum of independent totals. A cause that they share by name is drawn for each anew."""
+    """The density of the sum of independent totals. Each draws its own causes, even of one name."""
     totals, valid, rtol = _parts(densities)
     return density_of(Sum.unchecked(parts=totals), valid, rtol=rtol)
 

@@ -6,6 +6,7 @@ A second filter of half the bandwidth gives a much worse answer, and the gap bet
 Atoms on the grid are taken out first and inverted exactly.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -14,12 +15,11 @@ import numpy as np
 import scipy.special
 from jax import Array
 
-from jaxrisk.aggregation import lattice, search
+from jaxrisk.aggregation import lattice
 from jaxrisk.aggregation.discretization import discretize
+from jaxrisk.aggregation.frame import Frame
 from jaxrisk.aggregation.grid import REACH, TILT
 from jaxrisk.aggregation.moments import weighted_sum
-from jaxrisk.aggregation.ripple import ripple
-from jaxrisk.aggregation.sketch import Sketch
 from jaxrisk.aggregation.total import Total
 from jaxrisk.numerics import logspace
 
@@ -32,11 +32,7 @@ _SAFETY = 3.0  # The envelope at an unresolved jump is 0.22 of the jump, and the
 class Scale(NamedTuple):
     """A total on one grid: an atom at 0, atoms on the nodes, and a smooth rest. Arrays go by node."""
 
-    start: Array
-    step: Array
-    lower: Array  # No total lies below this.
-    reach: Array  # No figure is given above this.
-    has_gains: Array
+    frame: Frame
     mean: Array
     zero: Array  # The probability of no loss.
     smooth: Array  # The cdf of the smooth rest,
@@ -46,13 +42,19 @@ class Scale(NamedTuple):
     error: Array  # Of the cdf, from the limited band,
     noise: Array  # and from round-off and wrap-around.
     bias: Array  # Of a total, from the quadrature of the severities.
-    ripples: Array
-    periods: Array
+
+    @property
+    def start(self) -> Array:
+        return self.frame.start
+
+    @property
+    def step(self) -> Array:
+        return self.frame.step
 
 
 def arguments(step: Array, points: int) -> Array:
     """The complex s at which a grid needs the transform."""
-    return (TILT + 2j * np.pi * np.arange(points // 2 + 1)) / (points * step)
+    return jnp.asarray(TILT + 2j * np.pi * np.arange(points // 2 + 1)) / (points * step)
 
 
 def filters(points: int) -> tuple[np.ndarray, np.ndarray]:
@@ -67,74 +69,70 @@ def growth(points: int) -> np.ndarray:
     return np.exp(TILT / points * np.arange(points))
 
 
-def invert(
-    total: Total, rough: Sketch, counts: Array, span: Array, start: Array, step: Array, points: int
-) -> Scale:
-    """The total on the grid. `counts` are the expected counts, and `span` that of the atoms."""
-    start = jnp.floor(start / step + 1e-9) * step
-    length, s = points * step, arguments(step, points)
-    severities = total.by_row(lambda severity: discretize(severity, s, step))
+class Split(NamedTuple):
+    """A transform about the grid's start, parted into the atom at 0, the other exact atoms, and the rest."""
+
+    whole: Array
+    zero: Array
+    atoms: Array | None
+    moved: Array | None
+    rest: Array
+    rest_mass: Array
+
+
+def split_transform(total: Total, frame: Frame, s: Array, severity_logs: Array) -> Split:
+    """The transform of the total at the arguments `s` of the grid, from those of its severities."""
     no_loss = jnp.full((total.rows, 1), logspace.LOG_ZERO)
-    logs = total.log_transform(jnp.concatenate([severities.log_transform, no_loss], axis=1))
-    transform, zero = jnp.exp(logs[:-1] + s * start), jnp.exp(logs[-1].real)
-    at_zero = jnp.exp(logs[-1].real + s * start)
-    untilt = growth(points)
+    logs = total.log_transform(jnp.concatenate([severity_logs, no_loss], axis=1))
+    whole, zero = jnp.exp(logs[:-1] + s * frame.start), jnp.exp(logs[-1].real)
+    at_zero = jnp.exp(logs[-1].real + s * frame.start)
+    if lattice.atoms_of(total) is None:
+        return Split(whole, zero, None, None, whole - at_zero, 1 - zero)
+    exact, moved = lattice.lattice_transform(total, s, frame.step, frame.on_grid, frame.start)
+    shares = total.by_row(lambda severity: lattice.exact_share(severity, frame.on_grid))
+    rest = whole - (exact - s * moved)
+    rest_mass = -jnp.expm1(total.log_transform(logspace.log(shares)[:, None])[0])
+    if all(jax.eval_shape(jax.vmap(type(batch)._knots), batch) is None for batch in total.severities):
+        rest, rest_mass = jnp.where(frame.on_grid, 0, rest), jnp.where(frame.on_grid, 0, rest_mass)
+    return Split(whole, zero, exact - at_zero, moved, rest, rest_mass)
 
-    atoms = lattice.atoms_of(total)
-    rest, rest_mass, on_grid, masses, displacements = (
-        transform - at_zero,
-        1 - zero,
-        jnp.asarray(False),
-        None,
-        None,
+
+@functools.partial(jax.jit, static_argnums=2)
+def invert(total: Total, frames: Frame, points: int) -> Scale:
+    """The total on each grid of a stack."""
+    counts = total.expected_counts()
+    return jax.vmap(lambda frame: _invert(total, counts, frame, points))(frames)
+
+
+def _invert(total: Total, counts: Array, frame: Frame, points: int) -> Scale:
+    start, step, length = frame.start, frame.step, points * frame.step
+    s, untilt, (fine, gap) = arguments(step, points), growth(points), filters(points)
+    severities = total.by_row(lambda severity: discretize(severity, s, step))
+    parts = split_transform(total, frame, s, severities.log_transform)
+    masses = displacements = None
+    if parts.atoms is not None and parts.moved is not None:
+        masses, displacements = jnp.fft.irfft(jnp.stack([parts.atoms, parts.moved])) * untilt
+    smooth, integral = jnp.fft.irfft(fine * jnp.stack([parts.rest / s, parts.rest / s**2])) * untilt / step
+    smooth = smooth - WRAP * parts.rest_mass
+    integral = (integral - WRAP * (1 + WRAP) * length * parts.rest_mass) / (1 + WRAP)
+
+    cdf = smooth + parts.zero * (start + step * np.arange(points) >= 0)
+    cdf, whole, rest = jax.lax.stop_gradient(
+        (cdf if masses is None else cdf + masses.cumsum(), parts.whole, parts.rest)
     )
-    if atoms is not None:
-        on_grid = lattice.are_multiples(atoms, step)
-        exact, moved = lattice.lattice_transform(total, s, step, on_grid, start)
-        masses, displacements = jnp.fft.irfft(jnp.stack([exact - at_zero, moved])) * untilt
-        shares = total.by_row(lambda severity: lattice.exact_share(severity, on_grid))
-        rest = transform - (exact - s * moved)
-        rest_mass = -jnp.expm1(total.log_transform(logspace.log(shares)[:, None])[0])
-        if all(jax.eval_shape(jax.vmap(type(batch)._knots), batch) is None for batch in total.severities):
-            rest, rest_mass = jnp.where(on_grid, 0, rest), jnp.where(on_grid, 0, rest_mass)
-
-    fine, gap = filters(points)
-    smooth, integral = jnp.fft.irfft(fine * jnp.stack([rest / s, rest / s**2])) * untilt / step
-    smooth = smooth - WRAP * rest_mass
-    integral = (integral - WRAP * (1 + WRAP) * length * rest_mass) / (1 + WRAP)
-    mean = weighted_sum(counts, severities.mean)
-
-    total, counts, transform, rest = jax.lax.stop_gradient((total, counts, transform, rest))
     error = 2 * _SAFETY * jnp.abs(jnp.fft.ifft(gap * rest / s, points)) * untilt / step
-    # The log of the transform is a sum of terms as large as s times the total, each good to a few digits less.
-    size = jnp.abs(start) + counts @ jnp.sum(
-        rough.weights * jnp.minimum(jnp.abs(rough.values), jnp.abs(start) + length), axis=1
-    )
-    round_off = EPS * jnp.linalg.norm(jnp.abs(transform) * (8 / jnp.abs(s) + 2 * size))
-    beyond = (
-        1
-        - smooth
-        - zero * (start + step * np.arange(points) >= 0)
-        - (0 if masses is None else masses.cumsum())
-    )
-    noise = 2 * _SAFETY * round_off * untilt / length + 1.01 * WRAP * jnp.clip(beyond, 0, 1) + 4 * EPS
-    lower = search.lower_bound(total, rough, np.geomspace(30, 3e4, 10) / length)
-    # Mass a whole length below a node would wrap to it, magnified; the bound is rough, so stay well short.
-    reach = jnp.minimum(start + REACH * length, lower + 0.8 * length)
+    round_off = EPS * jnp.linalg.norm(jnp.abs(whole) * (8 / jnp.abs(s) + 2 * frame.size))
+    noise = 2 * _SAFETY * round_off * untilt / length + 4 * EPS
+    beyond = jnp.clip(jnp.min((1 - cdf + error + noise)[: int(REACH * points)]), 0, 1)
     return Scale(
-        start,
-        step,
-        lower,
-        reach,
-        search.has_gains(rough),
-        mean,
-        zero,
+        frame,
+        weighted_sum(counts, severities.mean),
+        parts.zero,
         smooth,
         integral,
         masses,
         displacements,
         error,
-        jax.lax.stop_gradient(noise),
-        counts @ jax.lax.stop_gradient(severities.bias),
-        *ripple(total, rough, span, step, on_grid),
+        noise + 1.01 * WRAP * beyond,
+        jax.lax.stop_gradient(counts) @ severities.bias,
     )

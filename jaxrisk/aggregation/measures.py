@@ -57,7 +57,7 @@ def positions(scale: Scale) -> Array:
 def _by_node(scale: Scale) -> tuple[Array, Array, Array, Array]:
     """The smooth cdf, the atoms' cdf, and the two errors. Without gains, all is exact up to 0."""
     x = positions(scale)
-    empty = ~scale.has_gains & (x <= 0)
+    empty = ~scale.frame.has_gains & (x <= 0)
     atoms = scale.zero * (x >= 0)
     if scale.masses is not None:
         atoms = jnp.where(empty & (x < 0), 0, atoms + _monotone(scale.masses.cumsum()))
@@ -75,13 +75,13 @@ def _place(scale: Scale, x: Array) -> tuple[Array, Array, Array]:
     """The position of a total in steps, the node at or below it, and whether nothing smooth is below it."""
     position = jnp.clip((x - scale.start) / scale.step, -1, len(scale.smooth) - 1)
     node = jnp.floor(position + 1e-9 + 4 * EPS * jnp.abs(x / scale.step)).astype(int)
-    return position, jnp.maximum(node, 0), (~scale.has_gains & (x <= 0)) | (x < scale.lower)
+    return position, jnp.maximum(node, 0), (~scale.frame.has_gains & (x <= 0)) | (x < scale.frame.lower)
 
 
 def _errors(scale: Scale, x: Array) -> tuple[Array, Array]:
     """Bounds on the error of the cdf at x, from the band and from noise; infinite off the grid."""
     _, node, below = _place(scale, x)
-    off = ~below & ((x > scale.reach) | (x < scale.start))
+    off = ~below & ((x > scale.frame.reach) | (x < scale.start))
     near = jnp.clip(node + np.arange(-1, 3), 0, len(scale.error) - 1)
     error = jnp.where(below, 0, jnp.where(off, jnp.inf, scale.error[near].max()))
     return error, jnp.where(below, 0, scale.noise[node])
@@ -91,7 +91,7 @@ def _cdf(scale: Scale, x: Array) -> tuple[Array, Array]:
     """The cdf and the density."""
     position, node, below = _place(scale, x)
     smooth, slope = interpolate(scale.smooth, position)
-    atoms = jnp.where(x < jnp.maximum(scale.start, scale.lower), 0, _by_node(scale)[1][node])
+    atoms = jnp.where(x < jnp.maximum(scale.start, scale.frame.lower), 0, _by_node(scale)[1][node])
     if scale.masses is None:
         atoms = scale.zero * (x >= 0)
     return jnp.where(below, 0, smooth) + atoms, jnp.where(below, 0, slope / scale.step)
@@ -104,24 +104,20 @@ def _stop_loss(scale: Scale, x: Array) -> Array:
         x >= 0, scale.zero * x, 0
     )
     if scale.masses is not None and scale.displacements is not None:
-        counted = (np.arange(len(scale.masses)) <= node) & (x >= scale.lower)
+        counted = (np.arange(len(scale.masses)) <= node) & (x >= scale.frame.lower)
         integral += jnp.sum(
             jnp.where(counted, scale.masses * (x - positions(scale)) - scale.displacements, 0)
         )
     return scale.mean - x + integral
 
 
-def _stop_loss_error(scale: Scale, x: Array, tail: Array) -> Array:
+def _stop_loss_error(scale: Scale, x: Array, value: Array) -> Array:
     error, noise = _errors(scale, x)
     length = len(scale.smooth) * scale.step
-    wrapped = jnp.where(noise > 0, WRAP * length * tail, 0)
+    wrapped = jnp.where(noise > 0, WRAP * jnp.abs(value), 0)
     return (
         2 * error * scale.step + noise * length / 10 + wrapped + 4 * EPS * (jnp.abs(x) + jnp.abs(scale.mean))
     )
-
-
-def _ripple(scale: Scale, tail: Array) -> Array:
-    return jnp.max(scale.periods * jnp.minimum(scale.ripples / tail, 1))
 
 
 def _quantile(scale: Scale, level: Array) -> tuple[Array, Array, Array]:
@@ -134,11 +130,11 @@ def _quantile(scale: Scale, level: Array) -> tuple[Array, Array, Array]:
     tie = jnp.where(jumps > 100 * noise, noise, 0)
     # Ringing near an unresolved peak crosses the level too, so bracket by the error before searching.
     above = (cdf - error - noise >= level) | ((tie > 0) & (cdf - error + tie >= level))
-    above &= x <= scale.reach
+    above &= x <= scale.frame.reach
     high = jnp.argmax(above)
     low = jnp.max(jnp.where((cdf + error + noise < level) & (index < high), index, -1))
     node = jnp.argmax((cdf + tie >= level) & (index > low))
-    found = above.any() & ((low >= 0) | (x[0] <= scale.lower))
+    found = above.any() & ((low >= 0) | (x[0] <= scale.frame.lower))
 
     before = jnp.where(node > 0, atoms[node - 1], 0)
     shortfall = level - stop_gradient(smooth[node] + before)
@@ -169,7 +165,7 @@ def _quantile(scale: Scale, level: Array) -> tuple[Array, Array, Array]:
     steps = jnp.where((high - low <= 2) & (slope > 0), jnp.minimum(doubt / slope, 2), high - low)
     spread = (steps + jnp.abs(position - settled)) * scale.step + scale.bias
     exact = at_atom & (high == node) & (low == node - 1) & (shortfall > error[node])
-    distance = jnp.where(exact, 0, spread + _ripple(scale, jnp.minimum(level, 1 - level)))
+    distance = jnp.where(exact, 0, spread + scale.frame.ripple.shift(x[node], jnp.minimum(level, 1 - level)))
     return value, stop_gradient(jnp.where(found, distance, jnp.inf)), jnp.where(found, x[high], jnp.nan)
 
 
@@ -180,14 +176,15 @@ def _relative(error: Array, size: Array) -> Array:
 
 def _tail(scale: Scale, level: Array) -> Tail:
     quantile, distance, upper = _quantile(scale, level)
-    shortfall = quantile + _stop_loss(scale, quantile) / (1 - level)
+    excess = _stop_loss(scale, quantile)
+    shortfall = quantile + excess / (1 - level)
     # This form is stationary in the quantile, whose error therefore counts at most once.
-    doubt = _stop_loss_error(scale, quantile, 1 - level) / (1 - level) + scale.bias
+    doubt = _stop_loss_error(scale, quantile, excess) / (1 - level) + scale.bias
     doubt += distance * jnp.minimum(
         (distance * jnp.abs(_cdf(scale, quantile)[1]) + sum(_errors(scale, quantile))) / (1 - level), 1
     )
     # With gains a quantile may pass through 0, where no relative error is small.
-    least = jnp.where(scale.has_gains, 1e-3 * (scale.reach - scale.start), 0)
+    least = jnp.where(scale.frame.has_gains, 1e-3 * (scale.frame.reach - scale.start), 0)
     error = jnp.maximum(
         _relative(distance, jnp.maximum(jnp.abs(quantile), least)),
         jnp.where(scale.mean == jnp.inf, 0, _relative(doubt, jnp.maximum(jnp.abs(shortfall), least))),
@@ -200,21 +197,22 @@ def _point(kind: str, scale: Scale, x: Array) -> Figure:
     cdf = jnp.where(cdf < 0, 0, jnp.where(cdf > 1, 1, cdf))
     band, noise = _errors(scale, x)
     tail = jnp.maximum(jnp.minimum(cdf, 1 - cdf), SMALL_PROBABILITY)
-    ripple = _ripple(scale, tail)
+    ripple = scale.frame.ripple.shift(x, tail)
     error = band + noise + jnp.abs(density) * (scale.bias + ripple)
     length = len(scale.smooth) * scale.step
+    least: Array | float
     if kind == "cdf":
         value, least = cdf, SMALL_PROBABILITY
     elif kind == "survival":
         value, least = 1 - cdf, SMALL_PROBABILITY
     elif kind == "stop_loss":
         value, least = _stop_loss(scale, x), SMALL_PROBABILITY * length / 10
-        error = _stop_loss_error(scale, x, 1 - cdf) + (1 - cdf) * scale.bias + jnp.abs(density) * ripple**2
+        error = _stop_loss_error(scale, x, value) + (1 - cdf) * scale.bias + jnp.abs(density) * ripple**2
         error = jnp.where(scale.mean == jnp.inf, 0, error)
     elif kind == "pdf":
         value, least = density, 100 * SMALL_PROBABILITY / length
-        combs = jnp.max(jnp.where(scale.periods > 0, scale.ripples, 0))
-        error = 2 * band / scale.step + 50 * noise / length + jnp.abs(density) * jnp.minimum(combs / tail, 1)
+        depth = scale.frame.ripple.depths(x, tail).max()
+        error = 2 * band / scale.step + 50 * noise / length + jnp.abs(density) * depth
     else:
         _, node, _ = _place(scale, x)
         on_node = jnp.abs(x - positions(scale)[node]) <= 1e-9 * scale.step + 4 * EPS * jnp.abs(x)

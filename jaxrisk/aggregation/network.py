@@ -13,7 +13,7 @@ from jax import Array
 from jaxrisk.aggregation import elimination
 from jaxrisk.aggregation.elimination import Scope
 from jaxrisk.aggregation.total import Total
-from jaxrisk.distributions.base import Frequency, Severity
+from jaxrisk.distributions import Binomial, Fixed, Frequency, Severity
 from jaxrisk.errors import InputError
 from jaxrisk.model import Cause, Conditional, Portfolio, check_states
 from jaxrisk.numerics.pytree import concrete
@@ -98,7 +98,8 @@ def lay_out(portfolio: Portfolio, given: Mapping[str, str] | None, do: Mapping[s
         table_scopes.append(scope_of(axes))
 
     severities: dict[Any, Severity] = {}
-    frequencies, severity_keys = [], []
+    frequencies: list[Frequency] = []
+    severity_keys = []
     compounds: dict[Scope, list[np.ndarray]] = {}
     for name, cell in portfolio.cells.items():
         parts = (cell.frequency, cell.severity)
@@ -106,7 +107,7 @@ def lay_out(portfolio: Portfolio, given: Mapping[str, str] | None, do: Mapping[s
         axes, first = [names[i] for i in scope], len(frequencies)
         for combination in itertools.product(*(states[axis] for axis in axes)):
             state = dict(zip(axes, combination, strict=True))
-            frequencies.append(_in_state(cell.frequency, state)[1])
+            frequencies.append(_with_count_as_data(_in_state(cell.frequency, state)[1]))
             key, severities[name, key] = _in_state(cell.severity, state)
             severity_keys.append((name, key))
         shape = [len(states[axis]) for axis in axes]
@@ -156,7 +157,7 @@ def check_width(total: Total, columns: int) -> None:
             raise InputError(f"{entries:,} cell states on this grid need too much memory. Use fewer points.")
         raise InputError(
             f"the network is too dense: summing it out needs one table over the {entries:,} joint states of "
-            f"{', '.join(causes)}, at every point of the grid. Remove links among these causes, or merge states.",
+            f"{', '.join(causes)}, at every point of the grid. Remove links among these, or merge states.",
             "causes",
         )
 
@@ -183,6 +184,24 @@ def _in_state(part: Any, state: Mapping[str, str]) -> tuple[tuple[str, ...], Any
         return (), part
     key = tuple(state[parent] for parent in part.parents)
     return key, part.when[key]
+
+
+class _Trials(Frequency):
+    """A binomial whose number of trials is data, so that a new number needs no new program."""
+
+    count: Array
+    probability: Array
+
+    def _log_pgf(self, log_z: Array) -> Array:
+        return self.count * Binomial.unchecked(trials=1, probability=self.probability)._log_pgf(log_z)
+
+
+def _with_count_as_data(frequency: Frequency) -> Frequency:
+    if isinstance(frequency, Binomial):
+        return _Trials.unchecked(count=frequency.trials, probability=frequency.probability)
+    if isinstance(frequency, Fixed):
+        return _Trials.unchecked(count=frequency.count, probability=1.0)
+    return frequency
 
 
 def _batches(distributions: Sequence[Any]) -> tuple[tuple[Any, ...], list[list[int]]]:

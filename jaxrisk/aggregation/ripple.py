@@ -4,22 +4,50 @@ Losses that are all nearly multiples of one amount give the total a comb of peak
 than the comb, nothing in its band shows this, so the transform is probed at the comb's own frequencies.
 """
 
+import math
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrisk.aggregation.sketch import Sketch
 from jaxrisk.aggregation.total import Total
+from jaxrisk.numerics import logspace
 
 _HARMONICS = np.arange(1.0, 9.0)
 # Less sharp losses blur within the number of them that a coarse grid implies.
 _SHARP = 0.8
 # Below this frequency, in radians a step, the inversion's own error estimate sees a comb.
 _VISIBLE = 1.2
+_POWER = 4
+_DIFFERENCE = np.array([(-1.0) ** k * math.comb(_POWER, k) for k in range(_POWER + 1)])
 
 
-def ripple(total: Total, rough: Sketch, span: Array, step: Array, on_grid: Array) -> tuple[Array, Array]:
-    """The amplitude of the comb at each probe, and the most by which it can move a quantile."""
+class Ripple(NamedTuple):
+    """The amplitude of the comb of each period, with a total x weighted by (1 - exp(-damping x))^4.
+
+    The weight leaves out the comb that a few losses make near 0, far below any quantile on the grid.
+    """
+
+    amplitudes: Array
+    periods: Array
+    damping: Array
+
+    def depths(self, x: Array, tail: Array) -> Array:
+        """The relative depth that each comb may have at a total that has this probability beyond it."""
+        weight = jnp.where(self.damping > 0, jnp.expm1(-self.damping * x) ** _POWER, 1)
+        return jnp.where(
+            self.periods > 0, jnp.minimum(self.amplitudes / jnp.maximum(weight * tail, 1e-300), 1), 0
+        )
+
+    def shift(self, x: Array, tail: Array) -> Array:
+        """The most by which the combs can move a quantile."""
+        return jnp.max(self.periods * self.depths(x, tail))
+
+
+def ripple(total: Total, rough: Sketch, span: Array, step: Array, on_grid: Array, damping: Array) -> Ripple:
+    """Probe the span of the atoms, and the harmonics of the largest sharp loss, if the grid hides them."""
     is_atom = rough.values == rough.starts
     exact = is_atom & (on_grid | (rough.values == 0))
     weights = jnp.where(exact, 0, rough.weights)
@@ -27,23 +55,26 @@ def ripple(total: Total, rough: Sketch, span: Array, step: Array, on_grid: Array
     widths = rough.values - rough.starts + 1e-3 * jnp.abs(rough.values)
     peak = jnp.argmax(jnp.where(weights > 1e-3, weights / jnp.where(exact, 1, widths), 0), axis=1)
     periods = jnp.abs(jnp.take_along_axis(rough.values, peak[:, None], axis=1)[:, 0])
-    own = _characteristic(rough, weights, 2 * np.pi / jnp.where(periods > 0, periods, 1)[:, None])[:, 0]
+    own = jnp.sum(
+        weights * _waves(rough, 2 * np.pi / jnp.where(periods > 0, periods, 1)[:, None])[:, 0], axis=1
+    )
     hidden = (jnp.abs(own) > _SHARP * weights.sum(axis=1)) & (periods * _VISIBLE < 2 * np.pi * step)
     period = jnp.max(jnp.where(hidden, periods, 0))
     span = jnp.where(on_grid | (span * _VISIBLE >= 2 * np.pi * step), 0, span)
 
     probes = jnp.append(period / _HARMONICS, span)
-    frequencies = 2 * np.pi / jnp.where(probes > 0, probes, 1)[None, :]
-    parts = [_characteristic(rough, part, frequencies) for part in (rough.weights, rough.weights - weights)]
-    both = jnp.concatenate(parts, axis=1)
-    logs = jnp.where(both == 0, -1e30, jnp.log(jnp.where(both == 0, 1, both)))
-    whole, known = jnp.exp(total.log_transform(logs)).reshape(2, -1)
-    return jnp.abs(whole - known), probes
+    damped = jnp.exp(-damping * np.arange(_POWER + 1)[:, None, None] * rough.values)
+    parts = jnp.stack([rough.weights, rough.weights - weights])[:, None] * damped
+    waves = _waves(rough, 2 * np.pi / jnp.where(probes > 0, probes, 1)[None, :])
+    transforms = jnp.einsum("pkrn,rfn->rpkf", parts, waves).reshape(len(weights), -1)
+    whole, known = jnp.exp(total.log_transform(logspace.log(transforms))).reshape(2, _POWER + 1, -1)
+    rest = whole - known
+    amplitudes = jnp.abs(jnp.where(damping > 0, _DIFFERENCE @ rest, rest[0]))
+    return Ripple(amplitudes, probes, damping)
 
 
-def _characteristic(rough: Sketch, weights: Array, frequencies: Array) -> Array:
-    """E[exp(i f X)] by row and frequency, with each node blurred over its interval."""
+def _waves(rough: Sketch, frequencies: Array) -> Array:
+    """exp(i f X) by row, frequency and node, with each node blurred over its interval."""
     frequencies = frequencies[..., None]
     blur = jnp.minimum(frequencies * (rough.values - rough.starts)[:, None, :], 100) ** 2 / 6
-    phases = frequencies * jnp.where(blur < 100, rough.values[:, None, :], 0)
-    return jnp.sum(weights[:, None, :] * jnp.exp(1j * phases - blur), axis=-1)
+    return jnp.exp(1j * frequencies * jnp.where(blur < 100, rough.values[:, None, :], 0) - blur)

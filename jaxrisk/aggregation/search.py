@@ -37,22 +37,22 @@ def lower_bound(total: Total, rough: Sketch, s: Array) -> Array:
 
 
 def choose_grid(
-    total: Total, rough: Sketch, counts: Array, span: Array, level: Array, upper: Array, points: int
-) -> tuple[Array, Array]:
-    """The start and step that serve a level or, unless it is NaN, the total `upper`."""
+    total: Total, rough: Sketch, counts: Array, span: Array, level: Array, upper: Array, points: Array
+) -> tuple[Array, Array, Array]:
+    """The least total, and the start and step that serve a level or, unless it is NaN, the total `upper`."""
     nonzero = -jnp.expm1(total.log_transform(rough.log_expectation(0.0, rough.values[:, None, :] == 0))[0])
     # Inside the atom at zero any grid will do, so take one that shows the losses.
     tail = jnp.where((1 - level < nonzero) | has_gains(rough), 1 - level, nonzero / 2)
     tail = jnp.clip(jnp.minimum(tail, 0.999 * nonzero), 1e-15, 1)
     large, size = _rough_size(rough, counts, tail)
-    s = _ARGUMENTS / size
+    s = jnp.asarray(_ARGUMENTS) / size
     lower = lower_bound(total, rough, s)
     upper = jnp.where(jnp.isnan(upper), _upper_bound(total, rough, s, large, tail), upper)
     width = jnp.where(upper > lower, upper - lower, size)
     step = width / (TARGET * points - _MARGIN)
     snaps = span >= step
     step = jnp.where(snaps, span / 2 ** jnp.floor(jnp.log2(jnp.where(snaps, span / step, 1))), step)
-    return (jnp.floor(lower / step) - _MARGIN) * step, step
+    return lower, (jnp.floor(lower / step) - _MARGIN) * step, step
 
 
 def _rough_size(rough: Sketch, counts: Array, tail: Array) -> tuple[Array, Array]:
@@ -76,10 +76,10 @@ def _upper_bound(total: Total, rough: Sketch, s: Array, large: Array, tail: Arra
     growth = rough.weights[:, None, :] * jnp.exp(jnp.minimum(exponents, max(_CUT_OFFS)))
     beyond = [jnp.sum(jnp.where(exponents > c, rough.weights[:, None, :], 0), axis=-1) for c in _CUT_OFFS]
     within = [jnp.log(jnp.sum(jnp.where(exponents > c, 0, growth), axis=-1)) for c in _CUT_OFFS]
-    logs = [jnp.log1p(-jnp.minimum(part, 1)) for part in beyond] + [
+    columns = [jnp.log1p(-jnp.minimum(part, 1)) for part in beyond] + [
         part + s * origins[..., 0] for part in within
     ]
-    logs = jnp.maximum(jnp.concatenate(logs, axis=1), -1e30)
+    logs = jnp.maximum(jnp.concatenate(columns, axis=1), -1e30)
     none_beyond, log_growth = total.log_transform(logs, jnp.full(logs.shape[1], 1e-300)).reshape(
         2, -1, len(s)
     )

@@ -26,7 +26,7 @@ class Sketch(NamedTuple):
         """The least value of each row."""
         return jnp.min(jnp.where(self.weights > _NEGLIGIBLE, self.starts, jnp.inf), axis=1)
 
-    def log_expectation(self, exponents: Array, kept: Array | bool = True) -> Array:
+    def log_expectation(self, exponents: Array | float, kept: Array | bool = True) -> Array:
         """log E[exp(exponent), and kept], by row and column, from arrays by row, column and node."""
         weights = self.weights[:, None, :]
         exponents = jnp.where(kept & (weights > 0), exponents, -1e30)

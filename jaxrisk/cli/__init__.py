@@ -8,6 +8,7 @@ import typer
 
 import jaxrisk
 from jaxrisk.cli import capital, example, sensitivity
+from jaxrisk.cli.compiling import prefer_quick_compiles
 from jaxrisk.cli.output import guarded
 
 # Plain help and usage errors: they quote the user's words, which must not be read as markup.
@@ -47,4 +48,5 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name that the terminal cannot encode must not cost the user the figures.
         sys.stdout.reconfigure(errors="backslashreplace")
+    prefer_quick_compiles()
     app(prog_name="jaxrisk")

@@ -112,3 +112,9 @@ def map_alike(function: Callable[[Any], T], trees: Sequence[Any]) -> T:
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is under a JAX transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def held_fixed(tree: T) -> T:
+    """The tree without derivatives. Outside `jit` it is concrete, so programs compiled for values serve."""
+    known = concrete(tree)
+    return jax.lax.stop_gradient(tree) if known is None else known
