@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
 
 from jaxrisk.distributions.base import Derived, Parameter, attribute
 from jaxrisk.distributions.continuous import Continuous, hazard_tails, log_hazard_of
@@ -122,7 +121,7 @@ class Weibull(Continuous):
 
     @attribute
     def mean(self) -> Array:
-        return self.scale * jnp.exp(gammaln(1 + 1 / self.shape))
+        return self.scale * jnp.exp(gamma.log_gamma_ratio(jnp.ones(()), 1 / self.shape))
 
     @attribute
     def variance(self) -> Array:

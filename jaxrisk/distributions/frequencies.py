@@ -175,8 +175,8 @@ class Binomial(Counting):
         first, second = log_beta_tails(kernel, jnp.where(swap, n - k, k + 1), (n + 1) * q, q)
         none, every = self._log_ends()
         cases = [count >= n, count == 0, count == n - 1, self.probability == 0, self.probability == 1]
-        log_cdf = [0.0, none, log_complement(every), 0.0, LOG_ZERO]
-        log_survival = [LOG_ZERO, log_complement(none), every, LOG_ZERO, 0.0]
+        log_cdf: list[Any] = [0.0, none, log_complement(every), 0.0, LOG_ZERO]
+        log_survival: list[Any] = [LOG_ZERO, log_complement(none), every, LOG_ZERO, 0.0]
         cases = jnp.broadcast_arrays(*cases)
         lower, upper = jnp.where(swap, first, second), jnp.where(swap, second, first)
         return jnp.select(cases, log_cdf, lower), jnp.select(cases, log_survival, upper)

@@ -126,6 +126,10 @@ class InverseGaussian(Continuous):
         is_upper = log_cdf > LOG_HALF
         return both_tails(jnp.where(is_upper, normal.log_mills_drop(z, gap), log_cdf), is_upper)
 
+    def _inner_log_stop_loss(self, x: Array) -> Array:
+        gap = 2 * jnp.sqrt(self.shape) / jnp.sqrt(x)
+        return jnp.log(2 * self.mean / gap) + normal.log_slope_drop(self._score(x), gap)
+
     def _invert(self, log_cdf: Array, log_survival: Array) -> Array:
         is_upper = log_survival < log_cdf
         target = jnp.where(is_upper, log_survival, log_cdf)

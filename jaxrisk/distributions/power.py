@@ -4,7 +4,6 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
 
 from jaxrisk.distributions.base import Parameter, attribute
 from jaxrisk.distributions.continuous import LOG_NEGLIGIBLE, Continuous, hazard_tails, log_hazard_of
@@ -129,7 +128,9 @@ class _BurrForm(Continuous):
         return jnp.where(self._tail_index() > order, 1 / self.shape, jnp.minimum(self.tail_shape, 1) / 4)
 
     def _finite_mean(self, step: Array) -> Array:
-        return self.scale * jnp.exp(gammaln(1 + step) + log_gamma_ratio(jnp.asarray(self.tail_shape), -step))
+        return self.scale * jnp.exp(
+            log_gamma_ratio(jnp.ones(()), step) + log_gamma_ratio(jnp.asarray(self.tail_shape), -step)
+        )
 
     @attribute
     def mean(self) -> Array:

@@ -131,7 +131,7 @@ class Window(NamedTuple):
         inner = stop_gradient(jnp.clip(self.quantiles_at(_MOMENT_SCORES), low, jnp.minimum(high, cap)))
         first, last = jnp.where(low > -jnp.inf, low, inner[0]), jnp.where(high < jnp.inf, high, inner[-1])
         edges = jnp.concatenate([first[None], inner[1:], last[None]])
-        nodes, weights = gauss_legendre(14)
+        nodes, weights = map(jnp.asarray, gauss_legendre(14))
         pole = self.base._pole()
         if pole is None:
             steps = jnp.diff(edges)[:, None]
@@ -144,7 +144,7 @@ class Window(NamedTuple):
             spans = jnp.log1p(jnp.diff(edges)[:, None] / radii)
             offsets = radii * jnp.expm1(spans * nodes)
             weights = (radii + offsets) * spans * weights
-        return edges[MEDIAN], edges[-1], (edges[:-1, None] - edges[MEDIAN]) + offsets, jnp.asarray(weights)
+        return edges[MEDIAN], edges[-1], (edges[:-1, None] - edges[MEDIAN]) + offsets, weights
 
     def moments(self, origin: Array) -> tuple[Array, Array]:
         """E[X - origin] and the variance within the window, for scalar ends.

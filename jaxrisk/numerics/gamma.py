@@ -1,20 +1,22 @@
 """The gamma function's relatives, with derivatives of every order in every argument.
 
 The incomplete functions are fixed quadratures, not iterations: their cost does not grow with the shape,
-and JAX differentiates them as they stand.
+and JAX differentiates them as they stand. Its `gammaln` is avoided, as the second derivative of each call
+takes seconds to compile.
 """
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln, polygamma
 
 from jaxrisk.numerics.elementary import at_least, at_most, both_tails, log1p_ratio, polynomial
 from jaxrisk.numerics.normal import LOG_ROOT_TWO_PI
 from jaxrisk.numerics.quadrature import gauss_legendre
 
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+# Stirling's series is exact to round-off from this argument on.
+_LIFT = 10
 _TERMS = 32
 # An integrand is followed until it has fallen by exp(-_DEPTH), which is below round-off.
 _DEPTH = 40.0
@@ -22,9 +24,12 @@ _DEPTH = 40.0
 
 def stirling_remainder(inverse: Array) -> Array:
     """log Gamma(a) - ((a - 1/2) log a - a + log sqrt(2 pi)) at a = 1 / inverse; smooth at inverse = 0."""
-    small, a = at_most(inverse, 0.1), 1 / at_least(inverse, 0.1)
-    direct = gammaln(a) - (a - 0.5) * jnp.log(a) + a - LOG_ROOT_TWO_PI
-    return jnp.where(inverse < 0.1, small * polynomial(_STIRLING, small * small), direct)
+    needs_lift = inverse > 1 / _LIFT
+    a = 1 / at_least(inverse, 1 / _LIFT)
+    rungs = a[..., None] + np.arange(_LIFT)
+    climb = jnp.sum((rungs + 0.5) * jnp.log1p(1 / rungs) - 1, axis=-1)
+    small = jnp.where(needs_lift, 1 / (a + _LIFT), inverse)
+    return small * polynomial(_STIRLING, small * small) + jnp.where(needs_lift, climb, 0)
 
 
 def log_gamma_ratio(a: Array, step: Array) -> Array:
@@ -35,10 +40,14 @@ def log_gamma_ratio(a: Array, step: Array) -> Array:
 
 def log_gamma_curvature(a: Array, step: Array) -> Array:
     """log(Gamma(a - step) Gamma(a + step) / Gamma(a)^2), which keeps its digits for a small step."""
-    orders = np.array([2, 4, 6, 8])
-    terms = polygamma(orders - 1, a) * (step * step) ** (orders // 2) / np.array([1, 12, 360, 20160])
-    direct = log_gamma_ratio(a, step) + log_gamma_ratio(a, -step)
-    return jnp.where(step < 0.03 * a, jnp.sum(terms), direct)
+    climb = -jnp.sum(jnp.log1p(-((step / (a + np.arange(_LIFT + 1))) ** 2)))
+    # Term by term, the second difference of Stirling's series at the top of the climb.
+    top = a + _LIFT + 1
+    share = step / top
+    leading = (top - 0.5) * jnp.log1p(-(share**2)) + 2 * step * jnp.arctanh(share)
+    powers = 2 * np.arange(len(_STIRLING)) + 1.0
+    second_differences = jnp.expm1(-powers * jnp.log1p(share)) + jnp.expm1(-powers * jnp.log1p(-share))
+    return climb + leading + jnp.sum(np.array(_STIRLING) * top**-powers * second_differences)
 
 
 def log_kernel(a: Array, x: Array, log_x: Array) -> Array:

@@ -19,13 +19,12 @@ def log_probability(count: Array, mean: Array) -> Array:
 
 
 def _by_inversion(key: Array, mean: Array) -> Array:
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         k, count, left, mass = state
         mass = mass * mean / (k + 1)
         return k + 1, count + (left > 0), left - mass, mass
 
     mass = jnp.exp(-mean)
-    state: tuple[Array, ...]
     state = jnp.asarray(0), jnp.zeros(mean.shape, int), jax.random.uniform(key, mean.shape) - mass, mass
     return jax.lax.while_loop(lambda s: jnp.any(s[2] > 0) & (s[0] < 60), advance, state)[1]
 
