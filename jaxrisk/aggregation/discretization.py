@@ -2,8 +2,7 @@
 
 Rounding a loss to the grid biases its mean, and the count multiplies the bias. Here exp(-s x) is replaced
 by the spline of degree 7 that interpolates it at the nodes. That keeps seven moments however coarse the
-grid, and the transform never exceeds 1 in size, so no count can make it blow up. With b the least loss,
-z = exp(-s step), and R[j] the spline's weight on the nodes above j,
+grid. With b the least loss, z = exp(-s step), and R[j] the spline's weight on the nodes above j,
 
     E[exp(-s X)] = exp(-s b) * (1 + (z - 1) * sum over j of R[j] z^j)
 
@@ -99,7 +98,15 @@ def _by_quadrature(severity: Severity, s: Array, step: Array) -> Discretized:
     # The gap to the exact mean may be small by chance, or hidden by a large tail: hence the second term.
     gap = jnp.where(jnp.isfinite(tail), jnp.abs(mean - severity.mean) - 1e-9 * tail, 0)
     bias = jax.lax.stop_gradient(2 * jnp.maximum(gap, 0) + 2e-8 * continuous_mean)
-    return Discretized(-s * origin + logspace.log1p(change / symbol), mean, bias)
+    return Discretized(-s * origin + _no_larger_than_first(logspace.log1p(change / symbol)), mean, bias)
+
+
+def _no_larger_than_first(logs: Array) -> Array:
+    """No transform is larger than at a real s. Near the top frequency, which the filter removes, a tilted
+    spline's may be, by enough for a large count to overflow; there the excess is turned into a deficit."""
+    excess = logs.real - logs[0].real
+    suspect = (np.arange(len(logs)) > 0.6 * len(logs)) & (excess > 1e-12 * jnp.abs(logs[0].real))
+    return logs - jnp.where(suspect, 2 * excess, 0)
 
 
 def _spread_survival(severity: Severity, knots: Array, origin: Array, step: Array, last: int) -> Array:

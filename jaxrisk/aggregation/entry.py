@@ -41,7 +41,8 @@ def aggregate(
         given: States of causes that are known. They tell about the causes' parents too.
         do: States that are imposed on causes, which leaves their parents as they were.
         grid: The grid to use, such as that of an earlier result. It skips the search.
-        points: The size of the grid. By default an eager call tries several, and a traced call takes 2,048.
+        points: The size of the grid. By default an eager call tries several. A traced call takes
+            2,048, or 4,096 if there are causes.
     """
     network, valid = prepare(model, given, do)
     return density_of(network, valid, levels=levels, rtol=rtol, grid=grid, points=points)
@@ -103,7 +104,9 @@ def density_of(
             raise InputError(f"is {points}, but the grid has {grid.points}. Give one of the two.", "points")
         scales, sizes = solver.solve_on(total, grid), ()
     elif known is None:
-        scales = solver.solve(total, solver.first_plan(anchors, points or solver.TRACED_POINTS))
+        scales = solver.solve(
+            total, solver.first_plan(anchors, points or solver.traced_points(total, len(anchors)))
+        )
     else:
         # The largest size is for levels that someone asks for.
         plan, scales = solver.refine(

@@ -11,9 +11,10 @@ from jaxrisk.numerics.pytree import Node
 # The transform is taken at s = TILT / length + i * frequency. Mass beyond the grid then wraps around with
 # weight exp(-TILT), while round-off grows by exp(TILT * y / length) at a distance y from the start.
 TILT = 20.0
-# Shares of the length: where the search puts its bound on a quantile, how far figures are given at all,
-# and how much of one loss's range is kept. A larger loss takes the total beyond the reach.
-TARGET = 0.4
+# Shares of the length: where the search puts a bound on a quantile, and a total that is known; how far
+# figures are given at all; and how much of one loss's range is kept, since a larger one passes the reach.
+BOUND_SHARE = 0.4
+TOTAL_SHARE = 0.25
 REACH = 0.7
 LOSS_RANGE = 0.75
 

@@ -221,7 +221,7 @@ def _point(kind: str, scale: Scale, x: Array) -> Figure:
             error = jnp.zeros(())
         else:  # An atom off the grid hides in the smooth part, under its error.
             value += jnp.where(on_node, scale.masses[node], 0)
-            error = 2 * band + noise + jnp.abs(density) * ripple
+            error = noise + jnp.where(scale.frame.on_grid & (band < jnp.inf), 0, 2 * band + density * ripple)
     # What is smaller than its own noise is given as 0, never as that noise or as a negative number.
     value = jnp.where(value < jnp.minimum(error, least) / 2, 0, value)
     return Figure(value, _relative(error, jnp.maximum(value, least)))

@@ -74,8 +74,8 @@ class Network(Total):
     def widest_table(self) -> tuple[int, tuple[str, ...]]:
         order = elimination.elimination_order(self.table_scopes + self.cell_scopes, self.sizes)
         tables = [(math.prod(self.sizes[i] for i in scope), scope) for _, scope in order]
-        entries, scope = max([*tables, (sum(map(len, self.severity_rows)), ())])
-        return entries, tuple(self.causes[i] for i in scope)
+        entries, scope = max(tables, default=(1, ()))
+        return max(entries, sum(map(len, self.severity_rows))), tuple(self.causes[i] for i in scope)
 
 
 def lay_out(portfolio: Portfolio, given: Mapping[str, str] | None, do: Mapping[str, str] | None) -> Network:

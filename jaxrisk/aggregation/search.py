@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation.grid import TARGET
+from jaxrisk.aggregation.grid import BOUND_SHARE, TOTAL_SHARE
 from jaxrisk.aggregation.sketch import Sketch
 from jaxrisk.aggregation.total import Total
 
@@ -47,9 +47,10 @@ def choose_grid(
     large, size = _rough_size(rough, counts, tail)
     s = jnp.asarray(_ARGUMENTS) / size
     lower = lower_bound(total, rough, s)
+    share = jnp.where(jnp.isnan(upper), BOUND_SHARE, TOTAL_SHARE)
     upper = jnp.where(jnp.isnan(upper), _upper_bound(total, rough, s, large, tail), upper)
     width = jnp.where(upper > lower, upper - lower, size)
-    step = width / (TARGET * points - _MARGIN)
+    step = width / (share * points - _MARGIN)
     snaps = span >= step
     step = jnp.where(snaps, span / 2 ** jnp.floor(jnp.log2(jnp.where(snaps, span / step, 1))), step)
     return lower, (jnp.floor(lower / step) - _MARGIN) * step, step

@@ -7,15 +7,14 @@ from jax import Array
 
 from jaxrisk.aggregation import measures
 from jaxrisk.aggregation.frame import chosen_frames, given_frames
-from jaxrisk.aggregation.grid import TARGET, Grid
+from jaxrisk.aggregation.grid import Grid
 from jaxrisk.aggregation.inversion import Scale, invert
 from jaxrisk.aggregation.network import MOST_ENTRIES, check_width
 from jaxrisk.aggregation.total import Total
 from jaxrisk.numerics.pytree import held_fixed
 
-# Each size is compiled apart, so there are few. A traced call cannot try again, so it starts larger.
+# Each size is compiled apart, so there are few.
 SIZES = (1024, 8192, 65536, 524288)
-TRACED_POINTS = 2048
 _MOST_MOVES = 4
 
 
@@ -39,6 +38,11 @@ def solve_on(total: Total, grid: Grid) -> Scale:
     check_width(total, len(grid.step) * grid.points // 2)
     frames = given_frames(*held_fixed((total, grid.start, grid.step)), np.float64(grid.points))
     return invert(total, frames, grid.points)
+
+
+def traced_points(total: Total, scales: int) -> int:
+    """The size for a traced call, which cannot try again. Causes give narrow modes, which need more."""
+    return affordable(total, (1024, 2048, 4096) if total.widest_table()[1] else (2048,), scales)[-1]
 
 
 def first_plan(levels: np.ndarray | Array, points: int) -> Plan:
@@ -66,11 +70,13 @@ def refine(total: Total, levels: np.ndarray, rtol: float, sizes: tuple[int, ...]
             best = badness, plan, scales
         if errors.max() <= rtol:
             return plan, scales
-        start, width = np.asarray(scales.start), TARGET * plan.points * np.asarray(scales.step)
-        # Past about a third of the grid round-off grows, and near its start the grid is too coarse.
-        wanted = np.where(np.isnan(uppers), 4 * width, 1.25 * (uppers - start))
-        moves = (errors > rtol) & ((wanted < width / 2.5) | (wanted > 1.3 * width))
-        moved = np.where(moves | ((errors > rtol) & (wanted < width)), start + wanted, plan.uppers)
+        start, step = np.asarray(scales.start), np.asarray(scales.step)
+        share = (uppers - start) / (plan.points * step)
+        # Late in the grid round-off is large, and early in it the steps are too coarse.
+        moves = (errors > rtol) & ~((share > 0.1) & (share < 0.3))
+        moved = np.where(
+            moves, np.where(np.isnan(uppers), start + 2 * plan.points * step, uppers), plan.uppers
+        )
         if moves.any() and moves_left:
             plan, moves_left = plan._replace(uppers=moved), moves_left - 1
         elif larger:
