@@ -39,7 +39,7 @@ from jaxrisk.distributions import (
 )
 from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
 from jaxrisk.io import example, load_model, save_model
-from jaxrisk.model import Cause, Cell, Conditional, Portfolio, parameters, with_parameters
+from jaxrisk.model import Cause, Cell, Conditional, Derived, Link, Portfolio, parameters, with_parameters
 
 __version__ = "0.1.0"
 
@@ -51,7 +51,7 @@ __all__ = [
     "InverseGaussian", "LogLogistic", "LogNormal", "Normal", "Pareto", "Weibull",
     "Layer", "Mixture", "Shifted", "Spliced", "Truncated",
     # Models
-    "Cause", "Cell", "Conditional", "Portfolio",
+    "Cause", "Cell", "Conditional", "Derived", "Link", "Portfolio",
     "example", "load_model", "parameters", "save_model", "with_parameters",
     # The total loss
     "Density", "Grid", "aggregate", "convolve", "mix",

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxrisk.aggregation import aggregate, total_mean
 from jaxrisk.analysis.effects import comparable_steps, row_derivatives
-from jaxrisk.distributions.base import Severity
+from jaxrisk.distributions.base import Severity, formulas
 from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.model import Conditional, Model, Portfolio, as_portfolio, check_model, check_states
 from jaxrisk.model.names import dotted
@@ -24,7 +24,8 @@ class Sensitivity(Node):
     """A risk measure and how it moves. Each mapping is by path, the largest effect first.
 
     `effects` is the change in the measure, to first order, from a small rise in the parameter: 1% of its
-    size, 1% of a probability's odds, or 0.01 in mu or in a generalized Pareto shape. `elasticities` is
+    size, 1% of a probability's odds, or 0.01 in mu, in a generalized Pareto shape or in a link's
+    intercept that has no unit. `elasticities` is
     derivative * parameter / value, NaN if the value is 0. `complements` lists the likelier probability
     of each row of two, whose derivative is minus the other's. The mean has no `level` and, since it needs
     no grid, no `relative_error`.
@@ -49,8 +50,8 @@ def sensitivity(
     level: float = 0.999,
     *,
     measure: str = "value_at_risk",
-    given: Mapping[str, str] | None = None,
-    do: Mapping[str, str] | None = None,
+    given: Mapping[str, Any] | None = None,
+    do: Mapping[str, Any] | None = None,
     rtol: float = 1e-6,
 ) -> Sensitivity:
     """The derivative of "value_at_risk", "expected_shortfall" or "mean" in every continuous parameter.
@@ -124,7 +125,11 @@ def _check_finite(value: float, measure: str, portfolio: Portfolio) -> None:
     if math.isnan(value):
         raise NumericalError(f"the {name} of this model could not be computed, nor could its derivatives.")
     if math.isinf(value):
-        heavy = [path for path, severity in _severities(portfolio) if np.isinf(severity.mean)]
+        heavy = [
+            path
+            for path, severity in _severities(portfolio)
+            if not formulas(severity) and np.isinf(severity.mean)
+        ]
         cause = f" There is no finite mean in {', '.join(heavy[:5])}." if heavy else ""
         raise InputError(
             f"the {name} is infinite, so it has no derivatives.{cause} "

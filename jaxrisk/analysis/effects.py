@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxrisk.model.walk import Slot
+from jaxrisk.numerics.links import LINKS
 
 STEP = 0.01
 
@@ -31,13 +32,21 @@ def comparable_steps(slot: Slot, values: np.ndarray) -> np.ndarray:
     """A small rise in each parameter that means the same in every currency unit.
 
     It is 1% of a probability's odds, 0.01 in mu or in a generalized Pareto shape, and otherwise 1% of
-    the parameter's size.
+    the parameter's size. An intercept rises by 0.01 where its predictor has no unit. For a slope, 1% of
+    its size also means the same in every unit of its cause.
     """
     if (slot.constraint.lower, slot.constraint.upper) == (0, 1):
         return STEP * values * (1 - values)
-    if slot.keys[-1] in _STEPPED_BY_ADDITION and slot.constraint.lower < 0:
+    if _has_no_unit(slot):
         return np.full_like(values, STEP)
     return STEP * np.abs(values)
+
+
+def _has_no_unit(slot: Slot) -> bool:
+    if slot.field == "intercept":
+        link = slot.drives.value.link
+        return LINKS[link].unit_free or (link == "identity" and _has_no_unit(slot.drives))
+    return slot.field in _STEPPED_BY_ADDITION and slot.constraint.lower < 0
 
 
 def _sum_of_others(terms: np.ndarray) -> np.ndarray:

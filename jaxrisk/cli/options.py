@@ -1,6 +1,7 @@
 """The arguments that commands share."""
 
-from typing import Annotated
+import contextlib
+from typing import Annotated, Any
 
 import typer
 
@@ -16,7 +17,7 @@ Given = Annotated[
     typer.Option(
         "--given",
         metavar="CAUSE=STATE",
-        help="Observe a cause's state, which is also evidence about its parents. May be repeated.",
+        help="Observe a cause's state or value, which is also evidence about its parents. May be repeated.",
     ),
 ]
 Do = Annotated[
@@ -24,23 +25,28 @@ Do = Annotated[
     typer.Option(
         "--do",
         metavar="CAUSE=STATE",
-        help="Set a cause's state, leaving its parents as they were. May be repeated.",
+        help="Set a cause's state or value, leaving its parents as they were. May be repeated.",
     ),
 ]
 Rtol = Annotated[float, typer.Option("--rtol", metavar="R", help="The relative error to aim for.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print strict JSON in place of a table.")]
 
 
-def parse_states(portfolio: Portfolio, pairs: list[str] | None, option: str) -> dict[str, str]:
-    """The states that a repeated CAUSE=STATE option names."""
-    states: dict[str, str] = {}
+def parse_states(portfolio: Portfolio, pairs: list[str] | None, option: str) -> dict[str, Any]:
+    """The states that a repeated CAUSE=STATE option names; for a continuous cause, a number."""
+    states: dict[str, Any] = {}
     for pair in pairs or ():
         splits = [(pair[:at], pair[at + 1 :]) for at, sign in enumerate(pair) if sign == "="]
         if not splits:
             raise InputError(f"{pair!r} names no state. Write {option} CAUSE=STATE.", option)
         # A name may itself hold an equals sign or end in a space.
         exact = (split for split in splits if split[0] in portfolio.causes)
+        state: Any
         cause, state = next(exact, (splits[0][0].strip(), splits[0][1].strip()))
-        if states.setdefault(cause, state) != state:
+        if cause in portfolio.causes and portfolio.causes[cause].states is None:
+            with contextlib.suppress(ValueError):  # check_states has the message.
+                state = float(state)
+        if cause in states and states[cause] != state:
             raise InputError(f"{cause!r} cannot be both {states[cause]!r} and {state!r}. Keep one.", option)
+        states[cause] = state
     return check_states(portfolio, states, option)

@@ -1,6 +1,7 @@
 """What every frequency and every severity offers, to users and to the aggregation."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import jax
@@ -27,29 +28,58 @@ LEVEL_SLACK = 2e-15
 FAMILIES: dict[str, type["Distribution"]] = {}
 
 
+class Formula(Node):
+    """What stands for a parameter whose value depends on the values of causes."""
+
+    def _causes(self) -> tuple[str, ...]:
+        raise NotImplementedError
+
+    def _at(self, values: Mapping[str, Any]) -> Array:
+        raise NotImplementedError
+
+    def _shape(self) -> tuple[int, ...]:
+        return ()
+
+
+def formulas(tree: Any) -> list[Formula]:
+    """The outermost formulas anywhere in a pytree."""
+    parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, Formula))
+    return [part for part in parts if isinstance(part, Formula)]
+
+
+def _plain(distribution: Any) -> Any:
+    for formula in formulas(distribution):
+        raise InputError(
+            f"this distribution depends on {', '.join(formula._causes())}, so it has no figures of its own. "
+            "Put it in a Portfolio with its causes, and aggregate that."
+        )
+    return distribution
+
+
 def attribute(method: Callable[[Any], Array]) -> Any:
     """A property that is compiled as a whole, and not one operation at a time."""
-    return property(jax.jit(method), doc=method.__doc__)
+    checked = functools.wraps(method)(lambda self: method(_plain(self)))
+    return property(jax.jit(checked), doc=method.__doc__)
 
 
-class Derived:
+class Computed:
     """The default of a field that may be left out, and is then computed from the others when read."""
 
     def __init__(self, compute: Callable[[Any], Array]) -> None:
         self.compute = compute
 
     def __get__(self, instance: Any, owner: type | None = None) -> Any:
-        return None if instance is None else self.compute(instance)
+        return None if instance is None else self.compute(_plain(instance))
 
 
 @jax.jit(static_argnums=0)
 def _evaluate(method: str, distribution: "Distribution", x: Array) -> Array:
-    return jnp.where(jnp.isnan(x), jnp.nan, getattr(distribution, method)(x))
+    return jnp.where(jnp.isnan(x), jnp.nan, getattr(_plain(distribution), method)(x))
 
 
 @jax.jit(static_argnums=2)
 def _draw(distribution: "Distribution", key: Array, shape: tuple[int, ...]) -> Array:
-    return distribution._sample(key, shape)
+    return _plain(distribution)._sample(key, shape)
 
 
 def reaches(level: Array, cdf: Array, survival: Array, slack: float = LEVEL_SLACK) -> Array:
@@ -84,7 +114,12 @@ class Distribution(Node):
         super().__post_init__()
         held = vars(self)
         for name, constraint in self.constraints.items():
-            if name in held:
+            if isinstance(held.get(name), Formula):
+                if constraint.is_list:
+                    raise InputError("is a list, and only a single number can depend on causes.", name)
+                if shape := held[name]._shape():
+                    raise InputError(f"must be one number, but its function returns shape {shape}.", name)
+            elif name in held:
                 held[name] = constraint.check(held[name], name)
             elif name not in self.optional_fields:
                 raise InputError(f"is missing. It must be {constraint.wording}.", name)
@@ -96,7 +131,7 @@ class Distribution(Node):
     def _require(self, reason: str, path: str) -> None:
         """Refuse parameters that are known not to be `_consistent`."""
         known = concrete(self)
-        if known is not None:
+        if known is not None and not formulas(self):
             with jax.core.eval_context():
                 if not known._consistent():
                     raise InputError(reason, path)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.distributions.base import Derived, Parameter, attribute
+from jaxrisk.distributions.base import Computed, Parameter, attribute
 from jaxrisk.distributions.continuous import Continuous, hazard_tails, log_hazard_of
 from jaxrisk.distributions.window import SCORES, Tails, Window, snap
 from jaxrisk.numerics import gamma, logspace, roots
@@ -52,8 +52,8 @@ class Gamma(Continuous):
     optional_fields = ("scale", "mean")
 
     shape: Parameter
-    scale: Parameter = Derived(lambda self: self.mean / self.shape)
-    mean: Parameter = Derived(lambda self: self.shape * self.scale)
+    scale: Parameter = Computed(lambda self: self.mean / self.shape)
+    mean: Parameter = Computed(lambda self: self.shape * self.scale)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.distributions.base import Derived, Parameter, attribute
+from jaxrisk.distributions.base import Computed, Parameter, attribute
 from jaxrisk.distributions.continuous import Continuous
 from jaxrisk.distributions.window import Tails
 from jaxrisk.numerics import normal, roots
@@ -60,9 +60,9 @@ class LogNormal(Continuous):
     constraints: ClassVar = {"mu": REAL, "sigma": POSITIVE, "mean": POSITIVE}
     optional_fields = ("mu", "mean")
 
-    mu: Parameter = Derived(lambda self: jnp.log(self.mean) - self.sigma**2 / 2)
+    mu: Parameter = Computed(lambda self: jnp.log(self.mean) - self.sigma**2 / 2)
     sigma: Parameter = None
-    mean: Parameter = Derived(lambda self: jnp.exp(self.mu + self.sigma**2 / 2))
+    mean: Parameter = Computed(lambda self: jnp.exp(self.mu + self.sigma**2 / 2))
 
     def __post_init__(self) -> None:
         super().__post_init__()

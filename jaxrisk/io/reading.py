@@ -9,7 +9,7 @@ from typing import Any
 from jaxrisk.distributions.base import FAMILIES, Distribution, Frequency, Severity
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.io.text import FilePath, in_file, read_text
-from jaxrisk.model import Cause, Cell, Conditional, Portfolio
+from jaxrisk.model import Cause, Cell, Conditional, Link, Portfolio
 from jaxrisk.model.names import by_states, check_names, dotted, inside
 
 FORMAT = 1
@@ -91,8 +91,47 @@ def _named_tables(document: dict[str, Any], key: str) -> dict[str, Any]:
 
 
 def _cause(table: Any) -> Cause:
-    _check_keys(table, "a cause", [field.name for field in file_fields(Cause)], required=("states",))
-    return Cause(**table)
+    _check_keys(table, "a cause", [field.name for field in file_fields(Cause)], required=())
+    fields = dict(table)
+    if "distribution" in table:
+        with inside("distribution"):
+            fields["distribution"] = _part(table["distribution"], Severity)
+    elif "states" not in table:
+        raise InputError(
+            "is missing. Name the states, or give a continuous cause a `distribution` "
+            "(with discrete parents, distribution.parents and distribution.when).",
+            "states",
+        )
+    elif "probabilities" in table:
+        with inside("probabilities"):
+            fields["probabilities"] = _row(table["probabilities"])
+    elif table.get("parents"):
+        fields["when"] = when = by_states(table.get("when"), check_names(table["parents"], "parents"))
+        for states, row in when.items():
+            with inside("when", *states):
+                when[states] = _row(row)
+    return Cause(**fields)
+
+
+def _row(row: Any) -> Any:
+    if not isinstance(row, dict):
+        return row
+    links = {}
+    for state, entry in row.items():
+        if not isinstance(entry, dict) or isinstance(row.get("link"), str):
+            raise InputError(
+                "must be a list of numbers, one for each state, or else a link under the name of each "
+                f'state but one, as in STATE = {{ link = "logit", ... }}. It is {row!r:.60}.'
+            )
+        with inside(state):
+            links[state] = _link(entry)
+    return links
+
+
+def _link(table: dict[str, Any]) -> Link:
+    keys = [field.name for field in file_fields(Link)]
+    _check_keys(table, "a link", keys, required=keys)
+    return Link(**table)
 
 
 def _cell(table: Any) -> Cell:
@@ -100,11 +139,14 @@ def _cell(table: Any) -> Cell:
     _check_keys(table, "a cell", list(kinds), required=list(kinds))
     parts: dict[str, Any] = {}
     for name, kind in kinds.items():
-        part = table[name]
         with inside(name):
-            depends = isinstance(part, dict) and ("parents" in part or "when" in part)
-            parts[name] = _conditional(part, kind) if depends else _distribution(part, kind)
+            parts[name] = _part(table[name], kind)
     return Cell(**parts)
+
+
+def _part(table: Any, kind: type[Distribution]) -> Distribution | Conditional:
+    depends = isinstance(table, dict) and ("parents" in table or "when" in table)
+    return _conditional(table, kind) if depends else _distribution(table, kind)
 
 
 def _conditional(table: dict[str, Any], kind: type[Distribution]) -> Conditional:
@@ -132,8 +174,11 @@ def _distribution(table: Any, kind: type[Distribution]) -> Distribution:
     arguments = {key: value for key, value in table.items() if key != "family"}
     _check_keys(arguments, family.family, [field.name for field in fields], required)
     for name, value in arguments.items():
-        if name not in family.constraints and name not in family.static_fields:
-            with inside(name):
+        with inside(name):
+            if name in family.constraints:
+                if isinstance(value, dict) and not family.constraints[name].is_list:
+                    arguments[name] = _link(value)
+            elif name not in family.static_fields:
                 arguments[name] = _nested(value, kind)
     return family(**arguments)
 

@@ -10,8 +10,10 @@ from jaxrisk.distributions.base import FAMILIES, Distribution
 from jaxrisk.errors import InputError
 from jaxrisk.io.reading import FORMAT, file_fields, parse_model
 from jaxrisk.io.text import FilePath, in_file, write_text
-from jaxrisk.model import Model, as_portfolio
+from jaxrisk.model import Conditional, Derived, Model, as_portfolio
+from jaxrisk.model.links import LinkedRow
 from jaxrisk.model.names import dotted, quoted
+from jaxrisk.model.walk import nodes
 from jaxrisk.numerics.pytree import Node, concrete, given_fields
 
 _LIST_WIDTH = 90
@@ -32,6 +34,12 @@ def format_model(model: Model) -> str:
     portfolio = concrete(as_portfolio(model))
     if portfolio is None:
         raise InputError("has no values under jax.jit or jax.vmap. Save it outside them.", "model")
+    for keys, node in nodes(portfolio):
+        if isinstance(node, Derived):
+            raise InputError(
+                "is a Derived, which cannot be saved, since a model file holds no code. Use a Link.",
+                dotted(*keys),
+            )
     blocks = [f"format = {FORMAT}\nperiod = {quoted(portfolio.period)}"]
     blocks += [_table(("causes", name), cause) for name, cause in portfolio.causes.items()]
     for name, cell in portfolio.cells.items():
@@ -53,15 +61,27 @@ def _assignments(node: Node) -> Iterator[str]:
     held = given_fields(node)
     for field in file_fields(type(node)):
         value = held.get(field.name)
-        if isinstance(value, dict):
-            yield from (f"{dotted(field.name, *states)} = {_value(entry)}" for states, entry in value.items())
+        if field.name == "when" and value is not None:
+            for states, entry in value.items():
+                yield from _entry((field.name, *states), entry)
         elif value is not None and not (isinstance(value, tuple) and not value):
-            yield f"{field.name} = {_value(value)}"
+            yield from _entry((field.name,), value)
+
+
+def _entry(keys: tuple[str, ...], value: Any) -> Iterator[str]:
+    if isinstance(value, Conditional):
+        yield from (f"{dotted(*keys)}.{line}" for line in _assignments(value))
+    elif isinstance(value, LinkedRow):
+        yield from (f"{dotted(*keys, state)} = {_value(link)}" for state, link in value.links.items())
+    else:
+        yield f"{dotted(*keys)} = {_value(value)}"
 
 
 def _value(value: Any) -> str:
     if isinstance(value, Node):
         return f"{{ {', '.join(_assignments(value))} }}"
+    if isinstance(value, dict):
+        return f"{{ {', '.join(f'{dotted(name)} = {_value(entry)}' for name, entry in value.items())} }}"
     if isinstance(value, str):
         return quoted(value)
     if isinstance(value, tuple):

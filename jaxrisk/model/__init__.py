@@ -1,7 +1,8 @@
 """Causes, cells and portfolios; their parameters by path, and the checks on them."""
 
-from jaxrisk.model.cause import Cause
+from jaxrisk.model.cause import Cause, all_parents
 from jaxrisk.model.cell import Cell, Conditional
+from jaxrisk.model.links import Derived, Link, linked_causes, resolve
 from jaxrisk.model.paths import parameters, with_parameters
 from jaxrisk.model.portfolio import Model, Portfolio, as_portfolio, check_states
 from jaxrisk.model.validity import check_model, is_valid
@@ -10,12 +11,17 @@ __all__ = [
     "Cause",
     "Cell",
     "Conditional",
+    "Derived",
+    "Link",
     "Model",
     "Portfolio",
+    "all_parents",
     "as_portfolio",
     "check_model",
     "check_states",
     "is_valid",
+    "linked_causes",
     "parameters",
+    "resolve",
     "with_parameters",
 ]

@@ -7,10 +7,13 @@ from collections.abc import Mapping
 from typing import Any, TypeVar
 
 from jaxrisk.errors import InputError, suggest
-from jaxrisk.model.cause import Cause
+from jaxrisk.model.cause import Cause, all_parents
 from jaxrisk.model.cell import Cell, Conditional
+from jaxrisk.model.links import Derived, Link, linked_causes
 from jaxrisk.model.names import check_name, dotted, inside
-from jaxrisk.numerics.pytree import Node, given_fields
+from jaxrisk.model.walk import nodes
+from jaxrisk.numerics.constraints import REAL
+from jaxrisk.numerics.pytree import Node, given_fields, is_traced
 
 Part = TypeVar("Part")
 
@@ -47,6 +50,7 @@ class Portfolio(Node):
                     parts[field] = _in_state_order(part, causes)
             cells[name] = Cell.unchecked(**parts)
         vars(self).update(cells=cells, causes=causes)
+        _check_links(self)
 
 
 Model = Cell | Portfolio
@@ -61,23 +65,42 @@ def as_portfolio(model: Model) -> Portfolio:
             "Read a file with load_model." if isinstance(model, str) else "Use Cell(frequency, severity)."
         )
         raise InputError(f"must be a Cell or a Portfolio, but is {model!r:.60}. {remedy}", "model")
-    if isinstance(model.frequency, Conditional) or isinstance(model.severity, Conditional):
+    if (
+        isinstance(model.frequency, Conditional)
+        or isinstance(model.severity, Conditional)
+        or linked_causes(model)
+    ):
         raise InputError("this cell depends on causes. Put it in a Portfolio together with them.", "model")
     return Portfolio.unchecked(cells=OrderedDict(all=model), causes=OrderedDict(), period="year")
 
 
-def check_states(portfolio: Portfolio, mapping: Mapping[str, str] | None, name: str) -> dict[str, str]:
-    """A state for some of the causes, in the portfolio's order. `name` is the argument's, for messages."""
+def check_states(portfolio: Portfolio, mapping: Mapping[str, Any] | None, name: str) -> dict[str, Any]:
+    """A state for some of the causes, in the portfolio's order. `name` is the argument's, for messages.
+
+    That of a continuous cause is a number, which comes back as a float unless it is traced.
+    """
     if mapping is None:
         return {}
     if not isinstance(mapping, Mapping):
         raise InputError(
             f'must map causes to states, such as {{"economy": "recession"}}, but is {mapping!r:.60}.', name
         )
+    checked = dict(mapping)
     for cause, state in mapping.items():
         _check_cause(cause, portfolio.causes, name)
-        _check_state(state, cause, portfolio.causes, name)
-    return {cause: mapping[cause] for cause in portfolio.causes if cause in mapping}
+        if portfolio.causes[cause].states is None:
+            checked[cause] = _check_value(state, cause, name)
+        else:
+            _check_state(state, cause, portfolio.causes, name)
+    return {cause: checked[cause] for cause in portfolio.causes if cause in checked}
+
+
+def _check_value(value: Any, cause: str, path: str) -> Any:
+    try:
+        number = REAL.check(value, path)
+    except InputError as error:
+        raise InputError(f"the cause {cause!r} is continuous, so its value {error.reason}", path) from None
+    return number if is_traced(number) else float(number)
 
 
 def _by_name(entries: Any, kind: type[Part], path: str) -> OrderedDict[str, Part]:
@@ -102,23 +125,48 @@ def _check_state(state: str, cause: str, causes: Mapping[str, Cause], path: str)
         raise InputError(f"the cause {cause!r} has no state {state!r}. {suggest(state, states)}", path)
 
 
+def _check_links(portfolio: Portfolio) -> None:
+    for keys, node in nodes(portfolio):
+        for name in node._causes() if isinstance(node, Link | Derived) else ():
+            path = dotted(*keys, "slopes", name) if isinstance(node, Link) else dotted(*keys, "causes")
+            _check_cause(name, portfolio.causes, path)
+            cause = portfolio.causes[name]
+            if cause.states is not None and cause.values is None:
+                raise InputError(
+                    f"the cause {name!r} has states but no numbers. Give it `values`, one for each state, "
+                    "or depend on it with `parents` and `when`.",
+                    path,
+                )
+
+
 def _check_acyclic(causes: Mapping[str, Cause]) -> None:
     try:
-        graphlib.TopologicalSorter({name: cause.parents for name, cause in causes.items()}).prepare()
+        graphlib.TopologicalSorter({name: all_parents(cause) for name, cause in causes.items()}).prepare()
     except graphlib.CycleError as error:
         cycle = error.args[1]
+        keys = ["parents"] if cycle[0] in causes[cycle[1]].parents else []
         raise InputError(
             f"the causes form a cycle, each a parent of the next: {' -> '.join(cycle)}. Remove one link.",
-            dotted("causes", cycle[1], "parents"),
+            dotted("causes", cycle[1], *keys),
         ) from None
 
 
 def _in_state_order(node: Any, causes: Mapping[str, Cause]) -> Any:
     """The node with its `when` table in order, once that is known to hold each combination of states."""
+    if isinstance(node, Cause) and node.distribution is not None:
+        with inside("distribution"):
+            ordered = _in_state_order(node.distribution, causes)
+        return Cause.unchecked(**{**given_fields(node), "distribution": ordered})
     if not isinstance(node, Cause | Conditional) or node.when is None:
         return node
     for parent in node.parents:
         _check_cause(parent, causes, "parents")
+        if causes[parent].states is None:
+            raise InputError(
+                f"the cause {parent!r} is continuous, so it has no states for `when` to name. Depend on it "
+                f'by a link: {{ link = "log", intercept = ..., slopes = {{ {dotted(parent)} = ... }} }}.',
+                "parents",
+            )
     for states in node.when:
         for depth, (parent, state) in enumerate(zip(node.parents, states, strict=True)):
             _check_state(state, parent, causes, dotted("when", *states[: depth + 1]))

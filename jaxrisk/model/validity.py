@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.distributions.base import Distribution
+from jaxrisk.distributions.base import Distribution, formulas
 from jaxrisk.errors import InputError
 from jaxrisk.model.names import inside
 from jaxrisk.model.walk import Slot, nodes, slots
@@ -77,5 +77,7 @@ def _with_joint_conditions(model: Node) -> list[tuple[Any, Distribution]]:
     return [
         (keys, node)
         for keys, node in nodes(model)
-        if isinstance(node, Distribution) and type(node)._consistent is not Distribution._consistent
+        if isinstance(node, Distribution)
+        and type(node)._consistent is not Distribution._consistent
+        and not formulas(node)  # These can be judged only at given values of their causes.
     ]

@@ -5,20 +5,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrisk.distributions.base import Formula
 from jaxrisk.model.cause import Cause
 from jaxrisk.model.cell import Cell
+from jaxrisk.model.links import LinkedRow
 from jaxrisk.model.names import dotted
-from jaxrisk.numerics.constraints import REAL, ROW, Constraint
+from jaxrisk.numerics.constraints import PROBABILITY, REAL, ROW, VALUES, Constraint
 from jaxrisk.numerics.pytree import Node, given_fields
 
 
 class Slot(NamedTuple):
-    """A leaf of a model: a number or a list, with its place and its range."""
+    """A leaf of a model: a number or a list, with its place and its range.
+
+    `field` is that of the node that holds it. Of a link's coefficient, `drives` is the link's own place.
+    """
 
     keys: tuple[object, ...]
     value: Any
     constraint: Constraint
     states: tuple[str, ...] | None = None
+    field: str = ""
+    drives: Any = None
 
     @property
     def path(self) -> str:
@@ -46,26 +53,29 @@ def slots(model: Node) -> list[Slot]:
 
 def _walk_from_top(model: Node) -> Iterator[Any]:
     # A lone cell has the paths that it has in a model file.
-    return _walk(model, ("cells", "all") if isinstance(model, Cell) else (), REAL, None)
+    return _walk(Slot(("cells", "all") if isinstance(model, Cell) else (), model, REAL))
 
 
-def _walk(value: Any, keys: tuple[object, ...], constraint: Constraint, states: Any) -> Iterator[Any]:
-    if isinstance(value, Node):
+def _walk(place: Slot) -> Iterator[Any]:
+    keys, value = place.keys, place.value
+    if isinstance(value, LinkedRow):
+        yield from _walk(place._replace(value=value.links, constraint=PROBABILITY, states=None))
+    elif isinstance(value, Node):
+        drives = place if isinstance(value, Formula) else None
         for name, child in given_fields(value).items():
-            if name in value.static_fields:
-                continue
-            if isinstance(value, Cause):
-                yield from _walk(child, (*keys, name), ROW, value.states)
-            else:
-                yield from _walk(
-                    child, (*keys, name), getattr(value, "constraints", {}).get(name, REAL), None
-                )
+            if name not in value.static_fields:
+                yield from _walk(Slot((*keys, name), child, *_range_of(value, name), name, drives))
         yield keys, value
-    elif isinstance(value, Mapping):
-        for key, child in value.items():
-            yield from _walk(child, keys + (key if isinstance(key, tuple) else (key,)), constraint, states)
-    elif isinstance(value, tuple):
-        for position, child in enumerate(value):
-            yield from _walk(child, (*keys, position), constraint, states)
+    elif isinstance(value, Mapping | tuple):
+        for key, child in value.items() if isinstance(value, Mapping) else enumerate(value):
+            yield from _walk(
+                place._replace(keys=keys + (key if isinstance(key, tuple) else (key,)), value=child)
+            )
     else:
-        yield Slot(keys, value, constraint, states)
+        yield place
+
+
+def _range_of(node: Node, field: str) -> tuple[Constraint, Any]:
+    if isinstance(node, Cause):
+        return VALUES if field == "values" else ROW, node.states
+    return getattr(node, "constraints", {}).get(field, REAL), None
