@@ -6,7 +6,6 @@ the rest are the hard ones.
 
 import jax
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from jaxrisk import distributions as D
 
@@ -91,33 +90,51 @@ def assert_close(actual, expected, rtol, atol=0.0, note=""):
     )
 
 
-def derivatives_of(figures):
-    """The gradient of one figure, by reverse mode, and its Hessian times a direction."""
+def _like(distribution, vector):
+    leaves, structure = jax.tree.flatten(distribution)
+    parts = np.split(vector, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
+    shaped = [part.reshape(np.shape(leaf))[()] for leaf, part in zip(leaves, parts, strict=True)]
+    return jax.tree.unflatten(structure, shaped)
+
+
+def check_derivatives(figures, exact_figures, distribution, points, edges):
+    """Compare gradients and a Hessian-vector product with the exact ones, and look for NaN at the edges.
+
+    Second derivatives are taken forward over forward, which compiles several times faster than reverse.
+    """
 
     @compiled
-    def derivatives(distribution, choice, direction, *points):
-        parameters, rebuild = ravel_pytree(distribution)
+    def forward(d, axis, direction, *points):
+        return jax.jvp(lambda d: jax.jvp(lambda d: figures(d, *points), (d,), (axis,))[1], (d,), (direction,))
 
-        def gradient(at):
-            values, pull_back = jax.vjp(lambda p: ravel_pytree(figures(rebuild(p), *points))[0], at)
-            return pull_back(jax.nn.one_hot(choice, values.size))[0]
+    @compiled
+    def reverse(d, weights, *points):
+        return jax.tree.leaves(jax.vjp(lambda d: figures(d, *points), d)[1](weights))
 
-        return jax.jvp(gradient, (parameters,), (direction,))
+    size = sum(map(np.size, jax.tree.leaves(distribution)))
+    direction = np.linspace(0.7, 1.3, size)
+    axes, along = [_like(distribution, axis) for axis in np.eye(size)], _like(distribution, direction)
+    gradients, curvatures = _exact_derivatives(exact_figures, distribution, direction)
+    first, second = np.transpose([forward(distribution, axis, along, *points) for axis in axes], (1, 2, 0))
+    assert_close(first, gradients, 1e-9, 1e-12, "forward")
+    assert_close(second, curvatures, 1e-9, 1e-12, "second")
+    choices = [tuple(row) for row in np.eye(len(gradients))]
+    assert_close(
+        [np.hstack(reverse(distribution, c, *points)) for c in choices], gradients, 1e-9, 1e-12, "reverse"
+    )
+    for d, *points in edges:
+        # A NaN anywhere in the program would reach the gradient of any one figure.
+        assert np.isfinite(np.hstack(reverse(d, choices[1], *points))).all(), (d, points)
+        assert np.isfinite(np.array(forward(d, along, along, *points))[:, 1]).all(), (d, points)
 
-    return derivatives
 
-
-def exact_derivatives(figures, distribution, direction):
+def _exact_derivatives(figures, distribution, direction):
     """For each figure, its gradient and its Hessian times the direction, by differences in 60 digits."""
-    leaves, structure = jax.tree.flatten(exact(distribution))
-    step = mp.mpf("1e-11")
+    twin, step = exact(distribution), mp.mpf("1e-11")
 
     def at(change):
-        parts = np.split(change, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
-        moved = [
-            leaf + part.reshape(np.shape(leaf))[()] * step for leaf, part in zip(leaves, parts, strict=True)
-        ]
-        return np.array(figures(jax.tree.unflatten(structure, moved)))
+        moved = jax.tree.map(lambda leaf, part: leaf + part * step, twin, _like(distribution, change))
+        return np.array(figures(moved))
 
     corners = np.array(
         [[at(i * axis + j * direction) for i in (1, -1) for j in (1, -1)] for axis in np.eye(direction.size)]

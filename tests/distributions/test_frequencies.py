@@ -5,14 +5,13 @@ import functools
 import jax
 import numpy as np
 import pytest
-from jax.flatten_util import ravel_pytree
 from scipy import stats
 
 from jaxrisk.distributions import FAMILIES, Frequency
 from jaxrisk.numerics.logspace import LOG_ZERO
 
 from . import reference
-from .cases import FREQUENCIES, assert_close, compiled, derivatives_of, exact_derivatives
+from .cases import FREQUENCIES, assert_close, check_derivatives, compiled
 from .reference import exact, generating_function, mp, probability
 
 pytestmark = pytest.mark.parametrize("family", [n for n, c in FAMILIES.items() if issubclass(c, Frequency)])
@@ -122,8 +121,7 @@ def _figures(d, x, log_z):
 def test_first_and_second_derivatives(family):
     d, _, points, _ = results(family)[0]
     x, log_z = int(points[3]), -0.2 + 0.4j
-    direction = np.linspace(0.7, 1.3, ravel_pytree(d)[0].size)
-    if direction.size == 0:
+    if not jax.tree.leaves(d):
         return
 
     def exact_figures(moved):
@@ -131,14 +129,9 @@ def test_first_and_second_derivatives(family):
         log_pgf = mp.log(generating_function(moved, mp.exp(log_z))).real
         return mp.log(probability(moved, x)), survival, *reference.count_moments(moved), log_pgf
 
-    derivatives = derivatives_of(_figures)
-    for choice, expected in enumerate(zip(*exact_derivatives(exact_figures, d, direction), strict=True)):
-        for actual, wanted in zip(derivatives(d, choice, direction, float(x), log_z), expected, strict=True):
-            assert_close(actual, wanted, 1e-9, 1e-12, choice)
-    for d in FREQUENCIES[family]:
-        for x, log_z in zip(
-            [-1, 0, 1, 40, 1e7, np.inf], [0, LOG_ZERO, 1e-30j, 900, -50 + 1j, 3j], strict=True
-        ):
-            for choice in (1, 4):
-                result = derivatives(d, choice, direction, float(x), complex(log_z))
-                assert np.isfinite(result).all(), (d, x, log_z)
+    edges = [
+        (case, float(at), complex(t))
+        for case in FREQUENCIES[family]
+        for at, t in zip([-1, 0, 1, 40, 1e7, np.inf], [0, LOG_ZERO, 1e-30j, 900, -50 + 1j, 3j], strict=True)
+    ]
+    check_derivatives(_figures, exact_figures, d, (float(x), log_z), edges)

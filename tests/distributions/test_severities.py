@@ -3,16 +3,14 @@
 import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.flatten_util import ravel_pytree
 from scipy import stats
 
 from jaxrisk.distributions import FAMILIES, Severity
 
 from . import reference
-from .cases import SEVERITIES, assert_close, compiled, derivatives_of, exact_derivatives
+from .cases import SEVERITIES, assert_close, check_derivatives, compiled
 from .reference import exact, moment, mp
 
 pytestmark = pytest.mark.parametrize("family", [n for n, c in FAMILIES.items() if issubclass(c, Severity)])
@@ -136,7 +134,6 @@ def _figures(d, x, level):
 def test_first_and_second_derivatives(family):
     d, twin, points, figures = results(family)[0]
     x, level, quantile = 1.03125 * points[4], LEVELS[4], figures["quantile"][4]
-    direction = np.linspace(0.7, 1.3, ravel_pytree(d)[0].size)
     is_smooth = figures["knots"] is not None and (
         figures["atoms"] is None or quantile not in figures["atoms"][0]
     )
@@ -154,13 +151,9 @@ def test_first_and_second_derivatives(family):
         moments = reference.severity_mean(moved), reference.severity_variance(moved)
         return log_density, moment(moved, 0, x), reference.stop_loss(moved, x), *moments, root
 
-    derivatives = derivatives_of(_figures)
-    for choice, expected in enumerate(zip(*exact_derivatives(exact_figures, d, direction), strict=True)):
-        for actual, wanted in zip(derivatives(d, choice, direction, x, level), expected, strict=True):
-            assert_close(actual, wanted, 1e-9, 1e-12, choice)
-    # A NaN anywhere in the program would reach the derivatives of any figure.
-    for d, _, points, _ in results(family):
-        for x, level in zip(
-            [*points[[2, 7, 8, 9, 11]], np.inf], [1e-3, 0.5, 0, 1, 1 - 1e-12, 0.9], strict=True
-        ):
-            assert jnp.isfinite(jnp.array(derivatives(d, 1, direction, x, level))).all(), (d, x, level)
+    edges = [
+        (case, np.float64(at), np.float64(p))
+        for case, _, own, _ in results(family)
+        for at, p in zip([*own[[2, 7, 8, 9, 11]], np.inf], [1e-3, 0.5, 0, 1, 1 - 1e-12, 0.9], strict=True)
+    ]
+    check_derivatives(_figures, exact_figures, d, (x, level), edges)
