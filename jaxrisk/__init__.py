@@ -9,7 +9,7 @@ import jax
 jax.config.update("jax_enable_x64", True)
 
 from jaxrisk.aggregation import Density, Grid, aggregate, convolve, mix
-from jaxrisk.analysis import Capital, Sensitivity, capital, sensitivity
+from jaxrisk.analysis import Capital, Sensitivity, Stress, capital, sensitivity, stress
 from jaxrisk.distributions import (
     Binomial,
     Burr,
@@ -56,7 +56,7 @@ __all__ = [
     # The total loss
     "Density", "Grid", "aggregate", "convolve", "mix",
     # Analyses
-    "Capital", "Sensitivity", "capital", "sensitivity",
+    "Capital", "Sensitivity", "Stress", "capital", "sensitivity", "stress",
     # Failures
     "AccuracyWarning", "InputError", "NumericalError",
 ]  # fmt: skip

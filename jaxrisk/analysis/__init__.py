@@ -2,5 +2,6 @@
 
 from jaxrisk.analysis.derivatives import MEASURES, Sensitivity, sensitivity
 from jaxrisk.analysis.figures import Capital, LevelFigures, capital
+from jaxrisk.analysis.reverse_stress import Stress, stress
 
-__all__ = ["MEASURES", "Capital", "LevelFigures", "Sensitivity", "capital", "sensitivity"]
+__all__ = ["MEASURES", "Capital", "LevelFigures", "Sensitivity", "Stress", "capital", "sensitivity", "stress"]

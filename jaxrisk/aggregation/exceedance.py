@@ -1,0 +1,72 @@
+"""P(total > x) at one x, as a function of the causes' tables alone.
+
+The severities are discretized once, on a grid made for x. What is left is a contraction and a weighted sum
+over the transform, small enough to compile into an optimiser's loop. It has no error estimate, so whatever
+is found with it must be checked with `aggregate`.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.aggregation import measures, solver
+from jaxrisk.aggregation.discretization import discretize
+from jaxrisk.aggregation.frame import Frame
+from jaxrisk.aggregation.inversion import WRAP, arguments, filters, growth, split_transform
+from jaxrisk.aggregation.total import Total
+
+
+class Exceedance(NamedTuple):
+    """The probability beyond a total, for any network with the severities that it was made for."""
+
+    frame: Frame
+    s: Array
+    severity_logs: Array
+    smooth_weights: Array  # Of the transform, in the cdf of the smooth part.
+    wrap: Array
+    atom_weights: Array  # By node: 0 for an atom that counts as beyond.
+    zero_weight: Array
+
+    def probability(self, total: Total) -> Array:
+        """It is linear in each table of the network, and may be below 0 by round-off."""
+        parts = split_transform(total, self.frame, self.s, self.severity_logs)
+        cdf = (self.smooth_weights @ parts.rest).real - self.wrap * parts.rest_mass
+        if parts.atoms is not None:
+            cdf += self.atom_weights @ jnp.fft.irfft(parts.atoms)
+        return 1 - cdf - self.zero_weight * parts.zero
+
+
+def exceedance(total: Total, x: float, inclusive: bool, rtol: float) -> Exceedance:
+    """P(total > x), or P(total >= x) if `inclusive`, on the least grid that gives this total's to `rtol`."""
+    totals = np.array([x], float)
+    for points in solver.affordable(total, solver.SIZES[:3], 1):
+        scales = solver.solve(total, solver.Plan(np.array([0.99]), totals, points))
+        if measures.at_points("survival", scales, totals).error[0] <= rtol:
+            break
+    return _on_frame(total, scales.frame, totals[0], np.bool_(inclusive), points)
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _on_frame(total: Total, frames: Frame, x: Array, inclusive: Array, points: int) -> Exceedance:
+    frame = jax.tree.map(lambda stack: stack[0], frames)
+    s = arguments(frame.step, points)
+    logs = total.by_row(lambda severity: discretize(severity, s, frame.step).log_transform)
+    # The inverse transform at x itself. Each argument but the first and last also stands for its conjugate.
+    copies = np.r_[1, np.full(points // 2 - 1, 2), 1]
+    weights = copies * filters(points)[0] * jnp.exp(s * (x - frame.start)) / (s * points * frame.step)
+    below = (~frame.has_gains & (x <= 0)) | (x < frame.lower)
+    slack = jnp.where(inclusive, -1, 1) * (1e-9 + 1e-15 * jnp.abs(x / frame.step))
+    counted = np.arange(points) <= (x - frame.start) / frame.step + slack
+    return Exceedance(
+        frame,
+        s,
+        logs,
+        jnp.where(below, 0, weights),
+        jnp.where(below, 0, WRAP),
+        jnp.where(counted, growth(points), 0),
+        jnp.where(inclusive, x > 0, x >= 0).astype(float),
+    )

@@ -1,0 +1,59 @@
+"""`jaxrisk stress`."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from jaxrisk import analysis
+from jaxrisk.cli.options import DEFAULT_LEVEL, DEFAULT_RTOL, AsJson, ModelFile, Rtol
+from jaxrisk.cli.output import show
+from jaxrisk.cli.sensitivity import Level, Top
+from jaxrisk.errors import InputError
+from jaxrisk.io import load_model, save_model
+from jaxrisk.presentation import strict_json
+from jaxrisk.presentation.stressed import stress_record, stress_report
+
+Capital = Annotated[float, typer.Option("--capital", metavar="X", help="The value at risk to reach.")]
+Output = Annotated[str | None, typer.Option("--output", metavar="MODEL", help="Write the stressed model.")]
+
+
+def stress(
+    model: ModelFile,
+    capital: Capital,
+    levels: Level = None,
+    output: Output = None,
+    rtol: Rtol = DEFAULT_RTOL,
+    top: Top = 20,
+    as_json: AsJson = False,
+) -> None:
+    """The least change in the causes' probabilities that gives a value at risk.
+
+    \b
+    Example:
+      jaxrisk stress bank.toml --capital 80e6
+      jaxrisk stress bank.toml --capital 80e6 --output stressed.toml
+    """
+    level, *others = levels or [DEFAULT_LEVEL]
+    if others:
+        raise InputError("is given more than once. Run stress once for each level.", "--level")
+    portfolio = load_model(model)
+    if output is not None:
+        _check_output(os.path.expanduser(output), os.path.expanduser(model))
+    result = analysis.stress(portfolio, capital, level, rtol=rtol)
+    if output is not None:
+        save_model(result.model, output)
+        print(f"Wrote the stressed model to {output}", file=sys.stderr)
+    if as_json:
+        print(strict_json(stress_record(result)))
+    else:
+        show(stress_report(result, top))
+
+
+def _check_output(output: str, model: str) -> None:
+    """Refuse before the search, which takes a while."""
+    if os.path.exists(output) and os.path.samefile(output, model):
+        raise InputError("is the model that was read. Name another file, to keep the original.", "--output")
+    if not output or os.path.isdir(output) or not os.path.isdir(os.path.dirname(output) or "."):
+        raise InputError(f"cannot write {output!r}. Name a file in a folder that exists.", "--output")
