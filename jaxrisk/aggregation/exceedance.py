@@ -43,7 +43,8 @@ class Exceedance(NamedTuple):
 def exceedance(total: Total, x: float, inclusive: bool, rtol: float) -> Exceedance:
     """P(total > x), or P(total >= x) if `inclusive`, on the least grid that gives this total's to `rtol`."""
     totals = np.array([x], float)
-    for points in solver.affordable(total, solver.SIZES[:3], 1):
+    sizes = solver.SIZES[: 3 if total.cruder() is None else 2]  # More points do not help a continuous cause.
+    for points in solver.affordable(total, sizes, 1):
         scales = solver.solve(total, solver.Plan(np.array([0.99]), totals, points))
         if measures.at_points("survival", scales, totals).error[0] <= rtol:
             break

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import log_softmax
 
 from jaxrisk.aggregation.exceedance import Exceedance
 from jaxrisk.analysis.rows import Law
@@ -21,8 +22,10 @@ from jaxrisk.numerics.optimize import minimize
 
 # The penalty's curvature over the divergence's. Each round cuts the gap by about this factor.
 _STIFFNESS = 100.0
-_MOST_ROUNDS = 30
+_MOST_ROUNDS = 40
 _STEPS_A_ROUND = 60
+_RARE = 1e-5
+_LOG_TOLERANCE = 1e-5
 # Rarer entries are scaled as if they had this probability, which keeps a step in their logits finite.
 _RAREST = 1e-14
 # The round-off in a probability from the grid, with room to spare.
@@ -42,26 +45,43 @@ def nearest(original: np.ndarray, start: np.ndarray, law: Law, tail: Exceedance,
     with np.errstate(divide="ignore"):
         prior, logs = np.maximum(np.log(original), LOG_ZERO), np.maximum(np.log(start), LOG_ZERO)
     least_gap = max(1e-9, 10 * _ROUND_OFF / target)
-    multiplier = None
-    for rounds in range(_MOST_ROUNDS + 1):
-        divergence, gap, scales, cost, gain = map(np.asarray, _survey(logs, prior, law, tail, target))
+    multiplier, found = None, Nearest(start, np.inf, False)
+    for _ in range(_MOST_ROUNDS):
+        divergence, gap, chances, scales, cost, gain = map(
+            np.asarray, _survey(logs, prior, law, tail, target)
+        )
         steepness = np.sum(gain**2)
         if not (np.isfinite(divergence + gap + steepness) and steepness > 0):
             break
         # At the optimum the two gradients are parallel, and the multiplier is their ratio.
         ratio = np.sum(cost * gain) / steepness
+        residual = cost - ratio * gain
         tolerance = 1e-7 * np.sqrt(max(divergence, 0)) + least_gap * (abs(ratio) * np.sqrt(steepness) + 1e-3)
-        if abs(gap) <= least_gap and np.abs(cost - ratio * gain).max() <= tolerance:
-            return Nearest(np.exp(logs), max(float(divergence), 0.0), True)
-        if rounds == _MOST_ROUNDS:
-            break
+        if abs(gap) <= least_gap and np.abs(residual).max() <= tolerance:
+            found = Nearest(np.exp(logs), max(float(divergence), 0.0), True)
+            before, logs = logs, _settle_rare(logs, prior, chances, chances * scales, residual)
+            if np.abs(logs - before).max() <= _LOG_TOLERANCE:
+                break
+            continue
         multiplier = ratio if multiplier is None else multiplier
         penalty = _STIFFNESS * max(1 / steepness, abs(multiplier) / 10)
         inner = min(tolerance, least_gap * penalty * np.sqrt(steepness)) / 10
         numbers = np.array([target, multiplier, penalty, inner])
         logs, gap = map(np.asarray, _round(logs, prior, scales, law, tail, numbers))
         multiplier = multiplier - penalty * gap
-    return Nearest(np.exp(logs), float(divergence), False)
+    return found
+
+
+def _settle_rare(
+    logs: np.ndarray, prior: np.ndarray, chances: np.ndarray, curvatures: np.ndarray, residual: np.ndarray
+) -> np.ndarray:
+    """Rare entries hardly show in the objective, so a search leaves them anywhere. Put them at their optimum.
+
+    Given the other rows, a row's terms are entropy plus a linear part, and this one step minimises them.
+    """
+    rare = (curvatures > 0) & (chances < _RARE)
+    logs = logs - np.where(rare, residual / np.where(rare, curvatures, 1), 0)
+    return log_softmax(np.where(chances.any(axis=1, keepdims=True), logs, prior), axis=1)
 
 
 def _figures(logs: Array, prior: Array, law: Law, tail: Exceedance, target: Array | float) -> Array:
@@ -74,10 +94,11 @@ def _figures(logs: Array, prior: Array, law: Law, tail: Exceedance, target: Arra
 
 @jax.jit
 def _survey(logs: Array, prior: Array, law: Law, tail: Exceedance, target: float) -> tuple[Array, ...]:
-    """The two figures, scales under which the divergence's Hessian is near 1, and the scaled gradients."""
-    scales = jnp.where(prior > LOG_ZERO, jax.lax.rsqrt(law.occurrences(jnp.exp(logs)) + _RAREST), 0)
+    """The figures, each entry's chance, scales that make the divergence's Hessian 1, and scaled gradients."""
+    chances = law.occurrences(jnp.exp(logs))
+    scales = jnp.where(prior > LOG_ZERO, jax.lax.rsqrt(chances + _RAREST), 0)
     figures, pull_back = jax.vjp(lambda logs: _figures(logs, prior, law, tail, target), logs)
-    return *figures, scales, *(jax.vmap(pull_back)(jnp.eye(2))[0] * scales)
+    return *figures, chances, scales, *(jax.vmap(pull_back)(jnp.eye(2))[0] * scales)
 
 
 @jax.jit

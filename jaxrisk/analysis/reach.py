@@ -16,6 +16,8 @@ from jaxrisk.analysis.rows import Law, Rows
 
 # The states not chosen keep this probability in the search, so that the rows under them are chosen too.
 _TRACE = 1e-9
+# Of a grid that only steers a search. Error estimates err high, so this one often serves to the end.
+ROUGH_RTOL = 1e-4
 _RANDOM_STARTS = 6
 _MOST_SWEEPS = 20
 _MOST_MOVES = 20
@@ -27,7 +29,6 @@ def extreme(
     value_at_risk: Callable[[np.ndarray], float],
     present: float,
     goal: float,
-    rtol: float,
 ) -> tuple[np.ndarray, float]:
     """Rows that take the value at risk from `present` past `goal`, or else as far as they can; and its value.
 
@@ -36,7 +37,7 @@ def extreme(
     """
     sign, matrix, reached = np.sign(goal - present), rows.original, present
     for _ in range(_MOST_MOVES):
-        tail = exceedance(law.network, reached, inclusive=sign < 0, rtol=rtol)
+        tail = exceedance(law.network, reached, inclusive=sign < 0, rtol=ROUGH_RTOL)
         candidate = _best_corner(rows, law, tail, sign)
         value = value_at_risk(candidate)
         if sign * (value - reached) <= 0:

@@ -9,10 +9,11 @@ import numpy as np
 
 from jaxrisk.aggregation import Density, aggregate, lattice
 from jaxrisk.aggregation.arguments import check_levels, check_rtol
-from jaxrisk.aggregation.density import judge
 from jaxrisk.aggregation.exceedance import exceedance
+from jaxrisk.aggregation.serving import total_of
+from jaxrisk.aggregation.verdicts import judge
 from jaxrisk.analysis.nearest import Nearest, nearest
-from jaxrisk.analysis.reach import crossing, extreme
+from jaxrisk.analysis.reach import ROUGH_RTOL, crossing, extreme
 from jaxrisk.analysis.rows import Law, Rows, marginals
 from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
 from jaxrisk.model import Model, Portfolio, as_portfolio, check_model
@@ -107,7 +108,7 @@ class _Search:
         target = 1 - self.level
         if capital == 0 or lattice.atoms_of(law.network) is not None:
             target *= 1 + (self.rtol if rising else -self.rtol) / 4  # An atom must be entered, not touched.
-        tail = exceedance(law.network, capital, rising, self.rtol)
+        tail = exceedance(law.network, capital, rising, max(self.rtol, ROUGH_RTOL))
         first = crossing(rows, law, tail, corner, target)
         shaken = first * np.exp(1.5 * np.random.default_rng(0).normal(size=(_RANDOM_STARTS, *first.shape)))
         starts = [first, rows.original, *(shaken / shaken.sum(axis=-1, keepdims=True))]
@@ -124,9 +125,7 @@ class _Search:
 
     def corner_past(self, law: Law, present: float, capital: float) -> np.ndarray:
         def toward(goal: float) -> tuple[np.ndarray, float]:
-            return extreme(
-                self.rows, law, lambda rows: self.figure(self.total(rows)), present, goal, self.rtol
-            )
+            return extreme(self.rows, law, lambda rows: self.figure(self.total(rows)), present, goal)
 
         corner, reached = toward(capital)
         if not min(present, reached) <= capital <= max(present, reached):
@@ -141,7 +140,7 @@ class _Search:
 
 
 def _network(total: Density) -> Any:
-    return total._total
+    return total_of(total._source)
 
 
 def _best(results: list[Nearest]) -> Nearest:

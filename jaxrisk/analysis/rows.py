@@ -11,9 +11,8 @@ from jax import Array
 from jaxrisk.aggregation import elimination
 from jaxrisk.aggregation.network import Network
 from jaxrisk.distributions.base import Formula
-from jaxrisk.model import Cause, Portfolio
+from jaxrisk.model import Portfolio
 from jaxrisk.model.names import dotted
-from jaxrisk.numerics.pytree import given_fields
 
 
 class Rows:
@@ -48,8 +47,8 @@ class Rows:
             change = (
                 {"when": OrderedDict({**cause.when, states: row})} if cause.when else {"probabilities": row}
             )
-            causes[name] = Cause.unchecked(**{**given_fields(cause), **change})
-        return Portfolio.unchecked(**{**given_fields(self.portfolio), "causes": causes})
+            causes[name] = cause._replaced(**change)
+        return self.portfolio._replaced(causes=causes)
 
     def by_path(self, matrix: np.ndarray) -> OrderedDict[str, float]:
         """The entries of a matrix, by the paths of their probabilities."""
@@ -86,7 +85,7 @@ class Law(NamedTuple):
             jnp.where(place >= 0, matrix.ravel()[place], table)
             for place, table in zip(self.places, self.network.tables, strict=True)
         )
-        return _with_tables(self.network, tables)
+        return self.network._replaced(tables=tables)
 
     def expectation(self, matrix: Array, terms: Array) -> Array:
         """The expected sum of the terms of those entries that occur.
@@ -116,12 +115,8 @@ def marginals(portfolio: Portfolio, network: Network) -> OrderedDict[str, Ordere
 
 @jax.jit
 def _family_probabilities(network: Network) -> tuple[Array, ...]:
-    slopes = jax.grad(lambda tables: _log_mass(_with_tables(network, tables)))(network.tables)
+    slopes = jax.grad(lambda tables: _log_mass(network._replaced(tables=tables)))(network.tables)
     return tuple(map(jnp.multiply, network.tables, slopes))
-
-
-def _with_tables(network: Network, tables: tuple[Array, ...]) -> Network:
-    return type(network).unchecked(**{**given_fields(network), "tables": tables})
 
 
 def _log_mass(network: Network) -> Array:
