@@ -1,4 +1,4 @@
-"""The distribution of a total loss, and the rules by which it gives or withholds a figure."""
+"""The distribution of a total loss."""
 
 import warnings
 from typing import Any
@@ -9,15 +9,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrisk.aggregation import measures, moments, solver
+from jaxrisk.aggregation import measures, moments, serving
 from jaxrisk.aggregation.arguments import check_levels, check_totals
 from jaxrisk.aggregation.grid import Grid
+from jaxrisk.aggregation.hybrid import Hybrid
 from jaxrisk.aggregation.inversion import Scale
-from jaxrisk.aggregation.total import Total
-from jaxrisk.errors import AccuracyWarning, NumericalError
-from jaxrisk.numerics.pytree import Node, concrete
+from jaxrisk.aggregation.serving import Source
+from jaxrisk.aggregation.verdicts import WORST_ERROR, judge, spoil, traced_tolerance
+from jaxrisk.errors import AccuracyWarning
+from jaxrisk.numerics.pytree import Node, concrete, held_fixed
 
-WORST_ERROR = 1e-2
 _MOST_TRACED_SCALES = 8
 _MOST_EXTRA_SCALES = 16
 
@@ -31,14 +32,14 @@ class Density(Node):
     Unless the grid was given, a level or total that it does not serve gets a grid of its own.
     """
 
-    _total: Total
+    _source: Source
     _scales: Scale
     _valid: Array
     _rtol: float
     _sizes: tuple[int, ...]  # The sizes that further grids may have; none, if the grid was given.
-    _planned: bool  # Whether the levels were named.
+    _levels: Array | None = None  # Those that were named, for which all has been tried.
 
-    static_fields = ("_rtol", "_sizes", "_planned")
+    static_fields = ("_rtol", "_sizes")
 
     def __repr__(self) -> str:
         *_, scales, points = self._scales.smooth.shape
@@ -48,21 +49,22 @@ class Density(Node):
     def grid(self) -> Grid:
         """The grid, to pass to `aggregate` for a model with nearby parameters."""
         step, start = jax.lax.stop_gradient((self._scales.step, self._scales.start))
-        return Grid.unchecked(step=step, points=self._scales.smooth.shape[-1], start=start)
+        edges = {"_edges": self._source.edges} if isinstance(self._source, Hybrid) else {}
+        return Grid.unchecked(step=step, points=self._scales.smooth.shape[-1], start=start, **edges)
 
     @property
     def mean(self) -> Array:
-        """The exact mean, which may be infinite."""
-        return spoil(moments.mean(self._total), self._valid, self._total)
+        """The mean, which may be infinite. It is exact, and needs no grid."""
+        return moment("mean", self._source, self._valid, self._rtol)
 
     @property
     def variance(self) -> Array:
-        """The exact variance, which may be infinite."""
-        return spoil(moments.variance(self._total), self._valid, self._total)
+        """The variance, likewise."""
+        return moment("variance", self._source, self._valid, self._rtol)
 
     @property
     def sd(self) -> Array:
-        """The exact standard deviation, which may be infinite."""
+        """The standard deviation."""
         return jnp.sqrt(self.variance)
 
     def value_at_risk(self, level: ArrayLike) -> Array:
@@ -103,22 +105,23 @@ class Density(Node):
         tails = measures.tails(self._scales, levels)
         if not self._sizes:
             return tails
-        known = concrete((tails.error, self._total, levels))
+        known = concrete((tails.error, levels))
         if known is None:
-            if self._planned or len(levels) > _MOST_TRACED_SCALES:
+            if self._levels is not None or len(levels) > _MOST_TRACED_SCALES:
                 return tails
             # The compiler then drops the default grids, so this is the cheaper way as well as the surer.
-            plan = solver.first_plan(levels, self._scales.smooth.shape[-1])
-            return measures.tails(solver.solve(self._total, plan), levels)
-        untried = np.ones(len(levels), bool)
+            return measures.tails(
+                serving.for_levels(self._source, levels, self._rtol, self._sizes)[1], levels
+            )
+        untried = ~np.isin(known[1], np.asarray([] if self._levels is None else concrete(self._levels)))
         for _ in range(_MOST_EXTRA_SCALES):
             errors = np.where(untried, np.asarray(concrete(tails.error)), 0)
             if errors.max(initial=0) <= self._rtol:
                 break
-            level = np.asarray(known[2])[errors > self._rtol].max(keepdims=True)
-            untried &= np.asarray(known[2]) != level
-            plan, _ = solver.refine(known[1], level, self._rtol, self._sizes)
-            tails = _better(tails, measures.tails(solver.solve(self._total, plan), levels))
+            level = np.asarray(known[1])[errors > self._rtol].max(keepdims=True)
+            untried &= np.asarray(known[1]) != level
+            _, scales = serving.for_levels(self._source, level, self._rtol, self._sizes)
+            tails = _better(tails, measures.tails(scales, levels))
         return tails
 
     def _at_level(self, measure: str, level: ArrayLike) -> Array:
@@ -126,7 +129,7 @@ class Density(Node):
         tails = self._tails(levels.ravel())
         value, errors = getattr(tails, measure), concrete(tails.error)
         if errors is None:
-            value = spoil(value, self._valid & (tails.error <= traced_tolerance(self._rtol)), self._total)
+            value = spoil(value, self._valid & (tails.error <= traced_tolerance(self._rtol)), self._source)
         elif levels.size:
             worst = np.argmax(np.asarray(errors))
             figure = f"the level {np.asarray(concrete(levels)).flat[worst]:.12g}"
@@ -141,16 +144,16 @@ class Density(Node):
         if known is None:
             if len(x) > _MOST_TRACED_SCALES:
                 return figures
-            plan = solver.Plan(np.full(len(x), 0.99), x, self._scales.smooth.shape[-1])
-            return measures.at_points(kind, solver.solve(self._total, plan), x)
+            scales = serving.for_totals(self._source, kind, x, self._rtol, self._scales.smooth.shape[-1])
+            return measures.at_points(kind, scales, x)
         totals, untried = np.asarray(known[1]), np.ones(len(x), bool)
         for _ in range(_MOST_EXTRA_SCALES):
             poor = untried & (np.asarray(concrete(figures.error)) > self._rtol)
             if not poor.any():
                 break
             worst = np.argmax(np.where(poor, totals, -np.inf))
-            for size in solver.affordable(self._total, self._sizes, 1):
-                scales = solver.solve(self._total, solver.Plan(np.array([0.99]), totals[[worst]], size))
+            for size in serving.sizes_for(self._source, self._sizes):
+                scales = serving.for_totals(self._source, kind, totals[[worst]], self._rtol, size)
                 figures = _better(figures, measures.at_points(kind, scales, x))
                 if np.asarray(concrete(figures.error))[worst] <= self._rtol:
                     break
@@ -170,7 +173,7 @@ class Density(Node):
             errors = jnp.where(finite, errors, jnp.where(jnp.isnan(flat), jnp.inf, 0))
         known = concrete(errors)
         if known is None:
-            value = spoil(value, self._valid & (errors <= traced_tolerance(self._rtol)), self._total)
+            value = spoil(value, self._valid & (errors <= traced_tolerance(self._rtol)), self._source)
         elif totals.size:
             worst = np.argmax(np.asarray(known))
             error, figure = (
@@ -199,29 +202,22 @@ class Density(Node):
         return f"The given grid of {shown} is too short or too coarse for this model. Leave `grid` out."
 
 
-def traced_tolerance(rtol: float) -> float:
-    """The error above which a traced figure, which can carry no warning, is NaN."""
-    return min(max(100 * rtol, 1e-4), WORST_ERROR)
-
-
-def judge(error: float, rtol: float, figure: str, remedy: str) -> None:
-    """Warn of a figure that misses `rtol`, and refuse one that is useless."""
-    if not error <= WORST_ERROR:
-        size = f"its relative error may be {error:.1g}" if error < 1 else "it could not be found"
-        raise NumericalError(f"No figure for {figure}: {size}. {remedy}")
-    if error > rtol:
-        message = (
-            f"The relative error for {figure} may be {error:.1e}, above the {rtol:g} asked for. {remedy}"
-        )
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
-
-
-def spoil(value: Array, sound: Array, inputs: Any) -> Array:
-    """The value; where it is not sound, NaN with a NaN derivative in every input."""
-    if not isinstance(sound, jax.core.Tracer) and np.all(sound):
-        return value
-    leaves = [leaf.ravel() for leaf in jax.tree.leaves(inputs) if leaf.dtype.kind == "f"]
-    return value + jnp.where(sound, 0.0, jnp.nan) * jnp.concatenate(leaves).sum()
+def moment(name: str, source: Source, valid: Any, rtol: float) -> Array:
+    """The mean or the variance. Under continuous causes, one that does not settle is NaN."""
+    if isinstance(source, Hybrid):  # Intervals that were cut for a quantile may be coarse where this lies.
+        source = source.for_moments()
+    total, function = serving.total_of(source), getattr(moments, name)
+    value = function(total)
+    if total.cruder() is not None:
+        ours, cruder = held_fixed(value), function(held_fixed(total).cruder())
+        error = jnp.where(ours == cruder, 0, jnp.abs(ours - cruder) / jnp.abs(ours))
+        known = concrete(error)
+        valid = valid & (error <= (traced_tolerance(rtol) if known is None else WORST_ERROR))
+        if known is not None and not known <= rtol:
+            outcome = f"its relative error may be {known:.1e}" if known <= WORST_ERROR else "it is NaN"
+            message = f"The {name} does not settle over the range of the continuous causes: {outcome}."
+            warnings.warn(message, AccuracyWarning, stacklevel=3)
+    return spoil(value, valid, source)
 
 
 def _better(first: Any, second: Any) -> Any:

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation.grid import LOSS_RANGE, TILT
+from jaxrisk.aggregation.grid import LOSS_RANGE
 from jaxrisk.aggregation.lattice import atom_origin, tilted_fft
 from jaxrisk.aggregation.moments import weighted_sum
 from jaxrisk.distributions import Mixture, Shifted
@@ -88,11 +88,10 @@ def _by_quadrature(severity: Severity, s: Array, step: Array) -> Discretized:
     continuous_mean = step * above.sum()
     if atoms is not None:
         above += _spread_atoms((atoms[0] - origin) / step, atoms[1], last)
-    change = logspace.expm1(-s * step) * tilted_fft(above, points)
+    change = logspace.expm1(-s * step) * tilted_fft(above, s, step)
 
     # Dividing by the transform of a loss at 0 turns the smoothing spline into an interpolating one.
-    z = np.exp(-(TILT + 2j * np.pi * np.arange(len(s))) / points)
-    symbol = np.polynomial.polynomial.polyval(z, _SPLINE[0])
+    symbol = _polynomials(_SPLINE[0][:, None], jnp.exp(-s * step))[:, 0]
     tail = severity.stop_loss(origin + last * step)
     mean = origin + step * above.sum() + tail
     # The gap to the exact mean may be small by chance, or hidden by a large tail: hence the second term.

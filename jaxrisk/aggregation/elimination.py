@@ -23,6 +23,8 @@ Scope = tuple[int, ...]
 
 # A state of probability 0 is given this scale, so that it keeps its derivative.
 _LEAST_SCALE = 1e-30
+# Under this floor such a state counts for nothing instead, however large its transform.
+RULED_OUT = 1e-300
 
 
 class Factor(NamedTuple):
@@ -50,7 +52,7 @@ def from_probabilities(scope: Scope, table: Array, floor: Array | None) -> Facto
     if floor is not None:
         table, least = jnp.where(table < floor, floor, table), jnp.where(floor > 0, floor, _LEAST_SCALE)
     size = jax.lax.stop_gradient(jnp.maximum(table, least))
-    return Factor(scope, jnp.log(size), table / size)
+    return Factor(scope, jnp.where(size > RULED_OUT, jnp.log(size), 1e3 * logspace.LOG_ZERO), table / size)
 
 
 @functools.lru_cache(maxsize=256)

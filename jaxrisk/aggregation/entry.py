@@ -3,21 +3,25 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrisk.aggregation import moments, solver
+from jaxrisk.aggregation import measures, serving, solver
 from jaxrisk.aggregation.arguments import check_levels, check_rtol
-from jaxrisk.aggregation.density import Density, spoil
+from jaxrisk.aggregation.density import Density, moment
 from jaxrisk.aggregation.grid import Grid, check_points
-from jaxrisk.aggregation.network import Network, lay_out
+from jaxrisk.aggregation.hybrid import Hybrid, hybrid_of
+from jaxrisk.aggregation.layout import lay_out
+from jaxrisk.aggregation.network import Network, check_width
+from jaxrisk.aggregation.serving import Source
 from jaxrisk.aggregation.total import Choice, Sum, Total
 from jaxrisk.errors import InputError
-from jaxrisk.model import Model, as_portfolio, check_model, is_valid
+from jaxrisk.model import Model, as_portfolio, check_model, check_states, is_valid
+from jaxrisk.model.links import linked_causes
 from jaxrisk.numerics.constraints import ROW
-from jaxrisk.numerics.pytree import concrete, is_traced
+from jaxrisk.numerics.pytree import concrete, eager
 
 DEFAULT_LEVELS = np.array([0.5, 0.9, 0.99, 0.999, 0.9999])
 
@@ -27,8 +31,8 @@ def aggregate(
     *,
     levels: ArrayLike | Sequence[float] | None = None,
     rtol: float = 1e-6,
-    given: Mapping[str, str] | None = None,
-    do: Mapping[str, str] | None = None,
+    given: Mapping[str, Any] | None = None,
+    do: Mapping[str, Any] | None = None,
     grid: Grid | None = None,
     points: int | None = None,
 ) -> Density:
@@ -64,25 +68,52 @@ def mix(weights: ArrayLike | Sequence[float], densities: Sequence[Density]) -> D
 
 
 def total_mean(
-    model: Model, given: Mapping[str, str] | None = None, do: Mapping[str, str] | None = None
+    model: Model, given: Mapping[str, Any] | None = None, do: Mapping[str, Any] | None = None
 ) -> Array:
     """The exact mean of the total, without a grid."""
-    network, valid = prepare(model, given, do)
-    return spoil(moments.mean(network), valid, network)
+    return moment("mean", *prepare(model, given, do), rtol=1e-6)
 
 
-def prepare(
-    model: Model, given: Mapping[str, str] | None, do: Mapping[str, str] | None
-) -> tuple[Network, Any]:
-    """The network of a checked model, and whether it is valid, which only a traced one may not be."""
+def prepare(model: Model, given: Mapping[str, Any] | None, do: Mapping[str, Any] | None) -> tuple[Any, Any]:
+    """A checked model as a network or a hybrid, and whether it is valid, as a traced one may not be."""
     portfolio = as_portfolio(model)
     check_model(portfolio)
     valid = is_valid(portfolio) if concrete(portfolio) is None else np.True_
-    return lay_out(portfolio, given, do), valid
+    given, do = check_states(portfolio, given, "given"), check_states(portfolio, do, "do")
+    for name in given.keys() & do.keys():
+        raise InputError(f"the cause {name!r} is both given and set. Keep one of the two.", "given")
+    source: Source
+    if linked_causes(portfolio) or any(cause.states is None for cause in portfolio.causes.values()):
+        source, links_hold = hybrid_of(portfolio, given, do)
+        valid = links_hold & valid
+    else:
+        source = lay_out(portfolio, given, do, {}).network
+        check_width(source.widest_table(), columns=1)
+    known = eager(source) if given else None
+    if known is not None and np.isnan(_log_evidence(serving.total_of(known))):
+        case = " and ".join(f"{name} = {state}" for name, state in given.items())
+        raise InputError(
+            f"the model gives {case} probability 0, so nothing follows from it. "
+            "To impose a state whatever its probability, use `do` (--do).",
+            "given",
+        )
+    return source, valid
+
+
+_log_evidence = jax.jit(Network.log_evidence)
+
+
+def settled_network(source: Source, levels: Any, rtol: float) -> tuple[Network, float]:
+    """The network that serves these levels, and the relative error that its continuous causes may bring."""
+    if not isinstance(source, Hybrid) or not source.edges:
+        return serving.total_of(source), 0.0
+    levels = check_levels(levels, "levels").ravel()
+    source, scales = serving.for_levels(source, levels, rtol, solver.SIZES)
+    return serving.total_of(source), float(measures.tails(scales, levels).error.max())
 
 
 def density_of(
-    total: Total,
+    source: Source,
     valid: Any,
     *,
     levels: Any = None,
@@ -96,27 +127,19 @@ def density_of(
     if not len(anchors):
         raise InputError("is empty. Name a level, such as 0.999.", "levels")
     sizes: tuple[int, ...] = solver.SIZES if points is None else (check_points(points),)
-    known = concrete((total, anchors, jnp.zeros(())))  # Inside `jit`, even a constant is traced.
     if grid is not None:
         if not isinstance(grid, Grid):
             raise InputError(f"must be a Grid, such as `density.grid`, but is {grid!r:.60}.", "grid")
         if points not in (None, grid.points):
             raise InputError(f"is {points}, but the grid has {grid.points}. Give one of the two.", "points")
-        scales, sizes = solver.solve_on(total, grid), ()
-    elif known is None:
-        scales = solver.solve(
-            total, solver.first_plan(anchors, points or solver.traced_points(total, len(anchors)))
-        )
+        if isinstance(source, Hybrid) and set(grid._edges or ()) == set(source.edges):
+            source = source._replaced(edges=grid._edges or {})
+        scales, sizes = solver.solve_on(serving.total_of(source), grid), ()
     else:
         # The largest size is for levels that someone asks for.
-        plan, scales = solver.refine(
-            known[0], np.asarray(known[1]), rtol, sizes[: 3 if levels is None else None]
-        )
-        if is_traced(total):
-            scales = solver.solve(total, plan)
-    return Density.unchecked(
-        _total=total, _scales=scales, _valid=valid, _rtol=rtol, _sizes=sizes, _planned=levels is not None
-    )
+        source, scales = serving.for_levels(source, anchors, rtol, sizes[: 3 if levels is None else None])
+    named = {} if levels is None else {"_levels": anchors}
+    return Density.unchecked(_source=source, _scales=scales, _valid=valid, _rtol=rtol, _sizes=sizes, **named)
 
 
 def _parts(densities: Sequence[Density]) -> tuple[tuple[Total, ...], Any, float]:
@@ -127,4 +150,8 @@ def _parts(densities: Sequence[Density]) -> tuple[tuple[Total, ...], Any, float]
         if not isinstance(density, Density):
             raise InputError(f"must be results of `aggregate`, but one is {density!r:.60}.", "densities")
         valid = density._valid & valid
-    return tuple(part._total for part in densities), valid, min(part._rtol for part in densities)
+    return (
+        tuple(serving.total_of(part._source) for part in densities),
+        valid,
+        min(part._rtol for part in densities),
+    )

@@ -22,6 +22,7 @@ class Frame(NamedTuple):
     step: Array
     lower: Array  # No total lies below this.
     reach: Array  # No figure is given above this.
+    counts: Array  # Expected, by row, but no more than fit on the grid.
     size: Array  # Of the terms in the log of the transform, over s. Round-off is in proportion.
     has_gains: Array
     on_grid: Array  # Whether every atom is on a node.
@@ -70,10 +71,11 @@ def _frame(
 ) -> Frame:
     length, atoms = points * step, lattice.atoms_of(total)
     on_grid = jnp.asarray(False) if atoms is None else lattice.are_multiples(atoms, step)
-    sizes = jnp.minimum(jnp.abs(rough.values), jnp.abs(start) + length)
-    size = jnp.abs(start) + counts @ jnp.sum(rough.weights * sizes, axis=1)
+    gains, extent = search.has_gains(rough), jnp.abs(start) + length
+    sizes = jnp.sum(rough.weights * jnp.minimum(jnp.abs(rough.values), extent), axis=1)
+    counts = jnp.where(gains | (counts * sizes < extent), counts, extent / sizes)
+    size = jnp.abs(start) + counts @ sizes
     # Mass a whole length below a node would wrap to it, magnified; the bound is rough, so stay well short.
     reach = jnp.minimum(start + REACH * length, lower + 0.8 * length)
-    gains = search.has_gains(rough)
     comb = ripple(total, rough, span, step, on_grid, jnp.where(gains, 0, 3 / length))
-    return Frame(start, step, lower, reach, size, gains, on_grid, comb)
+    return Frame(start, step, lower, reach, counts, size, gains, on_grid, comb)

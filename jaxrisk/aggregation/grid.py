@@ -31,10 +31,12 @@ class Grid(Node):
     step: Any
     points: int
     start: Any = 0.0
+    _edges: Any = None  # Of the intervals of continuous causes.
 
     static_fields = ("points",)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         vars(self).update(
             step=POSITIVE.check(self.step, "step")[None],
             points=check_points(self.points),

@@ -16,7 +16,7 @@ import scipy.special
 from jax import Array
 
 from jaxrisk.aggregation import lattice
-from jaxrisk.aggregation.discretization import discretize
+from jaxrisk.aggregation.discretization import Discretized, discretize
 from jaxrisk.aggregation.frame import Frame
 from jaxrisk.aggregation.grid import REACH, TILT
 from jaxrisk.aggregation.moments import weighted_sum
@@ -42,6 +42,7 @@ class Scale(NamedTuple):
     error: Array  # Of the cdf, from the limited band,
     noise: Array  # and from round-off and wrap-around.
     bias: Array  # Of a total, from the quadrature of the severities.
+    excess_error: Array | None  # Of the stop-loss, from the nodes of continuous causes.
 
     @property
     def start(self) -> Array:
@@ -121,12 +122,18 @@ def _invert(total: Total, counts: Array, frame: Frame, points: int) -> Scale:
         (cdf if masses is None else cdf + masses.cumsum(), parts.whole, parts.rest)
     )
     error = 2 * _SAFETY * jnp.abs(jnp.fft.ifft(gap * rest / s, points)) * untilt / step
-    round_off = EPS * jnp.linalg.norm(jnp.abs(whole) * (8 / jnp.abs(s) + 2 * frame.size))
+    round_off = EPS * jnp.linalg.norm(jnp.abs(whole) * (3 / jnp.abs(s) + 2 * frame.size))
     noise = 2 * _SAFETY * round_off * untilt / length + 4 * EPS
     beyond = jnp.clip(jnp.min((1 - cdf + error + noise)[: int(REACH * points)]), 0, 1)
+    mean, excess_error = weighted_sum(counts, severities.mean), None
+    if total.cruder() is not None:
+        more, excess_error = _gap_to_cruder_rule(
+            *jax.lax.stop_gradient((total, severities, whole, mean)), frame
+        )
+        error += more
     return Scale(
         frame,
-        weighted_sum(counts, severities.mean),
+        jnp.where(total.unbounded_moments()[0], jnp.inf, mean),
         parts.zero,
         smooth,
         integral,
@@ -134,5 +141,25 @@ def _invert(total: Total, counts: Array, frame: Frame, points: int) -> Scale:
         displacements,
         error,
         noise + 1.01 * WRAP * beyond,
-        jax.lax.stop_gradient(counts) @ severities.bias,
+        frame.counts @ severities.bias,
+        excess_error,
     )
+
+
+def _gap_to_cruder_rule(
+    total: Total, severities: Discretized, whole: Array, mean: Array, frame: Frame
+) -> tuple[Array, Array]:
+    """Bounds on the error that continuous causes' nodes bring to the cdf and to the stop-loss."""
+    cruder, points = total.cruder(), 2 * (len(whole) - 1)
+    assert cruder is not None
+    s = arguments(frame.step, points)
+    gap = whole - jnp.exp(cruder.log_transform(severities.log_transform) + s * frame.start)
+    cdf, integral = (
+        jnp.fft.irfft(filters(points)[0] * jnp.stack([gap / s, gap / s**2])) * growth(points) / frame.step
+    )
+    excess = integral + mean - weighted_sum(cruder.expected_counts(), severities.mean)
+    # A gap passes through 0 between nodes, so take the largest nearby.
+    widest = jax.lax.reduce_window(
+        jnp.abs(jnp.stack([cdf, excess])), 0.0, jax.lax.max, (1, 17), (1, 1), "SAME"
+    )
+    return _SAFETY * widest[0], _SAFETY * widest[1]

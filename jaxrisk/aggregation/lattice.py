@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation.grid import LOSS_RANGE, TILT
-from jaxrisk.aggregation.total import Total
+from jaxrisk.aggregation.grid import LOSS_RANGE
+from jaxrisk.aggregation.total import Total, batch_size
 from jaxrisk.distributions.base import Severity
 from jaxrisk.numerics import logspace
 
@@ -16,11 +16,13 @@ _DENOMINATORS = 2.0**6 * 3**3 * 5**4 * 7 * 11 * 13
 
 def atoms_of(total: Total) -> Array | None:
     """The sizes of all atoms, with 0 for those that cannot occur; None if no severity has any."""
-    found = []
+    found, first = [], 0
     for batch in jax.lax.stop_gradient(total.severities):
         atoms = jax.vmap(lambda severity: severity._atoms())(batch)
+        first += batch_size(batch)
         if atoms is not None:
-            found.append(jnp.where(atoms[1] > 0, jnp.abs(atoms[0]), 0).ravel())
+            active = total.active_rows()[first - batch_size(batch) : first, None]
+            found.append(jnp.where(active & (atoms[1] > 0), jnp.abs(atoms[0]), 0).ravel())
     return jnp.concatenate(found) if found else None
 
 
@@ -64,15 +66,37 @@ def atom_origin(values: Array, weights: Array, step: Array, points: int) -> Arra
     return jax.lax.stop_gradient(jnp.floor(lowest / step + 1e-9) * step)
 
 
-def tilted_fft(terms: Array, points: int) -> Array:
+def tilted_fft(terms: Array, s: Array, step: Array) -> Array:
     """The sum over j of terms[j] * exp(-s * j * step), at each s of a grid."""
-    return jnp.fft.rfft(terms * np.exp(-TILT / points * np.arange(len(terms))), points)
+    return jnp.fft.rfft(terms * jnp.exp(-s[0].real * step * np.arange(len(terms))), 2 * (len(s) - 1))
 
 
 def exact_share(severity: Severity, on_grid: Array) -> Array:
-    """The probability of the atoms that `lattice_transform` takes."""
+    """The probability of the atoms that `atom_transform` takes."""
     atoms = severity._atoms()
     return jnp.zeros(()) if atoms is None else jnp.sum(jnp.where(on_grid | (atoms[0] == 0), atoms[1], 0))
+
+
+def atom_transform(
+    severity: Severity, s: Array, step: Array, on_grid: Array, movement: Array | float = 0.0
+) -> Array:
+    """The log transform of a severity's atoms; unless all atoms are `on_grid`, only of those at 0.
+
+    The derivative in `movement` weighs each atom by its displacement, which is 0 but has derivatives.
+    """
+    atoms = severity._atoms()
+    if atoms is None:
+        return jnp.full(s.shape, logspace.LOG_ZERO, dtype=complex)
+    points = 2 * (len(s) - 1)
+    last = int(LOSS_RANGE * points)
+    values, weights = jax.lax.stop_gradient(atoms[0]), atoms[1]
+    weights = jnp.where(on_grid | (values == 0), weights, 0) * (1 + movement * (atoms[0] - values))
+    first = atom_origin(values, weights, step, points)
+    first = jnp.where(jnp.isfinite(first), first, 0)
+    nodes = jnp.clip(jnp.round((values - first) / step), 0, last).astype(int)
+    above = jax.lax.cumsum(jnp.zeros(last + 1).at[nodes].add(weights)[1:], reverse=True)
+    change = weights.sum() - 1 + logspace.expm1(-s * step) * tilted_fft(above, s, step)
+    return -s * first + logspace.log1p(change)
 
 
 def lattice_transform(
@@ -80,28 +104,12 @@ def lattice_transform(
 ) -> tuple[Array, Array]:
     """The transform, about `origin`, of the periods in which every loss is an atom on a node.
 
-    Unless all atoms are `on_grid`, only those at 0 are taken. The second result is 0, but carries the
-    derivatives in the atoms' values: it is the transform of probability times displacement.
+    The second result is 0, but carries the derivatives in the atoms' values: it is the transform of
+    probability times displacement.
     """
-    points = 2 * (len(s) - 1)
-    last = int(LOSS_RANGE * points)
-    z_less_one = logspace.expm1(-s * step)
 
-    def of_severity(severity: Severity, movement: Array) -> Array:
-        atoms = severity._atoms()
-        if atoms is None:
-            return jnp.full(s.shape, logspace.LOG_ZERO, dtype=complex)
-        values, weights = jax.lax.stop_gradient(atoms[0]), atoms[1]
-        weights = jnp.where(on_grid | (values == 0), weights, 0) * (1 + movement * (atoms[0] - values))
-        first = atom_origin(values, weights, step, points)
-        first = jnp.where(jnp.isfinite(first), first, 0)
-        nodes = jnp.clip(jnp.round((values - first) / step), 0, last).astype(int)
-        masses = jnp.zeros(last + 1).at[nodes].add(weights)
-        above = jax.lax.cumsum(masses[1:], reverse=True)
-        return -s * first + logspace.log1p(weights.sum() - 1 + z_less_one * tilted_fft(above, points))
-
-    def of_total(movement: Array) -> Array:
-        logs = total.by_row(lambda severity: of_severity(severity, movement))
+    def transform(movement: Array) -> Array:
+        logs = total.by_row(lambda severity: atom_transform(severity, s, step, on_grid, movement))
         return jnp.exp(total.log_transform(logs) + s * origin)
 
-    return jax.jvp(of_total, (jnp.zeros(()),), (jnp.ones(()),))
+    return jax.jvp(transform, (jnp.zeros(()),), (jnp.ones(()),))

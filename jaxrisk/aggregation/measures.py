@@ -115,6 +115,8 @@ def _stop_loss_error(scale: Scale, x: Array, value: Array) -> Array:
     error, noise = _errors(scale, x)
     length = len(scale.smooth) * scale.step
     wrapped = jnp.where(noise > 0, WRAP * jnp.abs(value), 0)
+    if scale.excess_error is not None:
+        wrapped += scale.excess_error[_place(scale, x)[1]]
     return (
         2 * error * scale.step + noise * length / 10 + wrapped + 4 * EPS * (jnp.abs(x) + jnp.abs(scale.mean))
     )
@@ -212,7 +214,7 @@ def _point(kind: str, scale: Scale, x: Array) -> Figure:
     elif kind == "pdf":
         value, least = density, 100 * SMALL_PROBABILITY / length
         depth = scale.frame.ripple.depths(x, tail).max()
-        error = 2 * band / scale.step + 50 * noise / length + jnp.abs(density) * depth
+        error = 2 * band / scale.step + 35 * noise / length + jnp.abs(density) * depth
     else:
         _, node, _ = _place(scale, x)
         on_node = jnp.abs(x - positions(scale)[node]) <= 1e-9 * scale.step + 4 * EPS * jnp.abs(x)
@@ -221,7 +223,11 @@ def _point(kind: str, scale: Scale, x: Array) -> Figure:
             error = jnp.zeros(())
         else:  # An atom off the grid hides in the smooth part, under its error.
             value += jnp.where(on_node, scale.masses[node], 0)
-            error = noise + jnp.where(scale.frame.on_grid & (band < jnp.inf), 0, 2 * band + density * ripple)
+            error = noise + jnp.where(
+                scale.frame.on_grid & (band < jnp.inf) & (scale.excess_error is None),
+                0,
+                2 * band + density * ripple,
+            )
     # What is smaller than its own noise is given as 0, never as that noise or as a negative number.
     value = jnp.where(value < jnp.minimum(error, least) / 2, 0, value)
     return Figure(value, _relative(error, jnp.maximum(value, least)))

@@ -17,7 +17,8 @@ def weighted_sum(counts: Array, values: Array) -> Array:
 @jax.jit
 def mean(total: Total) -> Array:
     """E[total]."""
-    return weighted_sum(total.expected_counts(), total.by_row(lambda severity: severity.mean))
+    found = weighted_sum(total.expected_counts(), total.by_row(lambda severity: severity.mean))
+    return jnp.where(total.unbounded_moments()[0], jnp.inf, found)
 
 
 @jax.jit
@@ -30,4 +31,5 @@ def variance(total: Total) -> Array:
         return total.log_transform(t * means[:, None])[0]
 
     between = jax.jacfwd(jax.jacfwd(cumulants))(0.0)
-    return weighted_sum(total.expected_counts(), variances) + jnp.where(between < 0, 0, between)
+    found = weighted_sum(total.expected_counts(), variances) + jnp.where(between < 0, 0, between)
+    return jnp.where(total.unbounded_moments().any(), jnp.inf, found)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.aggregation.elimination import RULED_OUT
 from jaxrisk.aggregation.grid import BOUND_SHARE, TOTAL_SHARE
 from jaxrisk.aggregation.sketch import Sketch
 from jaxrisk.aggregation.total import Total
@@ -44,11 +45,13 @@ def choose_grid(
     # Inside the atom at zero any grid will do, so take one that shows the losses.
     tail = jnp.where((1 - level < nonzero) | has_gains(rough), 1 - level, nonzero / 2)
     tail = jnp.clip(jnp.minimum(tail, 0.999 * nonzero), 1e-15, 1)
-    large, size = _rough_size(rough, counts, tail)
+    # The far tail of a continuous cause would rule the upper bound, as that of a severity would.
+    usual = total if total.cruder() is None else total.trimmed(tail)
+    large, size = _rough_size(rough, counts if usual is total else usual.expected_counts(), tail)
     s = jnp.asarray(_ARGUMENTS) / size
     lower = lower_bound(total, rough, s)
     share = jnp.where(jnp.isnan(upper), BOUND_SHARE, TOTAL_SHARE)
-    upper = jnp.where(jnp.isnan(upper), _upper_bound(total, rough, s, large, tail), upper)
+    upper = jnp.where(jnp.isnan(upper), _upper_bound(usual, rough, s, large, tail), upper)
     width = jnp.where(upper > lower, upper - lower, size)
     step = width / (share * points - _MARGIN)
     snaps = span >= step
@@ -81,7 +84,7 @@ def _upper_bound(total: Total, rough: Sketch, s: Array, large: Array, tail: Arra
         part + s * origins[..., 0] for part in within
     ]
     logs = jnp.maximum(jnp.concatenate(columns, axis=1), -1e30)
-    none_beyond, log_growth = total.log_transform(logs, jnp.full(logs.shape[1], 1e-300)).reshape(
+    none_beyond, log_growth = total.log_transform(logs, jnp.full(logs.shape[1], RULED_OUT)).reshape(
         2, -1, len(s)
     )
     bounds = (log_growth - jnp.log(tail + jnp.expm1(none_beyond))) / s

@@ -40,6 +40,7 @@ def sketch(total: Total) -> Sketch:
     length = max(part.shape[-1] for part in parts)
     padded = [jnp.pad(part, ((0, 0), (0, 0), (0, length - part.shape[-1]))) for part in parts]
     values, weights, starts = jnp.concatenate(padded).swapaxes(0, 1)
+    values, starts = (jnp.where(total.active_rows()[:, None], part, 0) for part in (values, starts))
     return Sketch(values, weights / weights.sum(axis=1, keepdims=True), starts)
 
 

@@ -28,14 +28,14 @@ class Plan(NamedTuple):
 
 def solve(total: Total, plan: Plan) -> Scale:
     """A scale for each level of the plan, which reaches that level's `upper` instead unless it is NaN."""
-    check_width(total, len(plan.levels) * plan.points // 2)
+    check_width(total.widest_table(), len(plan.levels) * plan.points // 2)
     frames = chosen_frames(*held_fixed((total, plan.levels, plan.uppers)), np.float64(plan.points))
     return invert(total, frames, plan.points)
 
 
 def solve_on(total: Total, grid: Grid) -> Scale:
     """The total on a given grid."""
-    check_width(total, len(grid.step) * grid.points // 2)
+    check_width(total.widest_table(), len(grid.step) * grid.points // 2)
     frames = given_frames(*held_fixed((total, grid.start, grid.step)), np.float64(grid.points))
     return invert(total, frames, grid.points)
 

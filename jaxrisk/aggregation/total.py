@@ -1,7 +1,7 @@
 """A random total, seen as a function from its severities' transforms to its own."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +37,22 @@ class Total(Node):
         """The most entries that any table has in one column, and the causes of that table."""
         raise NotImplementedError
 
+    def active_rows(self) -> Array:
+        """Whether each severity counts toward the total."""
+        raise NotImplementedError
+
+    def cruder(self) -> Self | None:
+        """The total with a cruder rule for its continuous causes, on the same rows; None if it has none."""
+        raise NotImplementedError
+
+    def trimmed(self, tail: Array) -> Self:
+        """The total less the values of its continuous causes that are much rarer than `tail`."""
+        raise NotImplementedError
+
+    def unbounded_moments(self) -> Array:
+        """Whether a continuous cause's far tail makes the mean, and the variance, infinite."""
+        raise NotImplementedError
+
     @property
     def rows(self) -> int:
         """The number of severities."""
@@ -66,6 +82,20 @@ class _Joined(Total):
 
     def widest_table(self) -> tuple[int, tuple[str, ...]]:
         return max(part.widest_table() for part in self.parts)
+
+    def active_rows(self) -> Array:
+        return jnp.concatenate([part.active_rows() for part in self.parts])
+
+    def cruder(self) -> Self | None:
+        if all(part.cruder() is None for part in self.parts):
+            return None
+        return self._replaced(parts=tuple(part.cruder() or part for part in self.parts))
+
+    def trimmed(self, tail: Array) -> Self:
+        return self._replaced(parts=tuple(part.trimmed(tail / len(self.parts)) for part in self.parts))
+
+    def unbounded_moments(self) -> Array:
+        return jnp.stack([part.unbounded_moments() for part in self.parts]).any(axis=0)
 
     def _part_transforms(self, logs: Array, floor: Array | None) -> Array:
         pieces = jnp.split(logs, np.cumsum([part.rows for part in self.parts[:-1]], dtype=int))

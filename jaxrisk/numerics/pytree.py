@@ -39,6 +39,10 @@ class Node:
         vars(node).update(fields)
         return node
 
+    def _replaced(self, **fields: Any) -> Self:
+        """A copy with these fields changed, unchecked."""
+        return self.unchecked(**{**vars(self), **fields})
+
     @classmethod
     def _unflatten(cls, structure: Any, children: Any) -> Self:
         names, static = structure
@@ -118,3 +122,8 @@ def held_fixed(tree: T) -> T:
     """The tree without derivatives. Outside `jit` it is concrete, so programs compiled for values serve."""
     known = concrete(tree)
     return jax.lax.stop_gradient(tree) if known is None else known
+
+
+def eager(tree: T) -> T | None:
+    """Like `concrete`, but None anywhere inside `jit`, where results from constants are traced too."""
+    return None if isinstance(jnp.zeros(()), jax.core.Tracer) else concrete(tree)

@@ -1,0 +1,178 @@
+"""Grids for evidence about the total, and the posterior on them."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.aggregation import lattice, solver
+from jaxrisk.aggregation.conditioning import Moments, Parts, cell_moments, conditional, sweep_parts
+from jaxrisk.aggregation.elimination import Scope
+from jaxrisk.aggregation.evidence import Weights, weights_at
+from jaxrisk.aggregation.frame import Frame, chosen_frames
+from jaxrisk.aggregation.hybrid import Hybrid, Trial, settle
+from jaxrisk.aggregation.intervals import NODES
+from jaxrisk.aggregation.network import Network, check_width
+from jaxrisk.aggregation.serving import Source, total_of
+from jaxrisk.numerics import logspace
+from jaxrisk.numerics.pytree import eager, held_fixed
+
+# For each kind of evidence: its weights on density, atom, "<" and "<=" at each total, and on the prior.
+_KINDS = {
+    "total": ([[1, 0, 0, 0]], 0.0),
+    "above": ([[0, 0, 0, -1]], 1.0),
+    "between": ([[0, 0, -1, 0], [0, 0, 0, 1]], 0.0),
+}
+_ATOM = np.array([[0.0, 1, 0, 0]])
+# Past this size a posterior's work, which has many rows for each column, is slow, and seldom repaid.
+SIZES = solver.SIZES[:3]
+
+
+class Observed(NamedTuple):
+    """The posterior under one piece of evidence. `probability` is a density, if `is_density`."""
+
+    network: Network
+    trial: Trial
+    parts: Parts
+    weights: Weights
+    probability: Array
+    is_density: Array
+    joints: dict[Scope, Array]
+    losses: Moments
+
+    @property
+    def points(self) -> int:
+        """The size of the grids."""
+        return 2 * ((len(self.weights.value) - 1) // (2 * len(self.trial.totals)) - 1)
+
+
+def observe(
+    source: Source, kind: str, totals: Any, scopes: tuple[Scope, ...], rtol: float
+) -> tuple[Source, Observed]:
+    """The posterior given that the total is at, above or between `totals`, on the grids that serve it."""
+    sizes: tuple[int, ...] = SIZES
+    fixed_totals, first = held_fixed(totals), total_of(held_fixed(source))
+    if eager((source, totals)) is None:
+        sizes = (solver.traced_points(first, 4 * len(totals)),)
+    sizes = solver.affordable(first, sizes, 4 * len(totals))
+
+    def attempt(network: Network, points: int) -> Trial:
+        return _observe(network, kind, fixed_totals, scopes, points).trial
+
+    if isinstance(source, Hybrid):
+        source, points = settle(source, attempt, rtol, sizes, separate=False)
+        sizes = tuple(size for size in sizes if size >= points)
+    network, errors = total_of(source), []
+    for size in sizes if len(sizes) > 1 else ():
+        errors.append(float(attempt(held_fixed(network), size).error))
+        # More points do not help against round-off.
+        if errors[-1] <= rtol or (len(errors) > 1 and errors[-2] / 2 < errors[-1] < 1e-3):
+            break
+    return source, _observe(network, kind, totals, scopes, sizes[int(np.argmin(errors or [0]))])
+
+
+def _observe(network: Network, kind: str, totals: Any, scopes: tuple[Scope, ...], points: int) -> Observed:
+    check_width(network.widest_table(scopes), 2 * len(totals) * points)
+    frames = chosen_frames(*held_fixed((network, np.full(len(totals), 0.99), totals)), np.float64(points))
+    zero, log_zero = _at_zero(network, frames, totals[0]) if kind == "total" else (np.False_, np.float64(0))
+    parts = sweep_parts(network, frames, points, scopes, zero)
+    cruder = held_fixed(network).cruder()
+    check = None if cruder is None else sweep_parts(cruder, frames, points, scopes, zero)
+    return Observed(network, *_read(network, frames, parts, check, totals, zero, log_zero, kind, points))
+
+
+@jax.jit
+def _at_zero(network: Network, frames: Frame, x: Array) -> tuple[Array, Array]:
+    """Whether the evidence is that no loss is other than 0, and the log of that probability."""
+    shares = network.by_row(lambda severity: lattice.exact_share(severity, jnp.asarray(False)))
+    log_zero = network.log_transform(logspace.log(shares)[:, None])[0]
+    atoms = lattice.atoms_of(network)
+    may_cancel = frames.has_gains[0] & (False if atoms is None else atoms.max() > 0)
+    return (x == 0) & (log_zero > logspace.LOG_ZERO / 2) & ~may_cancel, log_zero
+
+
+def point_weights(frames: Frame, points: int, x: Array, whole: Array) -> tuple[Array, Array]:
+    """Whether the total has an atom at x, and the kinds of evidence that say the total is x."""
+    atom = weights_at(frames, points, x, _ATOM)
+    is_atom = jax.lax.stop_gradient(atom.of(whole)) > 10 * atom.round_off(whole)
+    return is_atom, jnp.where(is_atom, _ATOM, np.array(_KINDS["total"][0], float))
+
+
+@functools.partial(jax.jit, static_argnums=(7, 8))
+def _read(
+    network: Network,
+    frames: Frame,
+    parts: Parts,
+    check: Parts | None,
+    totals: Array,
+    zero: Array,
+    log_zero: Array,
+    kind: str,
+    points: int,
+) -> tuple[Any, ...]:
+    whole = parts.sweep.whole
+    kinds, prior, is_density = (
+        jnp.array(_KINDS[kind][0], float),
+        jnp.asarray(_KINDS[kind][1]),
+        jnp.asarray(False),
+    )
+    if kind == "total":
+        is_atom, kinds = point_weights(frames, points, totals, whole)
+        kinds, prior, is_density = jnp.where(zero, 0, kinds), 1.0 * zero, ~is_atom & ~zero
+    weights = weights_at(frames, points, totals, kinds, prior)
+    probability = weights.of(whole)
+    doubt = (weights.gap(whole) + weights.round_off(whole)) / probability
+    depth = jnp.where(
+        is_density, jax.vmap(lambda f, x: f.ripple.depths(x, jnp.asarray(1e-3)))(frames, totals).max(), 0
+    )
+    joints, losses, error = _figures(network, parts, weights, totals)
+    if check is not None:
+        other_joints, other_losses, _ = _figures(network, check, weights, totals)
+        gaps = [
+            jnp.abs(joints[s] - other_joints[s]).max() for s in joints if not set(s) & set(network.continuous)
+        ]
+        gaps.append(jnp.max(jnp.abs(losses.mean - other_losses.mean) / _sizes(losses, totals)))
+        gaps.append(jnp.abs(weights.of(check.sweep.whole) / probability - 1) * ~zero)
+        gaps += [
+            _node_gap(joints[s], other_joints[s])
+            for s in joints
+            if len(s) == 1 and s[0] in network.continuous
+        ]
+        error += 3 * jnp.max(jnp.array(gaps))
+    resolved = (probability > 0) & (doubt < 0.1) & ~jnp.isnan(error)
+    error = jax.lax.stop_gradient(jnp.where(resolved, error + depth, jnp.inf))
+    trial = Trial(error, frames, *jax.lax.stop_gradient((totals, kinds, prior, zero)))
+    return trial, parts, weights, jnp.where(zero, jnp.exp(log_zero), probability), is_density, joints, losses
+
+
+def _node_gap(masses: Array, cruder: Array) -> Array:
+    """The largest gap between two rules' posterior probabilities of an interval."""
+    return jnp.abs((masses - cruder).reshape(-1, NODES).sum(axis=1)).max()
+
+
+def _sizes(losses: Moments, totals: Array) -> Array:
+    """What the error of a cell's mean is measured against."""
+    return jnp.maximum(jnp.abs(losses.mean), 1e-2 * jnp.abs(totals).max() + 1e-100)
+
+
+def _figures(
+    network: Network, parts: Parts, weights: Weights, totals: Array
+) -> tuple[Mapping[Scope, Array], Moments, Array]:
+    sweep = parts.sweep
+    found = {scope: conditional(part, sweep.whole, weights) for scope, part in sweep.probes.items()}
+    losses = cell_moments(network, sweep, parts.losses, weights)
+    sizes = _sizes(losses, totals)
+    errors = [error.max() for _, error in found.values()]
+    errors += [
+        jnp.max(losses.mean_error / sizes),
+        jnp.max(losses.variance_error / (sizes**2 + jnp.abs(losses.variance))),
+    ]
+    return (
+        {scope: value for scope, (value, _) in found.items()},
+        losses,
+        jnp.max(jnp.nan_to_num(jnp.array(errors), nan=jnp.inf)),
+    )

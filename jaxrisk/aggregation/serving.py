@@ -1,0 +1,72 @@
+"""Grids, and intervals for continuous causes, that serve given levels or totals."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.aggregation import measures, solver
+from jaxrisk.aggregation.hybrid import Hybrid, Trial, settle
+from jaxrisk.aggregation.inversion import Scale
+from jaxrisk.aggregation.total import Total
+from jaxrisk.numerics.pytree import eager, held_fixed, is_traced
+
+Source = Total | Hybrid
+
+_ABOVE = np.array([0.0, 0.0, 0.0, -1.0])
+_DENSITY = np.array([1.0, 0.0, 0.0, 0.0])
+
+
+def total_of(source: Source) -> Any:
+    """The total itself, or a hybrid's network on its present intervals."""
+    return source.layout().network if isinstance(source, Hybrid) else source
+
+
+def sizes_for(source: Source, sizes: tuple[int, ...]) -> tuple[int, ...]:
+    """The sizes worth trying for one scale. Under continuous causes, more points seldom help."""
+    return solver.affordable(
+        total_of(held_fixed(source)), sizes[: 2 if isinstance(source, Hybrid) else None], 1
+    )
+
+
+def for_levels(source: Source, levels: Any, rtol: float, sizes: tuple[int, ...]) -> tuple[Source, Scale]:
+    """A scale for each level. A traced call cannot try several sizes, so it chooses its own."""
+    known = eager((source, levels))
+    if known is None and len(sizes) > 1:
+        sizes = (solver.traced_points(total_of(held_fixed(source)), len(levels)),)
+    if isinstance(source, Hybrid):
+        fixed = held_fixed(levels)
+
+        def attempt(network: Total, points: int) -> Trial:
+            scales = _scales(network, fixed, rtol, (points,))
+            tails = measures.tails(scales, fixed)
+            kinds = np.tile(_ABOVE, (len(levels), 1))
+            return Trial(tails.error, scales.frame, jnp.nan_to_num(tails.value_at_risk), kinds, np.float64(1))
+
+        source, points = settle(source, attempt, rtol, sizes, separate=True)
+        sizes = tuple(size for size in sizes[: 3 if source.edges else None] if size >= points)
+    return source, _scales(total_of(source), levels, rtol, sizes)
+
+
+def _scales(total: Total, levels: Any, rtol: float, sizes: tuple[int, ...]) -> Scale:
+    known = eager((total, levels))
+    if known is None:
+        return solver.solve(total, solver.first_plan(levels, sizes[0]))
+    plan, scales = solver.refine(known[0], np.asarray(known[1]), rtol, sizes)
+    return solver.solve(total, plan) if is_traced(total) else scales
+
+
+def for_totals(source: Source, kind: str, totals: Array | np.ndarray, rtol: float, points: int) -> Scale:
+    """A scale for each total, at which a figure of this kind is wanted."""
+    plan = solver.Plan(np.full(len(totals), 0.99), held_fixed(totals), points)
+    if isinstance(source, Hybrid):
+
+        def attempt(network: Total, _: int) -> Trial:
+            scales = solver.solve(network, plan)
+            errors = measures.at_points(kind, scales, plan.uppers).error
+            kinds = np.tile(_DENSITY if kind == "pdf" else _ABOVE, (len(totals), 1))
+            return Trial(errors, scales.frame, plan.uppers, kinds, np.float64(kind != "pdf"))
+
+        source, _ = settle(source, attempt, rtol, (points,), separate=True)
+    return solver.solve(total_of(source), plan)

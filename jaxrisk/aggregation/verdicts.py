@@ -1,0 +1,38 @@
+"""The rules by which a figure is given, given with a warning, or withheld."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.errors import AccuracyWarning, NumericalError
+
+WORST_ERROR = 1e-2
+
+
+def traced_tolerance(rtol: float) -> float:
+    """The error above which a traced figure, which can carry no warning, is NaN."""
+    return min(max(100 * rtol, 1e-4), WORST_ERROR)
+
+
+def judge(error: float, rtol: float, figure: str, remedy: str) -> None:
+    """Warn of a figure that misses `rtol`, and refuse one that is useless."""
+    if not error <= WORST_ERROR:
+        size = f"its relative error may be {error:.1g}" if error < 1 else "it could not be found"
+        raise NumericalError(f"No figure for {figure}: {size}. {remedy}")
+    if error > rtol:
+        message = (
+            f"The relative error for {figure} may be {error:.1e}, above the {rtol:g} asked for. {remedy}"
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
+
+
+def spoil(value: Array, sound: Array, inputs: Any) -> Array:
+    """The value; where it is not sound, NaN with a NaN derivative in every input."""
+    if not isinstance(sound, jax.core.Tracer) and np.all(sound):
+        return value
+    leaves = [leaf.ravel() for leaf in map(jnp.asarray, jax.tree.leaves(inputs)) if leaf.dtype.kind == "f"]
+    return value + jnp.where(sound, 0.0, jnp.nan) * jnp.nansum(jnp.concatenate(leaves))
