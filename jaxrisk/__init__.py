@@ -9,6 +9,12 @@ import jax
 jax.config.update("jax_enable_x64", True)
 
 from jaxrisk.aggregation import Density, Grid, aggregate, convolve, mix
+from jaxrisk.aggregation.methods import (
+    binary_factorization,
+    compound_density_factorization,
+    discretize,
+    log_based_aggregation,
+)
 from jaxrisk.analysis import Capital, Sensitivity, Stress, capital, sensitivity, stress
 from jaxrisk.distributions import (
     Binomial,
@@ -55,6 +61,8 @@ __all__ = [
     "example", "load_model", "parameters", "save_model", "with_parameters",
     # The total loss
     "Density", "Grid", "aggregate", "convolve", "mix",
+    # The convolution algorithms, on arrays of masses
+    "binary_factorization", "compound_density_factorization", "discretize", "log_based_aggregation",
     # Analyses
     "Capital", "Sensitivity", "Stress", "capital", "sensitivity", "stress",
     # Failures

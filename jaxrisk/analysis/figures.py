@@ -1,49 +1,57 @@
 """The capital figures of a model."""
 
-from collections.abc import Iterable, Mapping
+import dataclasses
+import warnings
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.aggregation import aggregate
-from jaxrisk.errors import InputError
-from jaxrisk.model import Model, as_portfolio
-from jaxrisk.numerics.pytree import Node
+from jaxrisk.aggregation.arguments import check_levels, check_rtol
+from jaxrisk.analysis import checks
+from jaxrisk.analysis.allocation import CellFigures, allocate
+from jaxrisk.analysis.results import Benefit, Capital, LevelFigures
+from jaxrisk.errors import AccuracyWarning, InputError, NumericalError, suggest
+from jaxrisk.model import Model, Portfolio, as_portfolio
+from jaxrisk.numerics.pytree import is_traced
 
-
-class LevelFigures(Node):
-    """The risk measures at one level. `relative_error` estimates their error, and errs high."""
-
-    level: float
-    value_at_risk: float
-    expected_shortfall: float
-    relative_error: float
-
-
-class Capital(Node):
-    """The mean and standard deviation of the total loss in one `period`, and its figures at each level."""
-
-    mean: float
-    sd: float
-    levels: tuple[LevelFigures, ...]
-    period: str
-
-    static_fields = ("period",)
+METHODS = ("fft", "bfe", "panjer", "monte-carlo")
 
 
 def capital(
     model: Model,
     levels: float | Iterable[float] = (0.999,),
     *,
-    given: Mapping[str, str] | None = None,
-    do: Mapping[str, str] | None = None,
+    given: Mapping[str, Any] | None = None,
+    do: Mapping[str, Any] | None = None,
     rtol: float = 1e-6,
+    method: str = "fft",
+    allocation: bool = True,
+    seed: int | None = None,
+    years: float | None = None,
+    progress: Callable[[float, int], None] | None = None,
 ) -> Capital:
     """The value at risk and expected shortfall of the total loss at each level, with their error.
 
-    `given` conditions on the states of causes; `do` sets them, which leaves their parents as they were.
-    An error above `rtol` gives an `AccuracyWarning`, and one above 1e-2 a `NumericalError`.
+    An error above `rtol` gives an `AccuracyWarning`, and one above 1e-2 a `NumericalError`. A simulation
+    is exempt: it answers with confidence intervals.
+
+    Args:
+        model: A cell or a portfolio.
+        levels: One level or several.
+        given: States of causes that are known. They tell about the causes' parents too.
+        do: States that are imposed on causes, which leaves their parents as they were.
+        rtol: The relative error to aim for.
+        method: "fft"; or, as a check on it, "bfe", "panjer" or "monte-carlo", which cannot be traced.
+        allocation: With "fft", whether to add each cell's figures and the diversification benefit.
+        seed: With "monte-carlo", the seed; by default 0.
+        years: With "monte-carlo", the periods to simulate; by default a million, or down to 10,000 if
+            each has many losses.
+        progress: With "monte-carlo", a function that is called with the periods done and those in all.
     """
     portfolio = as_portfolio(model)
     asked: tuple[Any, ...] = (
@@ -51,6 +59,22 @@ def capital(
     )
     if not asked:
         raise InputError("is empty. Give at least one level, such as 0.999.", "levels")
+    if not isinstance(method, str) or method not in METHODS:
+        raise InputError(f"there is no method {method!r:.60}. {suggest(method, METHODS)}", "method")
+    for name, value in (("seed", seed), ("years", years)):
+        if value is not None and method != "monte-carlo":
+            raise InputError(f"is for the method monte-carlo, but the method is {method}.", name)
+
+    if method != "fft":
+        if is_traced(
+            (portfolio, asked, given, do, jnp.zeros(()))
+        ):  # Inside `jit`, even a constant is traced.
+            raise InputError(f"{method} cannot run under jit, grad or vmap. Use fft there.", "method")
+        plain, rtol = check_levels(asked, "levels").ravel().tolist(), check_rtol(rtol)
+        if method == "monte-carlo":
+            return checks.by_simulation(portfolio, plain, given, do, seed, years, progress)
+        return checks.on_lattices(portfolio, plain, given, do, rtol, method)
+
     total = aggregate(portfolio, levels=asked, rtol=rtol, given=given, do=do)
     figures = tuple(
         LevelFigures(
@@ -61,7 +85,28 @@ def capital(
         )
         for level in asked
     )
+    if allocation:
+        figures = tuple(_allocated(whole, portfolio, given=given, do=do, rtol=rtol) for whole in figures)
     return Capital(_plain(total.mean), _plain(total.sd), figures, portfolio.period)
+
+
+def _allocated(whole: LevelFigures, portfolio: Portfolio, **options: Any) -> LevelFigures:
+    """The figures with those of the cells. If these cannot be found, the total's still stand."""
+    value, shortfall = whole.value_at_risk, whole.expected_shortfall
+    if len(portfolio.cells) == 1:
+        cells = OrderedDict.fromkeys(portfolio.cells, CellFigures(value, shortfall, value, shortfall))
+        return dataclasses.replace(whole, cells=cells, diversification_benefit=Benefit(0.0, 0.0))
+    try:
+        cells = allocate(portfolio, whole.level, **options)
+    except (InputError, NumericalError) as error:
+        message = f"There is no allocation to cells at the level {whole.level}. {error}"
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
+        return whole
+    benefit = Benefit(
+        sum(cell.value_at_risk for cell in cells.values()) - value,
+        sum(cell.expected_shortfall for cell in cells.values()) - shortfall,
+    )
+    return dataclasses.replace(whole, cells=cells, diversification_benefit=benefit)
 
 
 def _plain(figure: Any) -> Any:

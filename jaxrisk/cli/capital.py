@@ -1,10 +1,15 @@
 """`jaxrisk capital`."""
 
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Annotated
 
 import typer
+from rich.console import Console
+from rich.progress import Progress
 
 from jaxrisk import analysis
+from jaxrisk.analysis.figures import METHODS
 from jaxrisk.cli.options import DEFAULT_LEVEL, DEFAULT_RTOL, AsJson, Do, Given, ModelFile, Rtol, parse_states
 from jaxrisk.cli.output import show
 from jaxrisk.io import load_model
@@ -14,6 +19,21 @@ Levels = Annotated[
     list[float] | None,
     typer.Option("--level", metavar="P", help=f"A level; may be repeated.  [default: {DEFAULT_LEVEL}]"),
 ]
+Method = Annotated[str, typer.Option("--method", metavar="M", help=f"One of: {', '.join(METHODS)}.")]
+Allocation = Annotated[
+    bool, typer.Option("--allocation/--no-allocation", help="With fft: show the figures of each cell.")
+]
+Seed = Annotated[
+    int | None, typer.Option("--seed", metavar="N", help="With monte-carlo: the random seed.  [default: 0]")
+]
+Years = Annotated[
+    float | None,  # So that 1e7 may be written.
+    typer.Option(
+        "--years",
+        metavar="N",
+        help="With monte-carlo: the periods to simulate.  [default: 1e6, or fewer if each has many losses]",
+    ),
+]
 
 
 def capital(
@@ -22,6 +42,10 @@ def capital(
     given: Given = None,
     do: Do = None,
     rtol: Rtol = DEFAULT_RTOL,
+    method: Method = "fft",
+    allocation: Allocation = True,
+    seed: Seed = None,
+    years: Years = None,
     as_json: AsJson = False,
 ) -> None:
     """Value at risk and expected shortfall, with their error.
@@ -30,11 +54,41 @@ def capital(
     Example:
       jaxrisk capital bank.toml --level 0.99 --level 0.999
       jaxrisk capital bank.toml --given economy=recession --json
+      jaxrisk capital bank.toml --method monte-carlo --years 1e6
     """
     portfolio = load_model(model)
     observed, imposed = parse_states(portfolio, given, "--given"), parse_states(portfolio, do, "--do")
-    result = analysis.capital(portfolio, levels or [DEFAULT_LEVEL], given=observed, do=imposed, rtol=rtol)
+    with _progress_bar() as progress:
+        result = analysis.capital(
+            portfolio,
+            levels or [DEFAULT_LEVEL],
+            given=observed,
+            do=imposed,
+            rtol=rtol,
+            method=method,
+            allocation=allocation,
+            seed=seed,
+            years=years,
+            progress=progress,
+        )
     if as_json:
         print(strict_json({**capital_record(result), "given": observed, "do": imposed}))
     else:
         show(capital_report(result, observed, imposed))
+
+
+@contextlib.contextmanager
+def _progress_bar() -> Iterator[Callable[[float, int], None]]:
+    """A bar on standard error, which appears only once there is progress to show."""
+    bar = Progress(console=Console(stderr=True), redirect_stdout=False, refresh_per_second=4)
+    task = bar.add_task("Simulating")
+
+    def advance(done: float, years: int) -> None:
+        bar.update(task, completed=done, total=years)
+        bar.start()
+
+    try:
+        yield advance
+    finally:
+        if bar.live.is_started:
+            bar.stop()

@@ -1,7 +1,8 @@
 """Results as text for people and as JSON for programs."""
 
+from jaxrisk.presentation.figures import capital_report
 from jaxrisk.presentation.records import capital_record, sensitivity_record, strict_json
-from jaxrisk.presentation.tables import capital_report, examples_report, sensitivity_report
+from jaxrisk.presentation.tables import examples_report, sensitivity_report
 
 __all__ = [
     "capital_record",

@@ -18,6 +18,14 @@ def significant(value: float, digits: int = 6, *, signed: bool = False) -> str:
     return f"{rounded:{sign},f}" if -5 < rounded.adjusted() < 15 else scientific
 
 
+def in_column(value: float, scale: float, digits: int = 6) -> str:
+    """A number rounded at the last significant digit of `scale`, so that a column lines up and adds up."""
+    if not math.isfinite(value) or not 1e-4 <= scale < 1e15:
+        return significant(value, digits)
+    decimals = digits - 1 - math.floor(math.log10(scale))
+    return f"{round(value, decimals):z,.{max(decimals, 0)}f}"
+
+
 def as_entered(value: float) -> str:
     """An input to six digits, without the zeros that its author did not type."""
     mantissa, mark, exponent = significant(value).partition("e")

@@ -1,41 +1,18 @@
 """Results as tables. All text is passed as `Text`, so that brackets in a name are never read as markup."""
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 
 from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from jaxrisk.analysis import Capital, Sensitivity
+from jaxrisk.analysis import Sensitivity
 from jaxrisk.presentation.numbers import as_entered, error_bound, significant
 
 Report = list[Text | Table]
 
 # Derivatives are tested to 1e-4, so more digits would claim too much.
 _DERIVATIVE_DIGITS = 4
-
-
-def capital_report(result: Capital, given: Mapping[str, str], do: Mapping[str, str]) -> Report:
-    """The moments of the total, and a row for each level."""
-    moments = [("Mean", significant(result.mean)), ("Standard deviation", significant(result.sd))]
-    rows = [
-        (
-            str(figures.level),
-            significant(figures.value_at_risk),
-            significant(figures.expected_shortfall),
-            error_bound(figures.relative_error),
-        )
-        for figures in result.levels
-    ]
-    report: Report = [
-        Text(f"Total loss per {result.period}{_scenario(given, do)}", style="bold"),
-        _table(None, moments),
-        _table(("Level", "Value at risk", "Expected shortfall", "Relative error"), rows),
-    ]
-    if math.isinf(result.mean):
-        report.append(Text("A severity's tail is too heavy to have a mean. The value at risk still holds."))
-    return report
 
 
 def sensitivity_report(

@@ -1,0 +1,90 @@
+"""Monte Carlo: every cause, count and loss of every period is drawn from the portfolio itself."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxrisk.aggregation.methods.draws import CHUNK, Case, Source, cases
+from jaxrisk.aggregation.methods.scenarios import BoundExceeded, Scenarios
+from jaxrisk.aggregation.methods.tally import Tally
+from jaxrisk.distributions import Gamma
+from jaxrisk.errors import NumericalError
+from jaxrisk.model import Portfolio
+
+# Called with the periods done so far, which may be fractional, and the periods in all.
+Progress = Callable[[float, int], None]
+
+_MOST_DEFAULT_LOSSES = 1e8  # About ten seconds, for most families.
+
+
+def simulate(
+    portfolio: Portfolio,
+    given: Mapping[str, Any],
+    do: Mapping[str, Any],
+    seed: int,
+    years: int | None,
+    progress: Progress | None = None,
+) -> Tally:
+    """The totals of `years` periods; by default a million, or down to 10,000 if each has many losses."""
+    source = Source(seed)
+    scenarios = Scenarios(portfolio, given, do, source)
+    while True:
+        try:
+            return _run(scenarios, years or _default_years(scenarios), progress or (lambda done, of: None))
+        except BoundExceeded:
+            continue
+
+
+def _default_years(scenarios: Scenarios) -> int:
+    losses = sum(counts.mean() for _, counts in _counts(scenarios, 1024))
+    return next((years for years in (10**6, 10**5) if years * losses <= _MOST_DEFAULT_LOSSES), 10**4)
+
+
+def _run(scenarios: Scenarios, years: int, progress: Progress) -> Tally:
+    tally = Tally()
+    for done in range(0, years, CHUNK):
+        size = min(CHUNK, years - done)
+        totals, work = np.zeros(size), list(_counts(scenarios, size))
+        losses, drawn = sum(counts.sum(dtype=float) for _, counts in work), 0
+        for severities, counts in work:
+            for case in severities:
+                for more in _add_losses(scenarios.source, case, counts[case.periods], totals):
+                    drawn += more
+                    progress(done + size * drawn / max(losses, 1), years)
+        if np.isnan(totals).any():
+            raise NumericalError("a simulated total is not a number. Check the model with the method fft.")
+        tally.add(totals)
+        progress(done + size, years)
+    return tally
+
+
+def _counts(scenarios: Scenarios, size: int) -> Iterator[tuple[Iterator[Case], np.ndarray]]:
+    """For each cell, the cases of its severity and its number of losses in each of `size` new periods."""
+    portfolio, causes = scenarios.portfolio, scenarios.draw(size)
+    for cell in portfolio.cells.values():
+        counts = np.zeros(size, int)
+        for case in cases(portfolio, cell.frequency, causes, size):
+            counts[case.periods] = scenarios.source.draw(case.node, case.values, len(case.periods))
+        yield cases(portfolio, cell.severity, causes, size), counts
+
+
+def _add_losses(source: Source, case: Case, counts: np.ndarray, totals: np.ndarray) -> Iterator[int]:
+    """Add the losses to their periods' totals, a chunk at a time even within a period; yield its size."""
+    if isinstance(case.node, Gamma):  # Its single draws cost twenty times those of other families.
+        totals[case.periods] += source.gamma_sums(case.node, case.values, counts)
+        yield int(counts.sum())
+        return
+    periods = np.flatnonzero(counts)
+    ends = np.cumsum(counts[periods])
+    starts, losses = ends - counts[periods], int(counts.sum())
+    for first in range(0, losses, CHUNK):
+        size = min(CHUNK, losses - first)
+        inside = slice(np.searchsorted(ends, first, "right"), np.searchsorted(starts, first + size))
+        offsets, owners = np.maximum(starts[inside] - first, 0), periods[inside]
+        values = {
+            name: np.repeat(value[owners], np.diff(offsets, append=size))
+            for name, value in case.values.items()
+        }
+        totals[case.periods[owners]] += np.add.reduceat(source.draw(case.node, values, size), offsets)
+        yield size
