@@ -153,7 +153,7 @@ def count_probabilities(
     severities = sweep.severity_logs[jnp.concatenate(network.severity_rows)]
     by_compound = (counts, log_priors, severities, sweep.compound_logs, sweep.compounds)
     sums = _by_cell(network, jax.lax.map(of_compound, by_compound))
-    return sums[:, 0].real, jax.lax.stop_gradient(jnp.abs(sums[:, 1:]).sum(axis=1))
+    return sums[:, 0].real, jax.lax.stop_gradient(jnp.abs(sums[:, 1:].real).sum(axis=1))
 
 
 @jax.jit

@@ -42,7 +42,7 @@ class Weights(NamedTuple):
 
     def gap(self, parts: Array) -> Array:
         """A bound on the error of `of` from what the grid does not resolve."""
-        return jnp.abs(jax.lax.stop_gradient(parts) @ self.gaps.T).sum(axis=-1)
+        return jnp.abs((jax.lax.stop_gradient(parts) @ self.gaps.T).real).sum(axis=-1)
 
     def round_off(self, parts: Array) -> Array:
         """A bound on its round-off."""
@@ -68,12 +68,13 @@ def weights_at(frames: Frame, points: int, x: Array, kinds: Array, prior: Array 
         atoms = halves / points * jnp.fft.rfft(chosen * jnp.exp(s[0].real * frame.step * node)).conj()
         value = jnp.stack([fine * smooth, atoms - fine * smooth])
         shift = frame.ripple.shift(x, jnp.asarray(1e-3)) + 2e-8 * jnp.abs(x)
-        gaps = jnp.stack([3 * gap * smooth, shift * s * fine * smooth])[:, None] * np.array([[1], [-1]])
+        # Both phases of the gap between the filters, and the effect of a bias in the totals.
+        gaps = (jnp.stack([3 * gap, 3j * gap, shift * s * fine]) * smooth)[:, None] * np.array([[1], [-1]])
         noise = 3 * EPS * jnp.abs(value) * (3 + 2 * jnp.abs(s) * frame.size)
         return value, gaps, noise
 
     value, gaps, noise = jax.vmap(one)(frames, x, kinds)
-    gaps = jnp.einsum("egck,ef->egfck", gaps, np.eye(len(x))).reshape(2 * len(x), -1)
+    gaps = jnp.einsum("egck,ef->egfck", gaps, np.eye(len(x))).reshape(3 * len(x), -1)
     gaps, noise = jnp.pad(gaps, ((0, 0), (0, 1))), jnp.append(noise, 8 * EPS * jnp.abs(prior))
     return Weights(jnp.append(value, prior), *jax.lax.stop_gradient((gaps, noise)))
 

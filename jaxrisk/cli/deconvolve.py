@@ -1,0 +1,47 @@
+"""`jaxrisk deconvolve`."""
+
+from typing import Annotated, Any
+
+import typer
+
+from jaxrisk import analysis
+from jaxrisk.cli.options import DEFAULT_RTOL, AsJson, Do, Given, ModelFile, Rtol, parse_states
+from jaxrisk.cli.output import show
+from jaxrisk.io import load_model
+from jaxrisk.presentation import strict_json
+from jaxrisk.presentation.posterior import posterior_record, posterior_report
+
+Total = Annotated[float | None, typer.Option("--total", metavar="T", help="The total loss was exactly T.")]
+Above = Annotated[float | None, typer.Option("--above", metavar="T", help="It was more than T.")]
+Between = Annotated[
+    tuple[float, float] | None,
+    typer.Option("--between", metavar="A B", help="It was from A to B, ends included."),
+]
+
+
+def deconvolve(
+    model: ModelFile,
+    total: Total = None,
+    above: Above = None,
+    between: Between = None,
+    given: Given = None,
+    do: Do = None,
+    rtol: Rtol = DEFAULT_RTOL,
+    as_json: AsJson = False,
+) -> None:
+    """The causes, counts and cells that would explain a total loss.
+
+    \b
+    Example:
+      jaxrisk deconvolve bank.toml --above 50e6
+      jaxrisk deconvolve bank.toml --total 30e6 --given economy=recession --json
+    """
+    portfolio = load_model(model)
+    observed, imposed = parse_states(portfolio, given, "--given"), parse_states(portfolio, do, "--do")
+    options = {"total": total, "above": above, "between": between}
+    evidence: dict[str, Any] = {kind: value for kind, value in options.items() if value is not None}
+    result = analysis.deconvolve(portfolio, **evidence, given=observed, do=imposed, rtol=rtol)
+    if as_json:
+        print(strict_json({**posterior_record(result), **evidence, "given": observed, "do": imposed}))
+    else:
+        show(posterior_report(result, evidence, observed, imposed))

@@ -1,0 +1,74 @@
+"""A posterior as tables and as JSON."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from rich.text import Text
+
+from jaxrisk.analysis import Posterior
+from jaxrisk.numerics.pytree import given_fields
+from jaxrisk.presentation.numbers import as_entered, error_bound, significant
+from jaxrisk.presentation.tables import Report, _scenario, _table
+
+_WORDING = {"total": "of {}", "above": "above {}", "between": "between {} and {}"}
+
+
+def posterior_record(result: Posterior) -> dict[str, Any]:
+    """What `jaxrisk deconvolve --json` prints."""
+    cells = {
+        name: {
+            **given_fields(cell),
+            "count_probabilities": None
+            if cell.count_probabilities is None
+            else cell.count_probabilities.tolist(),
+        }
+        for name, cell in result.cells.items()
+    }
+    heading = {
+        name: getattr(result, name) for name in ("probability", "density", "error", "causes", "priors")
+    }
+    return {**heading, "cells": cells}
+
+
+def posterior_report(
+    result: Posterior, evidence: Mapping[str, Any], given: Mapping[str, Any], do: Mapping[str, Any]
+) -> Report:
+    """The causes before and after the evidence, and each cell's loss and count after it."""
+    ((kind, value),) = evidence.items()
+    shown = _WORDING[kind].format(*map(as_entered, value if kind == "between" else [value]))
+    weight = "density" if result.density else "probability"
+    report: Report = [
+        Text(f"After a total loss {shown}{_scenario(given, do)}", style="bold"),
+        Text(
+            f"This evidence has {weight} {significant(getattr(result, weight), 4)}. "
+            f"Numerical error: {error_bound(result.error)}."
+        ),
+    ]
+    if result.causes:
+        report.append(_table(("Cause", "State", "Before", "After"), _cause_rows(result)))
+    rows = [
+        (
+            name,
+            *(significant(x) for x in (cell.mean, cell.sd)),
+            *(significant(x, 4) for x in (cell.count_mean, cell.count_sd)),
+            _likeliest(cell),
+        )
+        for name, cell in result.cells.items()
+    ]
+    return [*report, _table(("Cell", "Mean loss", "Sd", "Mean count", "Sd", "Likeliest count"), rows)]
+
+
+def _cause_rows(result: Posterior) -> Iterator[tuple[str, ...]]:
+    for name, after in result.causes.items():
+        is_continuous = list(after) == ["mean", "sd"] and (name in result.nodes or after["sd"] == 0)
+        for position, key in enumerate(after):
+            figures = (result.priors[name][key], after[key])
+            cells = (significant(x) if is_continuous else f"{x:.6f}" for x in figures)
+            yield ("" if position else name, f"({key})" if is_continuous else key, *cells)
+
+
+def _likeliest(cell: Any) -> str:
+    if cell.count_probabilities is None:
+        return ""
+    position = int(cell.count_probabilities.argmax())
+    return f"{cell.first_count + position:,} ({cell.count_probabilities[position]:.1%})"
