@@ -15,7 +15,7 @@ from jaxrisk.aggregation.methods import (
     discretize,
     log_based_aggregation,
 )
-from jaxrisk.analysis import Capital, Sensitivity, Stress, capital, sensitivity, stress
+from jaxrisk.analysis import Capital, Posterior, Sensitivity, Stress, capital, deconvolve, sensitivity, stress
 from jaxrisk.distributions import (
     Binomial,
     Burr,
@@ -46,6 +46,7 @@ from jaxrisk.distributions import (
 from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
 from jaxrisk.io import example, load_model, save_model
 from jaxrisk.model import Cause, Cell, Conditional, Derived, Link, Portfolio, parameters, with_parameters
+from jaxrisk.tables import read_table
 
 __version__ = "0.1.0"
 
@@ -64,7 +65,9 @@ __all__ = [
     # The convolution algorithms, on arrays of masses
     "binary_factorization", "compound_density_factorization", "discretize", "log_based_aggregation",
     # Analyses
-    "Capital", "Sensitivity", "Stress", "capital", "sensitivity", "stress",
+    "Capital", "Posterior", "Sensitivity", "Stress", "capital", "deconvolve", "sensitivity", "stress",
+    # Tables
+    "read_table",
     # Failures
     "AccuracyWarning", "InputError", "NumericalError",
 ]  # fmt: skip

@@ -1,0 +1,9 @@
+"""Loss tables as people save them: the one reader, the columns of a table, and totals by period.
+
+pandas and the file readers are imported inside the functions, so that `import jaxrisk` does not pay for them.
+"""
+
+from jaxrisk.tables.columns import dates, find_column, numbers, place
+from jaxrisk.tables.reading import TableSource, read_table
+
+__all__ = ["TableSource", "dates", "find_column", "numbers", "place", "read_table"]
