@@ -16,6 +16,7 @@ _LOG_NEGLIGIBLE = np.log(1e-15)
 _TILTS = np.geomspace(1e-9, 100, 256)
 # Counts are taken in blocks, so that one program and a fixed amount of memory serve any range of them.
 _BLOCK = 32
+_BLOCKS_A_SCAN = 16  # They share its convolutions, which makes a count cost under a quarter of one.
 _MOST_WORK = 2**28  # Convolutions times points.
 
 
@@ -26,7 +27,7 @@ class Bfe:
     takes_gains = True
 
     def most_points(self, frequencies: Sequence[Frequency]) -> float:
-        convolutions = sum(high - low + _BLOCK for low, high in map(_counts_that_matter, frequencies))
+        convolutions = sum((high - low) / 4 + _BLOCK for low, high in map(_counts_that_matter, frequencies))
         return min(_MOST_WORK / convolutions, 2**18)
 
     def compound(self, frequency: Frequency, masses: np.ndarray, zero: int) -> tuple[np.ndarray, float]:
@@ -35,13 +36,15 @@ class Bfe:
         if isinstance(frequency, Fixed):
             return np.asarray(before), 1.0
         stride = log_based_aggregation(masses, _BLOCK, zero=zero)
-        total = np.zeros(len(masses))
-        for first in range(low, high + 1, _BLOCK):
-            probabilities = np.exp(frequency.log_density(first + np.arange(float(_BLOCK))))
-            further = compound_density_factorization(masses, probabilities, zero=zero)
-            total += np.asarray(binary_factorization(before, further, zero=zero))
-            before = binary_factorization(before, stride, zero=zero)
-        return total, 1.0
+        blocks = 1 if high - low < 4 * _BLOCK else _BLOCKS_A_SCAN
+        offsets = np.arange(float(blocks * _BLOCK)).reshape(blocks, _BLOCK)
+        further = np.zeros(len(masses))
+        for first in reversed(range(low, high + 1, offsets.size)):
+            probabilities = np.exp(frequency.log_density(first + offsets))
+            mixtures = np.asarray(compound_density_factorization(masses, probabilities, zero=zero))
+            for mixture in mixtures[(high - first) // _BLOCK :: -1]:  # Horner's rule, in the stride.
+                further = mixture + np.asarray(binary_factorization(further, stride, zero=zero))
+        return np.asarray(binary_factorization(before, further, zero=zero)), 1.0
 
 
 def _counts_that_matter(frequency: Frequency) -> tuple[float, float]:
