@@ -45,7 +45,7 @@ def nearest(original: np.ndarray, start: np.ndarray, law: Law, tail: Exceedance,
     with np.errstate(divide="ignore"):
         prior, logs = np.maximum(np.log(original), LOG_ZERO), np.maximum(np.log(start), LOG_ZERO)
     least_gap = max(1e-9, 10 * _ROUND_OFF / target)
-    multiplier, found = None, Nearest(start, np.inf, False)
+    multiplier, penalty, found = None, 0.0, Nearest(start, np.inf, False)
     for _ in range(_MOST_ROUNDS):
         divergence, gap, chances, scales, cost, gain = map(
             np.asarray, _survey(logs, prior, law, tail, target)
@@ -62,13 +62,13 @@ def nearest(original: np.ndarray, start: np.ndarray, law: Law, tail: Exceedance,
             before, logs = logs, _settle_rare(logs, prior, chances, chances * scales, residual)
             if np.abs(logs - before).max() <= _LOG_TOLERANCE:
                 break
+            multiplier = None
             continue
-        multiplier = ratio if multiplier is None else multiplier
+        multiplier = ratio if multiplier is None else multiplier - penalty * gap
         penalty = _STIFFNESS * max(1 / steepness, abs(multiplier) / 10)
         inner = min(tolerance, least_gap * penalty * np.sqrt(steepness)) / 10
         numbers = np.array([target, multiplier, penalty, inner])
-        logs, gap = map(np.asarray, _round(logs, prior, scales, law, tail, numbers))
-        multiplier = multiplier - penalty * gap
+        logs = np.asarray(_round(logs, prior, scales, law, tail, numbers))
     return found
 
 
@@ -102,9 +102,7 @@ def _survey(logs: Array, prior: Array, law: Law, tail: Exceedance, target: float
 
 
 @jax.jit
-def _round(
-    logs: Array, prior: Array, scales: Array, law: Law, tail: Exceedance, numbers: Array
-) -> tuple[Array, Array]:
+def _round(logs: Array, prior: Array, scales: Array, law: Law, tail: Exceedance, numbers: Array) -> Array:
     target, multiplier, penalty, tolerance = numbers
 
     def lagrangian(step: Array) -> Array:
@@ -115,5 +113,4 @@ def _round(
     found = minimize(
         lagrangian, jnp.zeros_like(logs), tolerance=tolerance, max_steps=_STEPS_A_ROUND, newton_steps=0
     )
-    moved = logs + scales * found.position
-    return jax.nn.log_softmax(moved), _figures(moved, prior, law, tail, target)[1]
+    return jax.nn.log_softmax(logs + scales * found.position)

@@ -1,8 +1,8 @@
 """How far the probabilities of causes can move the value at risk.
 
 P(total > x) is linear in each cause's table, so it is at its most and least where every row is certain of
-one state. Finding those states is hard in general. Here each cause in turn takes its best states until
-none gains, from several starts.
+one state. Finding those states is hard in general. Here causes take their best states given the others'
+until none gains, from several starts.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,8 @@ _TRACE = 1e-9
 # Of a grid that only steers a search. Error estimates err high, so this one often serves to the end.
 ROUGH_RTOL = 1e-4
 _RANDOM_STARTS = 6
-_MOST_SWEEPS = 20
+_ROUND_OFF = 1e-12
+_MOST_STEPS = 200
 _MOST_MOVES = 20
 
 
@@ -54,7 +55,7 @@ def _with_slopes(matrix: Array, law: Law, tail: Exceedance) -> tuple[Array, Arra
 
 
 def _best_corner(rows: Rows, law: Law, tail: Exceedance, sign: float) -> np.ndarray:
-    possible, names = rows.original > 0, np.array([name for name, _ in rows.keys])
+    possible, owners = rows.original > 0, np.unique([name for name, _ in rows.keys], return_inverse=True)[1]
 
     def corner(scores: np.ndarray) -> np.ndarray:
         return np.eye(possible.shape[1])[np.where(possible, scores, -np.inf).argmax(axis=1)]
@@ -64,14 +65,20 @@ def _best_corner(rows: Rows, law: Law, tail: Exceedance, sign: float) -> np.ndar
         return sign * float(value), sign * np.asarray(slopes)
 
     def climb(matrix: np.ndarray) -> tuple[float, np.ndarray]:
-        value, slopes = evaluate(matrix)
-        for sweep in range(_MOST_SWEEPS):
-            before = value
-            for name in dict.fromkeys(names[::-1]):
-                changed = np.where((names == name)[:, None], corner(slopes), matrix)
-                if (changed != matrix).any():
-                    matrix, (value, slopes) = changed, evaluate(changed)
-            if sweep and value <= before + 1e-12:  # Round-off alone may change rows for ever.
+        (value, slopes), idle = evaluate(matrix), 0
+        for _ in range(_MOST_STEPS):
+            changed = corner(slopes)
+            found = evaluate(changed)
+            if found[0] <= value + _ROUND_OFF:  # Causes may undo each other, but one alone gains for certain.
+                gains = np.bincount(owners, (slopes * (changed - matrix)).sum(axis=1))
+                if gains.max() > _ROUND_OFF:
+                    changed = np.where((owners == gains.argmax())[:, None], changed, matrix)
+                    found = evaluate(changed)
+            # A step that gains nothing may still set the rows under a state that the next one chooses.
+            idle = idle + 1 if found[0] <= value + _ROUND_OFF else 0
+            if found[0] >= value - _ROUND_OFF:
+                matrix, (value, slopes) = changed, found
+            if idle == 2:
                 break
         return value, matrix
 
