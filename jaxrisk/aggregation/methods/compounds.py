@@ -17,7 +17,7 @@ class Compounder(Protocol):
     takes_gains: bool
 
     def most_points(self, frequencies: Sequence[Frequency]) -> float:
-        """The largest lattice on which all these sums take well under a minute."""
+        """The largest lattice on which all these sums take about a minute at most."""
 
     def compound(self, frequency: Frequency, masses: np.ndarray, zero: int) -> tuple[np.ndarray, float]:
         """The masses of the sum, and the factor by which their round-off exceeds the usual."""
