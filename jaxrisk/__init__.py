@@ -46,7 +46,7 @@ from jaxrisk.distributions import (
 from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
 from jaxrisk.io import example, load_model, save_model
 from jaxrisk.model import Cause, Cell, Conditional, Derived, Link, Portfolio, parameters, with_parameters
-from jaxrisk.tables import read_table
+from jaxrisk.tables import by_period, read_table
 
 __version__ = "0.1.0"
 
@@ -67,7 +67,7 @@ __all__ = [
     # Analyses
     "Capital", "Posterior", "Sensitivity", "Stress", "capital", "deconvolve", "sensitivity", "stress",
     # Tables
-    "read_table",
+    "by_period", "read_table",
     # Failures
     "AccuracyWarning", "InputError", "NumericalError",
 ]  # fmt: skip

@@ -3,7 +3,19 @@
 pandas and the file readers are imported inside the functions, so that `import jaxrisk` does not pay for them.
 """
 
-from jaxrisk.tables.columns import dates, find_column, numbers, place
+from jaxrisk.tables.columns import date_spans, dates, find_column, holds_numbers, labels, numbers, place
+from jaxrisk.tables.periods import by_period
 from jaxrisk.tables.reading import TableSource, read_table
 
-__all__ = ["TableSource", "dates", "find_column", "numbers", "place", "read_table"]
+__all__ = [
+    "TableSource",
+    "by_period",
+    "date_spans",
+    "dates",
+    "find_column",
+    "holds_numbers",
+    "labels",
+    "numbers",
+    "place",
+    "read_table",
+]

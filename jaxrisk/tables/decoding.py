@@ -1,0 +1,81 @@
+"""From a file's bytes to its text."""
+
+import codecs
+import contextlib
+import re
+
+from jaxrisk.errors import InputError
+from jaxrisk.tables.notices import Notify
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# What Windows writes. Offered every encoding there is, the detector picks exotic ones for short texts.
+_CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp932", "gbk", "cp949", "cp950"]
+
+
+def decode(content: bytes, encoding: str | None, notify: Notify) -> str:
+    """The text, with plain line ends. A code page leaves no mark in a file, so a guess is announced."""
+    encoding = encoding or _marked(content)
+    if encoding:
+        text = _decode_as(content, encoding)
+    elif re.search(rb"[\x01-\x08\x0e-\x19]", content[:4096]):
+        raise InputError("is neither text nor a workbook. Save the table as CSV or as an Excel file.")
+    else:
+        try:
+            text = content.decode()
+        except UnicodeDecodeError as error:
+            text, name = _guess(content)
+            line = len(content[: error.start + 1].splitlines())
+            sample = re.split("\r\n|\r|\n", text)[line - 1]
+            notify(
+                f"line {line} is not UTF-8, so the file was read as {name}: {sample[:80]!r}. "
+                "If that looks wrong, name the encoding with --encoding."
+            )
+    # Fixed-width exports pad with NUL, and DOS ends a file with 0x1a.
+    return re.sub("[\0\x1a\ufeff\u200b]", "", text).replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _marked(content: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    head = content[:400]
+    for half, other, encoding in ((head[1::2], head[::2], "utf-16-le"), (head[::2], head[1::2], "utf-16-be")):
+        if half.count(0) > len(half) / 2 > 4 * other.count(0):
+            return encoding
+    return None
+
+
+def _decode_as(content: bytes, encoding: str) -> str:
+    try:
+        return content.decode(encoding)
+    except LookupError:
+        raise InputError(f"there is no encoding {encoding!r}. Try --encoding utf-8 or cp1252.") from None
+    except UnicodeError as error:
+        line = content[: getattr(error, "start", 0)].count(b"\n") + 1
+        raise InputError(
+            f"line {line} is not valid {encoding}. Give another --encoding, or save the file as UTF-8."
+        ) from None
+
+
+def _guess(content: bytes) -> tuple[str, str]:
+    escaped = content.decode(errors="surrogateescape")
+    stray = re.compile("[\udc80-\udcff]")
+    if len(re.findall("[^\0-\x7f]", escaped)) >= 2 * len(stray.findall(escaped)):
+        mended = stray.sub(lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "replace"), escaped)
+        return mended, "UTF-8 with stray cp1252 letters"
+    # Western languages have their accents among plain letters; other scripts come in runs.
+    if not re.search(rb"[\x80-\xff]{3}", content):
+        with contextlib.suppress(UnicodeDecodeError):
+            return content.decode("cp1252"), "cp1252"
+    from charset_normalizer import from_bytes
+
+    telling = b"\n".join(line for line in content.splitlines() if not line.isascii())
+    best = from_bytes(telling, cp_isolation=["cp1252", *_CODE_PAGES]).best()
+    encoding = best.encoding if best else "cp1252"
+    return _decode_as(content, encoding), encoding

@@ -1,0 +1,165 @@
+"""From dated loss events to counts and totals by period, beside the covariates of each period."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxrisk.errors import InputError, suggest
+from jaxrisk.tables.calendars import spans
+from jaxrisk.tables.columns import date_spans, find_column, numbers, place
+from jaxrisk.tables.layout import as_text
+from jaxrisk.tables.notices import notify
+from jaxrisk.tables.numerals import Flaw
+from jaxrisk.tables.reading import TableSource, read_table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MONTHS = {"month": 1, "quarter": 3, "year": 12}
+_MADE = ("period", "count", "total", "observed")
+
+
+def by_period(
+    events: TableSource,
+    *,
+    date: str,
+    amount: str,
+    period: str = "quarter",
+    covariates: TableSource | None = None,
+    covariate_date: str | None = None,
+    start: Any = None,
+    end: Any = None,
+) -> pd.DataFrame:
+    """The `count` and `total` of the losses in each `period`: "month", "quarter" or "year".
+
+    Periods run from `start` to `end`, both included, and by default from the first event's to the last's.
+    One without events has zeros. `covariates` has a row for each period, dated by its column
+    `covariate_date` (by default the one named like `date`, or "period", or like `period`). Its earlier rows
+    are kept for lags, with `observed` false and no count or total.
+    """
+    import pandas as pd
+
+    if period not in MONTHS:
+        raise InputError(f"there is no period {period!r}. {suggest(period, MONTHS)}", "period")
+    table = read_table(events)
+    when = _ordinals(table, find_column(table, date, "date"), period)
+    amounts = _amounts(table, find_column(table, amount, "amount"))
+    if not len(when) and (start is None or end is None):
+        raise InputError("has no rows. Give events, or both `start` and `end`.", "events")
+    day_first = table.attrs.get("day_first")
+    first = int(when.min()) if start is None else _bound(start, "start", period, day_first)
+    last = int(when.max()) if end is None else _bound(end, "end", period, day_first)
+    window = f"{period_label(first, period)} to {period_label(last, period)}"
+    if last < first:
+        raise InputError(f"there are no periods from {window}. Give a start that comes before the end.")
+    inside = (first <= when) & (when <= last)
+    if not inside.all():
+        where = place(table, int(np.argmin(inside)))
+        notify(
+            f"left out {np.sum(~inside):,} of {len(when):,} events, outside {window}; the first is {where}."
+        )
+    names = [period_label(ordinal, period) for ordinal in range(first, last + 1)]
+    bins = when[inside] - first
+    counts, totals = (np.bincount(bins, weights, len(names)) for weights in (None, amounts[inside]))
+    result = pd.DataFrame({"period": names, "count": counts, "total": totals.astype(float)}, index=names)
+    if covariates is None:
+        return result
+    others = read_table(covariates)
+    column = _date_column(others, covariate_date, (date, "period", period, "date"))
+    return _join(result, others, column, period, first)
+
+
+def period_label(ordinal: int, period: str) -> str | int:
+    """The name of a period that is counted from the start of 1970. A year is a number, fit for a trend."""
+    year, month = divmod(int(ordinal) * MONTHS[period], 12)
+    year += 1970
+    return {"month": f"{year}-{month + 1:02}", "quarter": f"{year}Q{month // 3 + 1}"}.get(period, year)
+
+
+def _ordinals(table: pd.DataFrame, column: str, period: str) -> np.ndarray:
+    days, months = date_spans(table, column)
+    if np.any(months > MONTHS[period]):
+        at = int(np.argmax(months > MONTHS[period]))
+        raise InputError(
+            f"{place(table, at)}, column {column!r}: {as_text(table[column].iloc[at])!r} does not say in "
+            f"which {period} it lies. Give finer dates, or choose a longer period."
+        )
+    return days.astype("datetime64[M]").astype(int) // MONTHS[period]
+
+
+def _amounts(table: pd.DataFrame, column: str) -> np.ndarray:
+    amounts = numbers(table, column)
+    if np.any(amounts < 0):
+        at = int(np.argmax(amounts < 0))
+        raise InputError(
+            f"{place(table, at)}, column {column!r}: {amounts[at]:.15g} is negative. "
+            "Take a recovery off its own loss, or delete the row."
+        )
+    if np.any(amounts == 0):
+        where, count = place(table, int(np.argmax(amounts == 0))), np.sum(amounts == 0)
+        notify(
+            f"events with an amount of 0 were counted as losses: {count:,}, of which the first is {where}."
+        )
+    return amounts
+
+
+def _bound(value: Any, option: str, period: str, day_first: bool | None) -> int:
+    found = spans([as_text(value)], day_first, notify)
+    if isinstance(found, Flaw):
+        raise InputError(f"{value!r} {found.reason}", option)
+    edge = np.datetime64(found[0].start)
+    if option == "end":  # The edge is the day after.
+        edge = (edge.astype("datetime64[M]") + found[0].months) if found[0].months else edge + 1
+    month = edge.astype("datetime64[M]")
+    ordinal, rest = divmod(int(month.astype(int)), MONTHS[period])
+    if rest or month != edge:
+        raise InputError(
+            f"{value!r} cuts a {period} short, which would understate its losses. "
+            f"Name a whole one, such as {period_label(ordinal, period)}.",
+            option,
+        )
+    return ordinal - (option == "end")
+
+
+def _date_column(table: pd.DataFrame, given: str | None, usual: tuple[str, ...]) -> str:
+    if given is not None:
+        return find_column(table, given, "covariate_date")
+    for name in usual:
+        try:
+            return find_column(table, name, "covariate_date")
+        except InputError:
+            continue
+    raise InputError(f"is needed to date the covariates. Choose from: {', '.join(table)}.", "covariate_date")
+
+
+def _join(result: pd.DataFrame, others: pd.DataFrame, column: str, period: str, first: int) -> pd.DataFrame:
+    source = others.attrs.get("source", "the table of covariates")
+    for name in others.columns.drop(column):
+        if name.casefold() in _MADE:
+            raise InputError(f"{source} has a column {name!r}, a name that the result needs. Rename it.")
+    rows: dict[int, int] = {}
+    for at, ordinal in enumerate(_ordinals(others, column, period).tolist()):
+        if rows.setdefault(ordinal, at) != at:
+            raise InputError(
+                f"{place(others, at)}: {period_label(ordinal, period)} already has a row, at "
+                f"{place(others, rows[ordinal])}. Give one row for each {period}."
+            )
+    stop = first + len(result)
+    if missing := [ordinal for ordinal in range(first, stop) if ordinal not in rows]:
+        more = f" or {len(missing) - 1:,} more" if missing[1:] else ""
+        raise InputError(
+            f"{source} has no row for {period_label(missing[0], period)}{more}. "
+            f"Give one for each {period}, or narrow the window with its start and end."
+        )
+    # A lag counts rows, so the history stops at its first gap.
+    earliest = first
+    while earliest - 1 in rows:
+        earliest -= 1
+    names = [period_label(ordinal, period) for ordinal in range(earliest, stop)]
+    joined = result.reindex(names).assign(period=names, observed=np.arange(earliest, stop) >= first)
+    beside = others.drop(columns=column).iloc[[rows[ordinal] for ordinal in range(earliest, stop)]]
+    joined = joined.join(beside.set_axis(names))
+    joined.attrs = {key: value for key, value in others.attrs.items() if key != "source"}
+    return joined
