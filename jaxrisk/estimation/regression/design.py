@@ -1,0 +1,244 @@
+"""A design: what turns rows of a table into rows of a regression's matrix."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrisk.errors import InputError, suggest
+from jaxrisk.estimation.regression.covariates import read_covariate, require_cells
+from jaxrisk.estimation.regression.expressions import Labels, State, evaluate, polynomials, reads
+from jaxrisk.estimation.regression.formula import Formula, label, lay_out, parse_formula
+from jaxrisk.tables import place
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """A formula, and what it learnt from the table that it was fitted to. It is plain data.
+
+    Attributes:
+        levels: Of each categorical factor, with the reference first.
+        labels: The values seen in each column that holds text. Any other column holds numbers.
+        state: The constants of `center`, `scale` and `poly`.
+        history: The last values of each lagged column, oldest first; for text, positions in its labels.
+    """
+
+    formula: str
+    levels: Mapping[str, tuple[str, ...]] = dataclasses.field(hash=False)
+    labels: Mapping[str, tuple[str, ...]] = dataclasses.field(hash=False)
+    state: Mapping[str, tuple[float, ...]] = dataclasses.field(hash=False)
+    history: Mapping[str, tuple[float, ...]] = dataclasses.field(hash=False)
+
+    @functools.cached_property
+    def parsed(self) -> Formula:
+        """The response, the terms and their factors."""
+        return parse_formula(self.formula)
+
+    @functools.cached_property
+    def columns(self) -> list[tuple[str, int, tuple[tuple[str, int], ...]]]:
+        """Each column's name, its term, and the factors, with their level or degree, whose product it is."""
+        return lay_out(self.parsed, self.levels)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the coefficients, as formulaic writes them."""
+        return tuple(name for name, _, _ in self.columns)
+
+    def covariates(self, frame: pd.DataFrame) -> dict[str, np.ndarray]:
+        """The columns of new rows in which `matrix` has derivatives, by their names in the formula."""
+        numeric = (factor for name, factor in self.parsed.factors.items() if name not in self.levels)
+        names = dict.fromkeys(name for factor in numeric for name, _ in reads(factor.node))
+        return {name: read_covariate(frame, name, text=False) for name in names if name not in self.labels}
+
+    def matrix(self, frame: pd.DataFrame, covariates: Mapping[str, Any] | None = None) -> Any:
+        """The matrix of new rows. They follow the fitted table in time, so lags reach back into that.
+
+        `covariates`, which may be traced, take the place of the table's numeric columns of those names.
+        """
+        lags = lags_of(self.parsed)
+        depth = reach(self.parsed)
+        columns: dict[str, Any] = {}
+        for name in lags:
+            new = read_covariate(frame, name, text=name in self.labels, known=self.labels.get(name))
+            require_cells(frame, name, new, np.ones(len(frame), bool), lags[name])
+            past = self.history.get(name, ())
+            values = np.concatenate([np.full(depth - len(past), np.nan), past, getattr(new, "codes", new)])
+            columns[name] = Labels(values, self.labels[name]) if name in self.labels else values
+        parts = self._parts(frame, columns, np.ones(len(frame), bool), depth)
+        if covariates is None:
+            return self._product(parts, len(frame), np)
+        for name in covariates.keys() & columns.keys() - self.labels.keys():
+            columns[name] = jnp.concatenate([columns[name][:depth], jnp.asarray(covariates[name], float)])
+        for name in self.parsed.factors.keys() - self.levels.keys():
+            parts[name] = [
+                part[depth:] for part in _numeric(self.parsed, name, columns, dict(self.state), jnp)
+            ]
+        return self._product(parts, len(frame), jnp)
+
+    def _parts(
+        self, frame: pd.DataFrame, columns: Mapping[str, Any], used: np.ndarray, depth: int
+    ) -> dict[str, list[Any]]:
+        """Each factor's columns in the table's rows, which follow `depth` rows of history."""
+        parts, state = {}, dict(self.state)
+        for name, factor in self.parsed.factors.items():
+            if name in self.levels:
+                codes, seen = _categories(_value(factor.node, columns, state))
+                codes, known = codes[depth:], self.levels[name]
+                _require_finite(frame, name, [codes], used)
+                found = np.array([known.index(level) if level in known else -1 for level in seen] + [-1])
+                positions = found[np.nan_to_num(codes, nan=-1).astype(int)]
+                for at in np.flatnonzero(used & (positions < 0))[:1]:
+                    level = seen[int(codes[at])]
+                    reason = f"{name} is {level!r}, a level that the fit never saw. {suggest(level, known)}"
+                    raise InputError(reason, place(frame, at))
+                parts[name] = [positions == k for k in range(len(known))]
+            else:
+                parts[name] = [part[depth:] for part in _numeric(self.parsed, name, columns, state, np)]
+                _require_finite(frame, name, parts[name], used)
+        if state.keys() != self.state.keys():
+            raise InputError(f"the design of {self.formula!r} lacks the constants of a transform. Fit again.")
+        return parts
+
+    def _product(self, parts: Mapping[str, list[Any]], size: int, xp: Any) -> Any:
+        ones = xp.ones(size)
+        products = [math.prod((parts[name][k] for name, k in by), start=ones) for _, _, by in self.columns]
+        return xp.stack(products).T
+
+    def to_record(self) -> dict[str, Any]:
+        """The design as text, lists and tables."""
+        tables = ("levels", "labels", "state", "history")
+        lists = {name: {key: list(row) for key, row in getattr(self, name).items()} for name in tables}
+        return {"formula": self.formula, **lists}
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> Design:
+        """The design that `to_record` gave. Nothing in the record is run."""
+        tables = {}
+        for name, kind in (("levels", str), ("labels", str), ("state", float), ("history", float)):
+            table, kinds = record.get(name, {}), (str,) if kind is str else (int, float)
+            if not isinstance(table, Mapping) or not all(
+                isinstance(row, list | tuple) and row and all(isinstance(entry, kinds) for entry in row)
+                for row in table.values()
+            ):
+                raise InputError(f"must be a table of lists of {'text' if kind is str else 'numbers'}.", name)
+            tables[name] = {key: tuple(map(kind, row)) for key, row in table.items()}
+        design = cls(record.get("formula", ""), **tables)
+        try:
+            formula = design.parsed
+        except InputError as error:
+            raise error.under("formula") from None
+        depths = {name: max(lags) for name, lags in lags_of(formula).items() if max(lags)}
+        sizes = {name: 2 * factor.degree + 2 for name, factor in formula.factors.items()}
+        categorical = {name for name, factor in formula.factors.items() if factor.categorical}
+        for name, sound in {
+            "levels": categorical <= design.levels.keys() <= formula.factors.keys(),
+            "state": all(len(row) == sizes.get(key, 2) for key, row in design.state.items()),
+            "history": {name: len(row) for name, row in design.history.items()} == depths,
+        }.items():
+            if not sound:
+                raise InputError("does not match the formula. Fit again to change a formula.", name)
+        return design
+
+
+def lags_of(formula: Formula) -> dict[str, set[int]]:
+    """How many rows back each column is read."""
+    lags: dict[str, set[int]] = {}
+    for factor in formula.factors.values():
+        for name, lag in reads(factor.node):
+            lags.setdefault(name, set()).add(lag)
+    return lags
+
+
+def reach(formula: Formula) -> int:
+    """The longest lag."""
+    return max(map(max, lags_of(formula).values()), default=0)
+
+
+def learn_design(text: str, frame: pd.DataFrame, used: np.ndarray) -> tuple[Design, np.ndarray]:
+    """The design of a table and its matrix, which is 0 outside the `used` rows. Those are past `reach`."""
+    formula = parse_formula(text)
+    lags = lags_of(formula)
+    columns = {name: read_covariate(frame, name) for name in lags}
+    for name, values in columns.items():
+        require_cells(frame, name, values, used, lags[name])
+    levels = {}
+    state: State = {}
+    for name, factor in formula.factors.items():
+        value = _value(factor.node, columns, state)
+        if factor.degree or not (factor.categorical or isinstance(value, Labels)):
+            _numeric(formula, name, columns, state, np)
+            continue
+        codes, seen = _categories(value)
+        _require_finite(frame, name, [codes], used)
+        present = [seen[int(code)] for code in np.unique(codes[used])]
+        first = dict.fromkeys([*([] if factor.reference is None else [factor.reference]), *factor.order])
+        for level in (level for level in first if level not in present):
+            raise InputError(f"{name} names the level {level!r}, which no row has. {suggest(level, present)}")
+        if len(present) == 1:
+            raise InputError(f"{name} is {present[0]!r} in every row, so it explains nothing. Leave it out.")
+        levels[name] = tuple(first | dict.fromkeys(present))
+    labels = {name: values.names for name, values in columns.items() if isinstance(values, Labels)}
+    history = {
+        name: tuple(getattr(values, "codes", values)[-max(lags[name]) :].tolist())
+        for name, values in columns.items()
+        if max(lags[name])
+    }
+    design = Design(text, levels, labels, state, history)
+    if len(design.columns) > used.sum():  # Before a factor of identifiers fills the memory.
+        raise InputError(too_few_rows(design, int(used.sum()), "rows"))
+    matrix = design._product(design._parts(frame, columns, used, 0), len(frame), np)
+    matrix[~used] = 0
+    return design, matrix
+
+
+def too_few_rows(design: Design, rows: int, noun: str) -> str:
+    """Why a design cannot be fitted to so few rows."""
+    widest = max(design.levels, key=lambda name: len(design.levels[name]), default=None)
+    hint = "" if widest is None else f" ({widest} has {len(design.levels[widest]):,} levels)"
+    return (
+        f"too few {noun} ({rows:,}) for {len(design.columns):,} coefficients{hint}. "
+        "Use fewer terms, or more rows."
+    )
+
+
+@np.errstate(all="ignore")  # A value that is not finite is refused later, with its row.
+def _value(node: Any, columns: Mapping[str, Any], state: State, xp: Any = np) -> Any:
+    return evaluate(node, columns, state, xp)
+
+
+@np.errstate(all="ignore")
+def _numeric(formula: Formula, name: str, columns: Mapping[str, Any], state: State, xp: Any) -> list[Any]:
+    factor = formula.factors[name]
+    value = evaluate(factor.node, columns, state, xp)
+    if isinstance(value, Labels):
+        raise InputError(f"{name} needs numbers, but its column holds text.")
+    if factor.raw or not factor.degree:
+        return [value**k for k in range(1, max(factor.degree, 1) + 1)]
+    if name not in state and len(np.unique(value[np.isfinite(value)])) <= factor.degree:
+        raise InputError(f"{name} needs more than {factor.degree} different values. Lower its degree.")
+    return polynomials(value, factor.degree, state, name)
+
+
+def _categories(value: Any) -> Labels:
+    if isinstance(value, Labels):
+        return value
+    distinct = np.unique(value[np.isfinite(value)])
+    codes = np.where(np.isfinite(value), np.searchsorted(distinct, value), np.nan)
+    return Labels(codes, tuple(map(label, distinct.tolist())))
+
+
+def _require_finite(frame: pd.DataFrame, name: str, parts: list[Any], used: np.ndarray) -> None:
+    for at in np.flatnonzero(used & ~np.isfinite(parts).all(axis=0))[:1]:
+        reason = (
+            f"{name} is not a finite number here. Check for a logarithm of 0 or less, or a division by 0."
+        )
+        raise InputError(reason, place(frame, at))

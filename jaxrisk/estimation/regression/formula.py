@@ -1,0 +1,146 @@
+"""A formula as terms and factors. formulaic parses it and chooses the contrasts; it evaluates nothing."""
+
+import ast
+import itertools
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from jaxrisk.errors import InputError
+from jaxrisk.estimation.regression.expressions import QUOTED, parse, reads
+
+_MOST_DEGREE = 20
+
+
+class Factor(NamedTuple):
+    """One part of a term: an expression, and how it becomes columns."""
+
+    node: ast.expr
+    categorical: bool = False
+    reference: str | None = None
+    order: tuple[str, ...] = ()
+    degree: int = 0
+    raw: bool = False
+
+
+class Formula(NamedTuple):
+    """Each term is the names of its factors; the intercept has none."""
+
+    response: str | None
+    terms: tuple[tuple[str, ...], ...]
+    factors: dict[str, Factor]
+
+
+def label(value: object) -> str:
+    """The name of a level. A whole number has the same name whether it was read as 2 or as 2.0."""
+    if isinstance(value, float):
+        return str(int(value)) if value.is_integer() else repr(float(value))
+    return str(value).strip()
+
+
+def parse_formula(text: str) -> Formula:
+    """A formula that holds known transforms only."""
+    from formulaic import Formula as Parsed
+    from formulaic.errors import FormulaicError
+
+    if not isinstance(text, str) or not text.strip():
+        raise InputError(f"must be a formula such as 'count ~ x + factor(region)', but is {text!r:.60}.")
+    # R's power, which Python would read as an exclusive or of another precedence.
+    pieces = QUOTED.split(text)
+    plain = "".join(piece if at % 2 else piece.replace("^", "**") for at, piece in enumerate(pieces))
+    try:
+        parsed = Parsed(plain.strip().removeprefix("~"))
+        left, right = (parsed.lhs, parsed.rhs) if hasattr(parsed, "lhs") else ((), parsed)
+        sides = [[list(term.factors) for term in side] for side in (left, right)]
+    except (FormulaicError, SyntaxError, ValueError, AttributeError, RecursionError) as error:
+        reason = str(error).splitlines()[0] if isinstance(error, FormulaicError) else "Its form is unknown."
+        raise InputError(
+            f"cannot read the formula {text!r:.200}. {reason} Put a column with spaces in `backticks`."
+        ) from None
+    responses = [factor for term in sides[0] for factor in term]
+    if len(responses) > 1 or any(factor.eval_method.value != "lookup" for factor in responses):
+        raise InputError(
+            "the left of ~ must be one column, as it was recorded. The link transforms its mean."
+        )
+    terms, factors = [], {}
+    for term in sides[1]:
+        named = [factor for factor in term if factor.eval_method.value != "literal"]
+        if named and len(named) < len(term):
+            raise InputError("a number cannot be part of an interaction. Write I(2 * x) to multiply.")
+        terms.append(tuple(factor.expr for factor in named))
+        for factor in named:
+            node = ast.Name(factor.expr) if factor.eval_method.value == "lookup" else parse(factor.expr)
+            factors[factor.expr] = _factor(node)
+            if not list(reads(factors[factor.expr].node)):
+                raise InputError(f"{factor.expr} reads no column.")
+    if not terms:
+        raise InputError("has no terms. Write 1 on the right of ~ for an intercept alone.")
+    return Formula(responses[0].expr if responses else None, tuple(terms), factors)
+
+
+def _factor(node: ast.expr) -> Factor:
+    match node:
+        case ast.Call(ast.Name("C" | "factor"), [inner, *rest], words):
+            factor = Factor(inner, categorical=True)
+            for option in (*rest, *words):
+                factor = _with_option(factor, option)
+            return factor
+        case ast.Call(ast.Name("poly"), [inner, *rest], words):
+            given = dict(zip(("degree", "raw"), rest, strict=False)) | {str(w.arg): w.value for w in words}
+            degree, raw = (
+                getattr(given.pop(name, ast.Constant(default)), "value", None)
+                for name, default in (("degree", 1), ("raw", False))
+            )
+            if given or not isinstance(degree, int) or not 0 < degree <= _MOST_DEGREE or raw not in (0, 1):
+                raise InputError(f"write poly(x, 2) or poly(x, 2, raw=True), up to degree {_MOST_DEGREE}.")
+            return Factor(inner, degree=degree, raw=bool(raw))
+    return Factor(node)
+
+
+def _with_option(factor: Factor, option: ast.AST) -> Factor:
+    match option:
+        case ast.keyword("levels", ast.List(items)) if all(isinstance(i, ast.Constant) for i in items):
+            return factor._replace(order=tuple(label(ast.literal_eval(item)) for item in items))
+        case ast.Call(ast.Name("contr.treatment" | "Treatment"), [ast.Constant(base)], []) | ast.Call(
+            ast.Name("contr.treatment" | "Treatment"), [], [ast.keyword(_, ast.Constant(base))]
+        ):
+            return factor._replace(reference=label(base))
+    raise InputError(
+        f"a factor does not take {ast.unparse(option)!r:.60}. "
+        "Write C(x, contr.treatment('B')) for a reference level, or C(x, levels=['B', 'A']) for an order."
+    )
+
+
+def lay_out(
+    formula: Formula, levels: Mapping[str, Sequence[str]]
+) -> list[tuple[str, int, tuple[tuple[str, int], ...]]]:
+    """Each column's name, its term, and the parts whose product it is: a factor, and its level or degree.
+
+    The first of a factor's `levels` is its reference. formulaic decides where that is left out, from a
+    stand-in table in which each factor is a plain column with two levels.
+    """
+    import pandas as pd
+    from formulaic import Formula as Parsed
+
+    names = list(formula.factors)
+    stand_in = pd.DataFrame(
+        {f"x{at}": pd.Categorical([0, 1]) if name in levels else [0.0, 1.0] for at, name in enumerate(names)},
+        index=[0, 1],
+    )
+    terms = [":".join(f"x{names.index(name)}" for name in term) or "1" for term in formula.terms]
+    structure = Parsed(terms, _ordering="none").get_model_matrix(stand_in, context={}).model_spec.structure
+    columns = []
+    for position, term in enumerate(structure):
+        # Each block of columns has exactly one in which every factor is at its last level.
+        for block in (column for column in term.columns if "[0]" not in column):
+            choices = []
+            for at, mark in re.findall(r"x(\d+)(?:\[(T\.)?1\])?", block):
+                name, degree = names[int(at)], formula.factors[names[int(at)]].degree
+                parts = [(f"{name}[{mark}{level}]", k) for k, level in enumerate(levels.get(name, ()))]
+                parts = parts or [(f"{name}[{k + 1}]", k) for k in range(degree)] or [(name, 0)]
+                choices.append([(text, (name, k)) for text, k in parts[bool(mark) :]])
+            for reverse in itertools.product(*choices[::-1]):  # The first factor varies fastest.
+                chosen = reverse[::-1]
+                text = ":".join(text for text, _ in chosen) or "Intercept"
+                columns.append((text, position, tuple(part for _, part in chosen)))
+    return columns

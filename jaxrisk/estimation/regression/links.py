@@ -1,0 +1,64 @@
+"""A regression's link: one of the named ones, or any monotone JAX function of the mean."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.errors import InputError
+from jaxrisk.numerics.links import LINKS, LinkFunction, check_link
+
+LinkLike = str | Callable[[Array], Array]
+
+# The log of a mean is sought within this of 0, where the mean and its square are finite floats.
+_LOG_RANGE = 300.0
+
+
+def checked_link(link: Any, path: str) -> LinkLike:
+    """A link's name, or a function that was seen to be monotone."""
+    if not callable(link):
+        return check_link(link, path)
+    values = np.asarray(link(jnp.asarray(np.r_[0.25, 0.5, np.logspace(-9, 12, 200)])))
+    steps = np.diff(values[2:][np.isfinite(values[2:])]) * (values[1] - values[0])
+    if not np.isfinite(values[:2]).all() or values[0] == values[1] or (steps < 0).any():
+        raise InputError("must be a monotone function of the mean, defined from 0 up, such as jnp.log.", path)
+    return link
+
+
+def link_function(link: LinkLike) -> LinkFunction:
+    """The link and its inverse."""
+    return LINKS[link] if isinstance(link, str) else LinkFunction(link, functools.partial(_invert, link))
+
+
+def _invert(link: Callable[[Array], Array], predictor: Array) -> Array:
+    """The mean with this predictor, or NaN. Bisection finds it, and Newton steps give it derivatives."""
+    target = jax.lax.stop_gradient(predictor)
+    direction = jnp.sign(link(jnp.asarray(0.5)) - link(jnp.asarray(0.25)))
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bracket[0] + bracket[1]) / 2
+        below = direction * (link(jnp.exp(middle)) - target) < 0  # False past the link's domain.
+        return jnp.where(below, middle, bracket[0]), jnp.where(below, bracket[1], middle)
+
+    ends = jnp.full_like(target, -_LOG_RANGE), jnp.full_like(target, _LOG_RANGE)
+    log_mean = jax.lax.stop_gradient(jax.lax.fori_loop(0, 60, halve, ends)[0])
+    found = log_mean
+    for _ in range(2):  # Each step doubles the order to which the derivatives are right.
+        value, slope = jax.jvp(lambda t: link(jnp.exp(t)), (log_mean,), (jnp.ones_like(log_mean),))
+        log_mean = log_mean - (value - predictor) / slope
+    return jnp.where(jnp.abs(log_mean - found) < 1e-6, jnp.exp(log_mean), jnp.nan)
+
+
+def mean_at(link: LinkLike, rows: Array, coefficients: Array) -> Array:
+    """The mean in each row of a design; NaN where the link gives none above 0.
+
+    A coefficient of minus infinity, that of a group without losses, makes the group's mean 0.
+    """
+    lost = jnp.isneginf(coefficients)
+    mean = link_function(link).inverse(rows @ jnp.where(lost, 0, coefficients))
+    inside, against = jnp.any(lost & (rows > 0), axis=-1), jnp.any(lost & (rows < 0), axis=-1)
+    return jnp.where(inside, 0, mean) * jnp.where(against | ~(inside | (mean > 0)), jnp.nan, 1)
