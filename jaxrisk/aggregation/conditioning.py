@@ -70,7 +70,7 @@ def sweep_parts(
     """One backward sweep, with the derivatives that turn its parts into moments."""
     logs = severity_columns(network, frames, points)
     sweep = backward_sweep(network, frames, points, logs, scopes, zero)
-    s, step = arguments(frames.step[0], points), frames.step[0]
+    s, step = arguments(jax.tree.map(lambda stack: stack[0], frames), points), frames.step[0]
     means, variances = network.by_row(
         lambda severity: (discretize(severity, s, step).mean, severity.variance)
     )

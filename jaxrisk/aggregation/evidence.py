@@ -55,16 +55,21 @@ def weights_at(frames: Frame, points: int, x: Array, kinds: Array, prior: Array 
     and P(total <= x). The weights are those of their sum, plus `prior` times 1."""
 
     def one(frame: Frame, x: Array, kind: Array) -> tuple[Array, Array, Array]:
-        s, length, (fine, gap) = arguments(frame.step, points), points * frame.step, filters(points)
+        s, length, (fine, gap) = arguments(frame, points), points * frame.step, filters(points)
         halves = np.where(np.arange(len(fine)) % (points // 2), 2.0, 1.0)
         inside = (x >= frame.lower) & (frame.has_gains | (x > 0))
         offset = jnp.clip(x - frame.start, 0, length)
-        smooth = halves * jnp.exp(s * offset) / length * (kind[0] + (kind[2] + kind[3]) / (s * (1 + WRAP)))
+        smooth = (
+            halves
+            * jnp.exp(s * offset)
+            / length
+            * (kind[0] + (kind[2] + kind[3]) / (s * (1 + WRAP * (frame.tilt > 0))))
+        )
         smooth = jnp.where(inside, smooth, 0)
         node, position = np.arange(points), jax.lax.stop_gradient((x - frame.start) / frame.step)
         slack = 1e-9 + 4 * EPS * jnp.abs(x / frame.step)
         at, under = jnp.abs(node - position) <= slack, node < position - slack
-        chosen = (kind[1] + kind[3]) * at + (kind[2] + kind[3]) * under
+        chosen = (kind[1] + kind[3]) * at + (kind[2] + kind[3]) * (under - 1.0 * (frame.tilt < 0))
         atoms = halves / points * jnp.fft.rfft(chosen * jnp.exp(s[0].real * frame.step * node)).conj()
         value = jnp.stack([fine * smooth, atoms - fine * smooth])
         shift = frame.ripple.shift(x, jnp.asarray(1e-3)) + 2e-8 * jnp.abs(x)
@@ -73,6 +78,8 @@ def weights_at(frames: Frame, points: int, x: Array, kinds: Array, prior: Array 
         noise = 3 * EPS * jnp.abs(value) * (3 + 2 * jnp.abs(s) * frame.size)
         return value, gaps, noise
 
+    # Under a negative tilt, T / s is the transform of the cdf less 1.
+    prior += jnp.sum(kinds[:, 2:].sum(axis=1) * (frames.tilt < 0))
     value, gaps, noise = jax.vmap(one)(frames, x, kinds)
     gaps = jnp.einsum("egck,ef->egfck", gaps, np.eye(len(x))).reshape(3 * len(x), -1)
     gaps, noise = jnp.pad(gaps, ((0, 0), (0, 1))), jnp.append(noise, 8 * EPS * jnp.abs(prior))
@@ -83,7 +90,7 @@ def severity_columns(network: Network, frames: Frame, points: int, t: Array | fl
     """The log transforms of the severities in all columns but the last, at s + t."""
 
     def one(frame: Frame) -> Array:
-        s = arguments(frame.step, points) + t
+        s = arguments(frame, points) + t
         whole = network.by_row(lambda severity: discretize(severity, s, frame.step).log_transform)
         atoms = network.by_row(
             lambda severity: lattice.atom_transform(severity, s, frame.step, frame.on_grid)
@@ -114,7 +121,7 @@ def backward_sweep(
     blocks = logs[:, :-1].reshape(len(logs), -1, points // 2 + 1)
     floor = jax.lax.stop_gradient(blocks[..., :1].real) + _LOG_FLOOR
     logs = logs.at[:, :-1].set(jnp.where(blocks.real < floor, floor, blocks).reshape(len(logs), -1))
-    phases = jax.vmap(lambda frame: jnp.tile(arguments(frame.step, points) * frame.start, 2))(frames).ravel()
+    phases = jax.vmap(lambda frame: jnp.tile(arguments(frame, points) * frame.start, 2))(frames).ravel()
 
     def transform(logs: Array, probes: dict[Scope, Array]) -> Array:
         log_whole = network.contract(logs, probes=probes)

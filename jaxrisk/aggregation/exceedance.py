@@ -54,7 +54,7 @@ def exceedance(total: Total, x: float, inclusive: bool, rtol: float) -> Exceedan
 @functools.partial(jax.jit, static_argnums=4)
 def _on_frame(total: Total, frames: Frame, x: Array, inclusive: Array, points: int) -> Exceedance:
     frame = jax.tree.map(lambda stack: stack[0], frames)
-    s = arguments(frame.step, points)
+    s = arguments(frame, points)
     logs = total.by_row(lambda severity: discretize(severity, s, frame.step).log_transform)
     # The inverse transform at x itself. Each argument but the first and last also stands for its conjugate.
     copies = np.r_[1, np.full(points // 2 - 1, 2), 1]

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.aggregation import lattice, search
-from jaxrisk.aggregation.grid import REACH
+from jaxrisk.aggregation.grid import REACH, TILT
 from jaxrisk.aggregation.ripple import Ripple, ripple
 from jaxrisk.aggregation.sketch import Sketch, sketch
 from jaxrisk.aggregation.total import Total
@@ -20,6 +20,7 @@ class Frame(NamedTuple):
 
     start: Array
     step: Array
+    tilt: Array  # The real part of s, times the length.
     lower: Array  # No total lies below this.
     reach: Array  # No figure is given above this.
     counts: Array  # Expected, by row, but no more than fit on the grid.
@@ -78,4 +79,4 @@ def _frame(
     # Mass a whole length below a node would wrap to it, magnified; the bound is rough, so stay well short.
     reach = jnp.minimum(start + REACH * length, lower + 0.8 * length)
     comb = ripple(total, rough, span, step, on_grid, jnp.where(gains, 0, 3 / length))
-    return Frame(start, step, lower, reach, counts, size, gains, on_grid, comb)
+    return Frame(start, step, jnp.asarray(TILT, float), lower, reach, counts, size, gains, on_grid, comb)

@@ -117,6 +117,7 @@ class Trial(NamedTuple):
     kinds: Any
     prior: Any
     zero: Any = np.False_
+    round_off: Any = np.float64(0)  # The part of the error that no nodes or points can lessen.
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5))
@@ -177,7 +178,7 @@ def settle(
         error = float(np.max(np.nan_to_num(np.asarray(trial.error), nan=np.inf)))
         if best is None or error < best[0]:
             best = error, layout.edges, points
-        if error <= rtol:
+        if error <= max(rtol, 3 * float(trial.round_off)):
             break
         more = growth if turn == 2 * _ROUNDS - 1 else 1
         fixed = fixed._replaced(edges=_recut(layout.network, layout.edges, trial, points, separate, more))

@@ -53,9 +53,9 @@ class Scale(NamedTuple):
         return self.frame.step
 
 
-def arguments(step: Array, points: int) -> Array:
+def arguments(frame: Frame, points: int) -> Array:
     """The complex s at which a grid needs the transform."""
-    return jnp.asarray(TILT + 2j * np.pi * np.arange(points // 2 + 1)) / (points * step)
+    return (frame.tilt + 2j * np.pi * np.arange(points // 2 + 1)) / (points * frame.step)
 
 
 def filters(points: int) -> tuple[np.ndarray, np.ndarray]:
@@ -107,7 +107,7 @@ def invert(total: Total, frames: Frame, points: int) -> Scale:
 
 def _invert(total: Total, counts: Array, frame: Frame, points: int) -> Scale:
     start, step, length = frame.start, frame.step, points * frame.step
-    s, untilt, (fine, gap) = arguments(step, points), growth(points), filters(points)
+    s, untilt, (fine, gap) = arguments(frame, points), growth(points), filters(points)
     severities = total.by_row(lambda severity: discretize(severity, s, step))
     parts = split_transform(total, frame, s, severities.log_transform)
     masses = displacements = None
@@ -152,7 +152,7 @@ def _gap_to_cruder_rule(
     """Bounds on the error that continuous causes' nodes bring to the cdf and to the stop-loss."""
     cruder, points = total.cruder(), 2 * (len(whole) - 1)
     assert cruder is not None
-    s = arguments(frame.step, points)
+    s = arguments(frame, points)
     gap = whole - jnp.exp(cruder.log_transform(severities.log_transform) + s * frame.start)
     cdf, integral = (
         jnp.fft.irfft(filters(points)[0] * jnp.stack([gap / s, gap / s**2])) * growth(points) / frame.step

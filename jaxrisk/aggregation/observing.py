@@ -14,6 +14,7 @@ from jaxrisk.aggregation.conditioning import Moments, Parts, cell_moments, condi
 from jaxrisk.aggregation.elimination import Scope
 from jaxrisk.aggregation.evidence import Weights, weights_at
 from jaxrisk.aggregation.frame import Frame, chosen_frames
+from jaxrisk.aggregation.grid import TILT
 from jaxrisk.aggregation.hybrid import Hybrid, Trial, settle
 from jaxrisk.aggregation.intervals import NODES
 from jaxrisk.aggregation.network import Network, check_width
@@ -27,6 +28,7 @@ _KINDS = {
     "above": ([[0, 0, 0, -1]], 1.0),
     "between": ([[0, 0, -1, 0], [0, 0, 0, 1]], 0.0),
 }
+_NEGATIVE_TILTS = -np.geomspace(6, 600, 18)
 _ATOM = np.array([[0.0, 1, 0, 0]])
 # Past this size a posterior's work, which has many rows for each column, is slow, and seldom repaid.
 SIZES = solver.SIZES[:3]
@@ -58,26 +60,61 @@ def observe(
     fixed_totals, first = held_fixed(totals), total_of(held_fixed(source))
     if eager((source, totals)) is None:
         sizes = (solver.traced_points(first, 4 * len(totals)),)
-    sizes = solver.affordable(first, sizes, 4 * len(totals))
+
+    def affordable(network: Network) -> tuple[int, ...]:
+        return solver.affordable(network, sizes, 4 * len(totals))
 
     def attempt(network: Network, points: int) -> Trial:
-        return _observe(network, kind, fixed_totals, scopes, points).trial
+        return _best_tilt(network, kind, fixed_totals, scopes, points, rtol)
 
     if isinstance(source, Hybrid):
-        source, points = settle(source, attempt, rtol, sizes, separate=False)
+        source, points = settle(source, attempt, rtol, affordable(first), separate=False)
         sizes = tuple(size for size in sizes if size >= points)
-    network, errors = total_of(source), []
-    for size in sizes if len(sizes) > 1 else ():
-        errors.append(float(attempt(held_fixed(network), size).error))
-        # More points do not help against round-off.
-        if errors[-1] <= rtol or (len(errors) > 1 and errors[-2] / 2 < errors[-1] < 1e-3):
+    network = total_of(source)
+    if eager((source, totals)) is None:
+        return source, _observe(network, kind, totals, scopes, sizes[0], TILT)
+    trials: dict[int, Trial] = {}
+    for size in affordable(network):
+        trials[size] = trial = attempt(held_fixed(network), size)
+        if trial.error <= max(rtol, 3 * trial.round_off):
             break
-    return source, _observe(network, kind, totals, scopes, sizes[int(np.argmin(errors or [0]))])
+    size = min(trials, key=lambda size: float(trials[size].error))
+    found = _observe(network, kind, totals, scopes, size, trials[size].frames.tilt[0])
+    return source, found._replace(trial=trials[size])
 
 
-def _observe(network: Network, kind: str, totals: Any, scopes: tuple[Scope, ...], points: int) -> Observed:
-    check_width(network.widest_table(scopes), 2 * len(totals) * points)
+def _best_tilt(
+    network: Network, kind: str, totals: Any, scopes: tuple[Scope, ...], points: int, rtol: float
+) -> Trial:
+    """The usual tilt or, far in a light tail, a negative one, which lifts the evidence out of round-off.
+
+    That also lifts whatever wraps around, but by a different factor for each tilt. So two must agree.
+    """
+    best = _observe(network, kind, totals, scopes, points, TILT).trial
+    if eager(best.error) is None or best.error <= rtol or best.round_off < rtol / 3:
+        return best
+    last = None
+    for tilt in _NEGATIVE_TILTS:
+        found = _observe(network, kind, totals, scopes, points, tilt)
+        if last is not None:
+            gap = jnp.maximum(
+                jnp.abs(found.probability / last.probability - 1),
+                jnp.max(jnp.abs(found.losses.mean - last.losses.mean) / _sizes(found.losses, totals)),
+            )
+            if 10 * gap + found.trial.error < best.error:
+                best = found.trial._replace(error=10 * gap + found.trial.error)
+        if best.error <= rtol or not np.isfinite(found.probability):
+            break
+        last = found
+    return best
+
+
+def _observe(
+    network: Network, kind: str, totals: Any, scopes: tuple[Scope, ...], points: int, tilt: Any
+) -> Observed:
+    check_width(network.widest_table(scopes), len(totals) * points)
     frames = chosen_frames(*held_fixed((network, np.full(len(totals), 0.99), totals)), np.float64(points))
+    frames = frames._replace(tilt=np.full(len(totals), tilt, float))  # type: ignore[arg-type]
     zero, log_zero = _at_zero(network, frames, totals[0]) if kind == "total" else (np.False_, np.float64(0))
     parts = sweep_parts(network, frames, points, scopes, zero)
     cruder = held_fixed(network).cruder()
@@ -95,7 +132,7 @@ def _at_zero(network: Network, frames: Frame, x: Array) -> tuple[Array, Array]:
     return (x == 0) & (log_zero > logspace.LOG_ZERO / 2) & ~may_cancel, log_zero
 
 
-def point_weights(frames: Frame, points: int, x: Array, whole: Array) -> tuple[Array, Array]:
+def _point_kinds(frames: Frame, points: int, x: Array, whole: Array) -> tuple[Array, Array]:
     """Whether the total has an atom at x, and the kinds of evidence that say the total is x."""
     atom = weights_at(frames, points, x, _ATOM)
     is_atom = jax.lax.stop_gradient(atom.of(whole)) > 10 * atom.round_off(whole)
@@ -121,7 +158,7 @@ def _read(
         jnp.asarray(False),
     )
     if kind == "total":
-        is_atom, kinds = point_weights(frames, points, totals, whole)
+        is_atom, kinds = _point_kinds(frames, points, totals, whole)
         kinds, prior, is_density = jnp.where(zero, 0, kinds), 1.0 * zero, ~is_atom & ~zero
     weights = weights_at(frames, points, totals, kinds, prior)
     probability = weights.of(whole)
@@ -145,7 +182,11 @@ def _read(
         error += 3 * jnp.max(jnp.array(gaps))
     resolved = (probability > 0) & (doubt < 0.1) & ~jnp.isnan(error)
     error = jax.lax.stop_gradient(jnp.where(resolved, error + depth, jnp.inf))
-    trial = Trial(error, frames, *jax.lax.stop_gradient((totals, kinds, prior, zero)))
+    trial = Trial(
+        error,
+        frames,
+        *jax.lax.stop_gradient((totals, kinds, prior, zero, weights.round_off(whole) / jnp.abs(probability))),
+    )
     return trial, parts, weights, jnp.where(zero, jnp.exp(log_zero), probability), is_density, joints, losses
 
 

@@ -157,8 +157,8 @@ def _check_resolved(found: Observed, kind: str, totals: np.ndarray) -> None:
         reason = "no loss is negative" if totals[-1] < 0 else "some loss is certain"
         raise InputError(f"{evidence} is impossible in this model: {reason}.", kind)
     raise NumericalError(
-        f"No posterior for {evidence}: it is impossible, or too far in a tail to resolve. Evidence with a "
-        "probability down to about 1e-9 can be. At a corner or a gap of the total, try `between` (--between)."
+        f"No posterior for {evidence}: it is impossible, or too far in a tail to resolve. "
+        "At a corner or a gap of the total, try `between` (--between)."
     )
 
 

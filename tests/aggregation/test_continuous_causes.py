@@ -44,7 +44,7 @@ def test_gradients_reach_the_cause_and_the_slope_under_jit():
     assert np.isnan(capital(np.array([4.0, 50.0, -1.0]))[0])
 
 
-@pytest.mark.parametrize("count", [0, 12, 60])
+@pytest.mark.parametrize("count", [0, 12, 100])
 def test_the_conjugate_posterior_far_in_the_priors_tail(count):
     model = gamma_poisson(4.0, 8.0, severity=jaxrisk.Discrete([1.0], [1.0]))
     rate = jaxrisk.deconvolve(model, total=float(count)).causes["rate"]

@@ -55,6 +55,8 @@ def survival(x):
         ({"total": 25.0}, np.append(0, stats.gamma.pdf(25, COUNTS[1:]))),
         ({"total": 0.0}, 1.0 * (COUNTS == 0)),
         ({"above": 30.0}, survival(30)),
+        ({"above": 130.0}, survival(130)),
+        ({"total": 200.0}, np.append(0, stats.gamma.pdf(200, COUNTS[1:]))),
         ({"above": 0.0}, 1.0 * (COUNTS > 0)),
         ({"between": (0.0, 12.0)}, 1 - survival(12)),
         ({"between": (0.01, 40.0)}, survival(0.01) - survival(40)),
@@ -116,7 +118,7 @@ def test_a_lattice_total_splits_binomially():
     ("evidence", "error", "message"),
     [
         ({"total": -1.0}, jaxrisk.InputError, "impossible in this model: no loss is negative"),
-        ({"above": 500.0}, jaxrisk.NumericalError, "too far in a tail"),
+        ({"above": 5000.0}, jaxrisk.NumericalError, "too far in a tail"),
         ({}, jaxrisk.InputError, "exactly one"),
         ({"between": (2.0, 1.0)}, jaxrisk.InputError, "first total must be below"),
         ({"total": float("nan")}, jaxrisk.InputError, "finite"),
