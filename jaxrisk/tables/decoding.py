@@ -73,6 +73,10 @@ def _guess(content: bytes) -> tuple[str, str]:
     if not re.search(rb"[\x80-\xff]{3}", content):
         with contextlib.suppress(UnicodeDecodeError):
             return content.decode("cp1252"), "cp1252"
+    # The detector takes a few Cyrillic words for Korean, but no other script has their pattern of case.
+    words = re.findall(r"[^\0-\x7f\s«»№]+", content.decode("cp1251", "replace"))
+    if all(re.fullmatch("[\u0401-\u042f]?[\u0430-\u045f]*", word) for word in words):
+        return content.decode("cp1251"), "cp1251"
     from charset_normalizer import from_bytes
 
     telling = b"\n".join(line for line in content.splitlines() if not line.isascii())

@@ -74,7 +74,7 @@ def _read_file(
 
     content = _content(Path(os.path.expanduser(name)))
     if content.startswith(workbook.SIGNATURES):
-        rows, delimiter = workbook.sheet_rows(content, sheet), None
+        rows, delimiter = workbook.sheet_rows(content, sheet, tell), None
     else:
         rows, delimiter = delimited.split(decode(content, encoding, tell), delimiter, tell)
     return _frame(*find_table(rows, tell), delimiter, decimal, tell)
