@@ -4,7 +4,8 @@ A log link on a lognormal cause has no mean, yet the integrand may only turn upw
 growth and decay are each measured on a ladder of doubling values, and compared as powers.
 """
 
-from collections.abc import Mapping, Sequence
+import operator
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -22,10 +23,9 @@ _LADDER = 2.0 ** np.arange(-10, 41)
 def unbounded_cells(
     portfolio: Portfolio,
     axes: Mapping[str, Axis],
-    free: Sequence[str],
     tails: Mapping[str, tuple[Spread, Array]],
 ) -> Array:
-    """By cell, for the mean and the variance. `free` lists the causes that vary, parents first."""
+    """By cell, for the mean and the variance. `tails` has the continuous causes, parents first."""
     usual = {
         name: axis.values[jnp.argmax(axis.weights)] for name, axis in axes.items() if axis.values is not None
     }
@@ -35,8 +35,8 @@ def unbounded_cells(
 
         def log_moments(x: Array, name: str = name) -> Array:
             values, moved = {**usual, name: x}, {name}
-            for child in free:
-                if child in tails and moved & set(linked_causes(portfolio.causes[child])):
+            for child in tails:
+                if moved & set(linked_causes(portfolio.causes[child])):
                     values[child] = _largest(portfolio.causes[child], values, "mean")
                     moved.add(child)
             cells = portfolio.cells.values()
@@ -46,9 +46,8 @@ def unbounded_cells(
 
         growth = jnp.moveaxis(jax.vmap(jax.vmap(log_moments))(jax.lax.stop_gradient(ladders)), (0, 1), (2, 3))
         far = jax.lax.stop_gradient(ladders[:, -3:])
-        decay = -rows.stacked(lambda row, far=far: row.log_density(far)).reshape(-1, 2, 3) - jnp.log(
-            jnp.abs(far)
-        )
+        logs = rows.stacked(operator.methodcaller("log_density", far))
+        decay = -logs.reshape(-1, 2, 3) - jnp.log(jnp.abs(far))
         decay = jnp.where(decay < 1e29, jax.lax.stop_gradient(decay), jnp.nan)
         slowest = jnp.argmin(jnp.nan_to_num(decay[..., 2] - decay[..., 1], nan=jnp.inf), axis=0)
         compare = jnp.vectorize(_outgrows, signature="(n),(3)->()")

@@ -17,7 +17,7 @@ from jaxrisk.aggregation.growth import unbounded_cells
 from jaxrisk.aggregation.network import Network, check_width
 from jaxrisk.aggregation.spreading import Axis, Spread, batches, depends_on, spread
 from jaxrisk.distributions import Binomial, Fixed, Frequency
-from jaxrisk.model import Portfolio
+from jaxrisk.model import Cause, Portfolio
 from jaxrisk.model.links import linked_causes
 from jaxrisk.model.names import dotted
 
@@ -47,35 +47,22 @@ def lay_out(
     has_links = bool(edges or linked_causes(portfolio))
     axes: dict[str, Axis] = {}
     tables, checks, scopes = {}, {}, {}
-    cuts, outside, moving, tails = {}, {}, {}, {}
-    order = list(
-        graphlib.TopologicalSorter({n: depends_on(c) for n, c in portfolio.causes.items()}).static_order()
-    )
+    outside: dict[str, Array] = {}
+    continuous: dict[str, tuple[Spread, intervals.Nodes]] = {}
+    graph = {name: sorted(depends_on(cause)) for name, cause in portfolio.causes.items()}
+    order = list(graphlib.TopologicalSorter(graph).static_order())
     for name in order:
         cause = portfolio.causes[name]
         rows = None if name in do else spread(cause, axes, names)
         parents = () if rows is None else rows.causes
-        row_weights = _outer([axes[parent].weights for parent in parents]) if has_links else None
-        states, values, table, check = cause.states, cause.values, np.ones(1), None
-        if states is not None:
-            kept = slice(None)
-            if name in fixed:
-                kept = slice(states.index(fixed[name]), states.index(fixed[name]) + 1)
-            states, values = states[kept], None if values is None else jnp.asarray(values)[kept]
-            if rows is not None:
-                table = rows.stacked(lambda row: row)
-                table = (table / table.sum(axis=-1, keepdims=True))[..., kept]
-        elif name in fixed:
-            values = jnp.reshape(fixed[name], 1)
-            if rows is not None:
-                table = rows.stacked(lambda row, at=values: jnp.exp(row.log_density(at)))
-        else:
-            assert rows is not None
+        row_weights: Any = _outer([axes[parent].weights for parent in parents]) if has_links else None
+        if name in edges and rows is not None:
             nodes = intervals.discretize_cause(rows, row_weights, edges[name])
-            values, table, check, cuts[name], moving[name], tails[name] = (
-                *nodes[:5],
-                (rows.held_fixed(), nodes.middle),
-            )
+            continuous[name] = rows.held_fixed(), nodes
+            states, values, table, check = None, nodes.values, nodes.table, nodes.check_table
+        else:
+            states, values, table = _listed(cause, rows, fixed.get(name))
+            check = table
         weights = None
         if has_links:
             weights = jnp.ones(1) if name in fixed else jnp.tensordot(row_weights, table, len(parents))
@@ -85,8 +72,11 @@ def lay_out(
         axes[name] = Axis(table.shape[-1], states, values, weights)
         places = [names.index(axis) for axis in (*parents, name)]
         turn = tuple(np.argsort(places))
-        tables[name], scopes[name] = table.transpose(turn), tuple(sorted(places))
-        checks[name] = tables[name] if check is None else check.transpose(turn)
+        tables[name], checks[name], scopes[name] = (
+            table.transpose(turn),
+            check.transpose(turn),
+            tuple(sorted(places)),
+        )
         if rows is not None:
             outside |= _under(rows.outside, "causes", name, "probabilities" if states else "distribution")
 
@@ -100,10 +90,31 @@ def lay_out(
         **_cells(portfolio, axes, outside),
     )
     if edges:
-        moved = [name for name in order if name not in fixed]
-        unbounded = unbounded_cells(jax.lax.stop_gradient(portfolio), axes, moved, tails)
+        tails = {name: (rows, nodes.middle) for name, (rows, nodes) in continuous.items()}
+        unbounded = unbounded_cells(jax.lax.stop_gradient(portfolio), axes, tails)
         network = network._replaced(check_tables=tuple(checks[name] for name in names), unbounded=unbounded)
-    return Layout(network, cuts, {name: axes[name].values for name in edges}, outside, moving)
+    cuts, node_values, moving = (
+        {name: getattr(nodes, field) for name, (_, nodes) in continuous.items()}
+        for field in ("edges", "values", "moving")
+    )
+    return Layout(network, cuts, node_values, outside, moving)
+
+
+def _listed(cause: Cause, rows: Spread | None, fixed: Any) -> tuple[Any, Any, Any]:
+    """The states, values and table of a cause that needs no nodes. One that is set has no `rows`."""
+    if cause.states is None:
+        value = jnp.reshape(fixed, 1)
+        return (
+            None,
+            value,
+            np.ones(1) if rows is None else rows.stacked(lambda row: jnp.exp(row.log_density(value))),
+        )
+    kept = slice(None) if fixed is None else slice(cause.states.index(fixed), cause.states.index(fixed) + 1)
+    values = None if cause.values is None else jnp.asarray(cause.values)[kept]
+    if rows is None:
+        return cause.states[kept], values, np.ones(1)
+    table = rows.stacked(lambda row: row)
+    return cause.states[kept], values, (table / table.sum(axis=-1, keepdims=True))[..., kept]
 
 
 def _cells(portfolio: Portfolio, axes: Mapping[str, Axis], outside: dict[str, Array]) -> dict[str, Any]:

@@ -114,7 +114,7 @@ def _observe(
 ) -> Observed:
     check_width(network.widest_table(scopes), len(totals) * points)
     frames = chosen_frames(*held_fixed((network, np.full(len(totals), 0.99), totals)), np.float64(points))
-    frames = frames._replace(tilt=np.full(len(totals), tilt, float))  # type: ignore[arg-type]
+    frames = frames._replace(tilt=np.full(len(totals), tilt, float))
     zero, log_zero = _at_zero(network, frames, totals[0]) if kind == "total" else (np.False_, np.float64(0))
     parts = sweep_parts(network, frames, points, scopes, zero)
     cruder = held_fixed(network).cruder()

@@ -31,7 +31,7 @@ class Axis(NamedTuple):
 
 
 class Spread(NamedTuple):
-    """`index` has an axis for each of `causes`, and gives a place among the entries of all `pieces`.
+    """`places` has an axis for each of `causes`, and gives a place among the entries of all `pieces`.
 
     A piece is a node, or a batch of them with its size. `outside` is roughly the probability that a link
     takes a parameter out of its range, by the parameter's path.
@@ -39,7 +39,7 @@ class Spread(NamedTuple):
 
     causes: tuple[str, ...]
     pieces: list[tuple[Any, int | None]]
-    index: np.ndarray
+    places: np.ndarray
     outside: dict[str, Array]
 
     def stacked(self, function: Callable[[Any], Any]) -> Any:
@@ -50,17 +50,17 @@ class Spread(NamedTuple):
             else jax.vmap(function)(node)
             for node, size in self.pieces
         ]
-        return jax.tree.map(lambda *leaves: join(leaves)[self.index], *parts)
+        return jax.tree.map(lambda *leaves: join(leaves)[self.places], *parts)
 
     def held_fixed(self) -> "Spread":
         """The same, without derivatives."""
         return self._replace(pieces=[(jax.lax.stop_gradient(node), size) for node, size in self.pieces])
 
     def over(self, causes: Sequence[str], axes: Mapping[str, Axis]) -> np.ndarray:
-        """The index with an axis for each of these causes, which include its own in the same order."""
+        """The places with an axis for each of these causes, which include its own in the same order."""
         shape = [axes[name].size for name in causes]
         own = [size if name in self.causes else 1 for name, size in zip(causes, shape, strict=True)]
-        return np.broadcast_to(self.index.reshape(own), shape)
+        return np.broadcast_to(self.places.reshape(own), shape)
 
 
 def entries(part: Any) -> tuple[Sequence[str], Mapping[tuple[str, ...], Any]]:
@@ -95,12 +95,12 @@ def spread(part: Any, axes: Mapping[str, Axis], order: Sequence[str]) -> Spread:
             free = [name for name in linked if name not in state]
             sizes = [axes[name].size for name in free]
             size = math.prod(sizes)
-            places = {name: np.full(size, position) for name, position in state.items()}
-            places |= dict(zip(free, np.indices(sizes).reshape(len(free), size), strict=True))
+            picks = {name: np.full(size, position) for name, position in state.items()}
+            picks |= dict(zip(free, np.indices(sizes).reshape(len(free), size), strict=True))
             node, faults = _resolve_within_range(
-                node, {name: axes[name].values[places[name]] for name in linked}
+                node, {name: axes[name].values[picks[name]] for name in linked}
             )
-            weights = math.prod(jnp.asarray(axes[name].weights)[place] for name, place in places.items())
+            weights = math.prod(jnp.asarray(axes[name].weights)[place] for name, place in picks.items())
             for path, fault in faults.items():
                 result.outside[path] = result.outside.get(path, 0) + jnp.sum(jnp.where(fault, weights, 0))
             for name in free:
@@ -108,7 +108,7 @@ def spread(part: Any, axes: Mapping[str, Axis], order: Sequence[str]) -> Spread:
         where = tuple(
             slice(state[name], state[name] + 1) if name in state else slice(None) for name in causes
         )
-        result.index[where or ...] = first + number
+        result.places[where or ...] = first + number
         result.pieces.append((node, size))
         first += size or 1
     return result

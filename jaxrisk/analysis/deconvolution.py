@@ -16,6 +16,7 @@ from jaxrisk.aggregation.hybrid import Hybrid
 from jaxrisk.aggregation.observing import Observed, observe
 from jaxrisk.aggregation.verdicts import WORST_ERROR, judge, spoil, traced_tolerance
 from jaxrisk.analysis.counts import count_windows
+from jaxrisk.distributions.base import Parameter
 from jaxrisk.errors import InputError, NumericalError, suggest
 from jaxrisk.model import Model, Portfolio, as_portfolio, check_states
 from jaxrisk.numerics.constraints import REAL
@@ -29,10 +30,10 @@ class CellPosterior(Node):
     spreads over more than 262,144 values.
     """
 
-    mean: float
-    sd: float
-    count_mean: float
-    count_sd: float
+    mean: Parameter
+    sd: Parameter
+    count_mean: Parameter
+    count_sd: Parameter
     first_count: int
     count_probabilities: Any = None
 
@@ -52,9 +53,9 @@ class Posterior(Node):
     cells: Mapping[str, CellPosterior]
     nodes: Mapping[str, Mapping[str, Any]]
     joint: Mapping[tuple[str, ...], float]
-    probability: float
-    density: float
-    error: float
+    probability: Parameter
+    density: Parameter
+    error: Parameter
 
 
 def deconvolve(
@@ -122,7 +123,7 @@ def _evidence(total: Any, above: Any, between: Any) -> tuple[str, Any]:
     if len(named) != 1:
         raise InputError("give exactly one of `total`, `above` and `between` (--total, --above, --between).")
     ((kind, value),) = named.items()
-    if kind == "between" and (not np.iterable(value) or isinstance(value, str) or len(value) != 2):
+    if kind == "between" and (not hasattr(value, "__len__") or isinstance(value, str) or len(value) != 2):
         raise InputError(f"must be two totals, the lower first, but is {between!r:.60}.", kind)
     ends = [REAL.check(x, kind) for x in (value if kind == "between" else [value])]
     totals = jnp.stack(ends) if is_traced(ends) else np.array(ends)
