@@ -19,7 +19,7 @@ MEAN, SD, QUANTILES = 3831, 2784, {0.5: 5017, 0.95: 7215, 0.99: 8023}
 # Five figures cannot fix fourteen probabilities. A slight pull toward one half chooses among those that fit.
 _PULL = 1e-7
 _HEADING = """\
-# BFE paper, Experiment 2: five common causes. The probabilities are FITTED, and are not the authors'.
+# BFE paper, Experiment 2: common causes, with FITTED tables, not the authors'.
 # They meet the Monte Carlo row of the paper's Table 8, as many others would; the cell is its Table 7.
 # Written by: python -m experiments.bfe_fit
 """

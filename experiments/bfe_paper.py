@@ -148,8 +148,8 @@ def draw(file):
         ("Example 1: Z = X + Y", "example_1", 0, 30, stats.norm(15, 15**0.5).pdf),
         ("Example 2: beside an atom of 0.1 at 0", "example_2", 0.05, 10, exponential_sums),
         ("Experiment 1: a severity with four modes", "experiment_1", 500, 4800, mixture),
-        ("Experiment 2, fitted tables: C0 is High", "experiment_2", 1, 350, causes),
-        ("Experiment 2, fitted tables: C0 is Low", "experiment_2", 2500, 10_000, causes),
+        ("Experiment 2, fitted tables: small totals", "experiment_2", 1, 350, causes),
+        ("Experiment 2, fitted tables: large totals", "experiment_2", 2500, 10_000, causes),
     ]
     figure = Figure(figsize=(13, 7), layout="constrained")
     axes = list(figure.subplots(2, 3).flat)

@@ -56,7 +56,9 @@ def nearest(original: np.ndarray, start: np.ndarray, law: Law, tail: Exceedance,
         # At the optimum the two gradients are parallel, and the multiplier is their ratio.
         ratio = np.sum(cost * gain) / steepness
         residual = cost - ratio * gain
-        tolerance = 1e-7 * np.sqrt(max(divergence, 0)) + least_gap * (abs(ratio) * np.sqrt(steepness) + 1e-3)
+        tolerance = 1e-7 * np.sqrt(np.maximum(divergence, 0)) + least_gap * (
+            abs(ratio) * np.sqrt(steepness) + 1e-3
+        )
         if abs(gap) <= least_gap and np.abs(residual).max() <= tolerance:
             found = Nearest(np.exp(logs), max(float(divergence), 0.0), True)
             before, logs = logs, _settle_rare(logs, prior, chances, chances * scales, residual)

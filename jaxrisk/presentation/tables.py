@@ -63,7 +63,7 @@ def _sensitivity_notes(result: Sensitivity, hidden: Sequence[str]) -> Iterable[s
     if unranked:
         yield f"A probability of 0 ranks last whatever its derivative: see {unranked[0]}."
     yield "Effect: the change from a rise of 1% in the parameter, of 1% in a probability's"
-    yield "odds, or of 0.01 in mu or in a generalized Pareto shape."
+    yield "odds, or of 0.01 in mu, a generalized Pareto shape or a unit-free intercept."
     if result.complements:
         yield "Of two probabilities that sum to 1, only the smaller is listed."
 

@@ -54,6 +54,10 @@ def tilt(law, beyond):
     return tilted(optimize.brentq(lambda t: np.sum(tilted(t) * beyond) - TAIL, -1e4, 1e4, xtol=1e-13))
 
 
+def value_at_risk(model):
+    return float(jaxrisk.aggregate(model, levels=[0.999]).value_at_risk(0.999))
+
+
 def entries(result):
     paths = (
         "economy.probabilities.slump",
@@ -102,7 +106,7 @@ def test_it_agrees_with_slsqp_and_is_no_nearer_than_the_tilt(capital):
 
 def test_the_present_figure_needs_no_change():
     model = bank(count_means())
-    result = stress(model, jaxrisk.capital(model).levels[0].value_at_risk)
+    result = stress(model, value_at_risk(model))
     assert (result.divergence, result.probabilities) == (0, result.original_probabilities)
 
 
@@ -156,7 +160,7 @@ def test_the_command(tmp_path):
     assert record["value_at_risk"] == pytest.approx(33, rel=1e-6)
     assert record["divergence"] > 0
     assert record["causes"]["economy"]["slump"] > record["original_causes"]["economy"]["slump"]
-    assert jaxrisk.capital(jaxrisk.load_model(output)).levels[0].value_at_risk == pytest.approx(33, rel=1e-6)
+    assert value_at_risk(jaxrisk.load_model(output)) == pytest.approx(33, rel=1e-6)
     assert "causes.controls.when.slump.weak" in run().stdout
     for target, message in ((alias, "keep the original"), (tmp_path / "no" / "x.toml", "folder that exists")):
         refused = run("--output", target)

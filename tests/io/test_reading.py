@@ -119,9 +119,11 @@ def test_what_is_not_a_model_file_is_named(tmp_path):
 
 
 def test_the_page_on_model_files_is_true():
+    text = ""
     page = (Path(__file__).parents[2] / "docs" / "model-file.md").read_text(encoding="utf-8")
     for block in re.findall(r"```toml\n(.*?)```", page, re.DOTALL):
-        parse_model(block if block.startswith("format") else f"format = 1\n{block}")
+        text = block if block.startswith("format") else f"{text}\n{block}"  # Each adds to the model so far.
+        parse_model(text)
     for name, family in FAMILIES.items():
         row = next(line for line in page.splitlines() if line.startswith(f"| `{name}` |"))
         assert all(f"`{field.name}`" in row for field in file_fields(family))
