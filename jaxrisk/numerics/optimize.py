@@ -62,6 +62,7 @@ def minimize(
     tolerance: float | Array = 1e-9,
     max_steps: int = 1000,
     newton_steps: int = 4,
+    hessian: Callable[[Any], Array] | None = None,
 ) -> Optimum:
     """A local minimum of a smooth function of a pytree of floats. It works under `jit` and `vmap`.
 
@@ -78,17 +79,21 @@ def minimize(
         tolerance: The largest entry of the gradient that counts as 0.
         max_steps: Of the optimiser.
         newton_steps: The most that are taken to finish. With 0, no Hessian is compiled.
+        hessian: The objective's, in the flattened position, where its structure makes that cheaper.
     """
     flat, unravel = ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), start))
 
     def function(x: Array) -> Array:
         return objective(unravel(x))
 
+    def curvature(x: Array) -> Array:
+        return jax.hessian(function)(x) if hessian is None else hessian(unravel(x))
+
     def search(_: Any, x: Array) -> tuple[Array, Array]:
         point, steps, moved, finite = _descend(function, x, optimizer, tolerance, max_steps)
         curved = jnp.asarray(True)
         if newton_steps:
-            point, curved = _polish(function, point, newton_steps)
+            point, curved = _polish(function, curvature, point, newton_steps)
         status = jnp.select(
             [point.size <= tolerance, ~finite, ~moved],
             [
@@ -142,12 +147,12 @@ def _descend(
     return point, steps, moved, finite
 
 
-def _polish(function: Objective, point: _Point, most: int) -> tuple[_Point, Array]:
+def _polish(function: Objective, hessian: Objective, point: _Point, most: int) -> tuple[_Point, Array]:
     """The point after Newton steps for as long as they help, and whether the function curves up there."""
 
     def advance(carry: Any) -> Any:
         point, steps, _, _ = carry
-        curvatures, axes = jnp.linalg.eigh(jax.hessian(function)(point.x))
+        curvatures, axes = jnp.linalg.eigh(hessian(point.x))
         curved = curvatures[0] > _LEAST_CURVATURE * jnp.abs(curvatures[-1])
         x = point.x - axes @ (point.gradient @ axes / curvatures)
         new = _Point(x, *jax.value_and_grad(function)(x))

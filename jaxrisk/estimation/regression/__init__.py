@@ -1,7 +1,8 @@
 """Regression of counts and totals on covariates: the randomly stopped sums (RSS) model."""
 
 from jaxrisk.estimation.regression.design import Design
+from jaxrisk.estimation.regression.entry import regress
 from jaxrisk.estimation.regression.part import RegressionPart
 from jaxrisk.estimation.regression.result import Regression
 
-__all__ = ["Design", "Regression", "RegressionPart"]
+__all__ = ["Design", "Regression", "RegressionPart", "regress"]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -10,13 +9,10 @@ import numpy as np
 
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.estimation.regression.expressions import Labels
-from jaxrisk.estimation.regression.formula import label
-from jaxrisk.tables import find_column, numbers, place
+from jaxrisk.tables import find_column, holds_numbers, labels, numbers, place
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_LIKE_A_NUMBER = re.compile(r"[-+(\s$€£¥]*[\d.,][\d.,'\s]*([eE][-+]?\d+)?[%)\s$€£¥]*")
 
 
 def read_covariate(
@@ -27,21 +23,16 @@ def read_covariate(
 
     column = find_column(frame, name, "")
     cells = frame[column]
-    if cells.dtype.kind == "b" and not text:
-        return cells.to_numpy(dtype=float, na_value=np.nan)
-    if cells.dtype.kind == "M" and not text:
+    if cells.dtype.kind == "M" and text is None:
         raise InputError(f"{column!r} holds dates. For a trend, add a column that counts the periods.")
-    if text is False or (text is None and cells.dtype.kind in "iuf"):
+    if not (text if text is not None else cells.dtype.kind != "b" and not holds_numbers(frame, column)):
         return numbers(frame, column, allow_empty=True)
-    codes, distinct = pd.factorize(cells, sort=isinstance(cells.dtype, pd.CategoricalDtype))
-    found = [label(value) for value in distinct.tolist()]
-    if text is None and not isinstance(cells.dtype, pd.CategoricalDtype):
-        # One mistyped number must be an error, and not turn its column into a factor.
-        numeric = np.array([bool(_LIKE_A_NUMBER.fullmatch(value)) for value in found] + [False])
-        if numeric[codes].sum() >= np.sum(codes >= 0) / 2:
-            return numbers(frame, column, allow_empty=True)
-        known = tuple(sorted(set(found) - {""}))
-    names = tuple(dict.fromkeys(filter(None, found))) if known is None else known
+    codes, distinct = pd.factorize(labels(frame, column, allow_empty=True))
+    found = distinct.tolist()
+    names = tuple(sorted(found)) if known is None else known
+    if known is None and isinstance(cells.dtype, pd.CategoricalDtype):  # Its owner chose the order.
+        rank = dict(zip(codes.tolist(), cells.cat.codes.tolist(), strict=True))
+        names = tuple(found[code] for code in sorted(range(len(found)), key=rank.__getitem__))
     positions = {level: float(at) for at, level in enumerate(names)} | {"": np.nan}
     for at, level in enumerate(found):
         if level not in positions:

@@ -163,8 +163,13 @@ def reach(formula: Formula) -> int:
     return max(map(max, lags_of(formula).values()), default=0)
 
 
-def learn_design(text: str, frame: pd.DataFrame, used: np.ndarray) -> tuple[Design, np.ndarray]:
-    """The design of a table and its matrix, which is 0 outside the `used` rows. Those are past `reach`."""
+def learn_design(
+    text: str, frame: pd.DataFrame, used: np.ndarray, losses: np.ndarray
+) -> tuple[Design, np.ndarray]:
+    """The design of a table and its matrix, which is 0 outside the `used` rows. Those are past `reach`.
+
+    The reference level of a factor is its first one with `losses`: against any other, no effect is finite.
+    """
     formula = parse_formula(text)
     lags = lags_of(formula)
     columns = {name: read_covariate(frame, name) for name in lags}
@@ -185,7 +190,8 @@ def learn_design(text: str, frame: pd.DataFrame, used: np.ndarray) -> tuple[Desi
             raise InputError(f"{name} names the level {level!r}, which no row has. {suggest(level, present)}")
         if len(present) == 1:
             raise InputError(f"{name} is {present[0]!r} in every row, so it explains nothing. Leave it out.")
-        levels[name] = tuple(first | dict.fromkeys(present))
+        leading = [seen[int(code)] for code in np.unique(codes[used & losses])[:1]]
+        levels[name] = tuple(first | dict.fromkeys(leading + present))
     labels = {name: values.names for name, values in columns.items() if isinstance(values, Labels)}
     history = {
         name: tuple(getattr(values, "codes", values)[-max(lags[name]) :].tolist())

@@ -54,11 +54,11 @@ def _invert(link: Callable[[Array], Array], predictor: Array) -> Array:
 
 
 def mean_at(link: LinkLike, rows: Array, coefficients: Array) -> Array:
-    """The mean in each row of a design; NaN where the link gives none above 0.
+    """The mean in each row of a design; NaN where the link gives a negative one.
 
     A coefficient of minus infinity, that of a group without losses, makes the group's mean 0.
     """
     lost = jnp.isneginf(coefficients)
     mean = link_function(link).inverse(rows @ jnp.where(lost, 0, coefficients))
     inside, against = jnp.any(lost & (rows > 0), axis=-1), jnp.any(lost & (rows < 0), axis=-1)
-    return jnp.where(inside, 0, mean) * jnp.where(against | ~(inside | (mean > 0)), jnp.nan, 1)
+    return jnp.where(inside, 0, mean) * jnp.where(against | ~(inside | (mean >= 0)), jnp.nan, 1)

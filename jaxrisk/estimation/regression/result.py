@@ -1,11 +1,18 @@
 """A fitted regression."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxrisk.errors import InputError
+from jaxrisk.estimation.regression import diagnostics, refits
 from jaxrisk.estimation.regression.part import RegressionPart
 from jaxrisk.numerics.pytree import Node
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Regression(Node):
@@ -21,9 +28,10 @@ class Regression(Node):
         notes: What a reader of the estimates must know.
         cross_covariance: Between the frequency's and the severity's parameters; None if they are independent.
         data: What was fitted, with its log-likelihood. The diagnostics need it, and forecasts do not.
+        index: The labels of the table's rows.
     """
 
-    static_fields = ("likelihood", "exposure", "period", "last_period", "status", "notes")
+    static_fields = ("likelihood", "exposure", "period", "last_period", "status", "notes", "index")
 
     frequency: RegressionPart | None = None
     severity: RegressionPart | None = None
@@ -35,6 +43,7 @@ class Regression(Node):
     notes: tuple[str, ...] = ()
     cross_covariance: Any = None
     data: Any = None
+    index: Any = None
 
     @property
     def parts(self) -> dict[str, RegressionPart]:
@@ -79,3 +88,57 @@ class Regression(Node):
         parts = self.parts.values()
         charge = sum(np.log(part.observations) * len(part.parameter_names) for part in parts)
         return float(charge - 2 * self.log_likelihood)
+
+    def fitted(self) -> pd.DataFrame:
+        """Each row's `count` and `total`, beside `expected_count`, `mean_loss` and `expected_total`."""
+        return self._table(diagnostics.fitted_values(self._data(), self.parts))
+
+    def residuals(self, seed: int = 0) -> pd.DataFrame:
+        """Quantile residuals of each `count`, and of each `total` given it: standard normal if the fit is right.
+
+        A count's residual is random within the jump of its cdf, and `seed` fixes the draw.
+        """
+        return self._table(diagnostics.quantile_residuals(self._data(), self.parts, seed))
+
+    def autocorrelation(self, lags: int = 8, seed: int = 0) -> dict[str, diagnostics.Autocorrelation]:
+        """Of each column of `residuals`. It means something only if the rows are in order of time."""
+        residuals = diagnostics.quantile_residuals(self._data(), self.parts, seed)
+        return {name: diagnostics.autocorrelation(values, lags) for name, values in residuals.items()}
+
+    def likelihood_ratio_tests(self) -> dict[str, dict[str, refits.RatioTest]]:
+        """By part, a test of each term, of all at once, and of a count's dispersion and extra zeros."""
+        return refits.likelihood_ratio_tests(self._data(), self.parts)
+
+    def backtest(self, periods: int) -> pd.DataFrame:
+        """The last rows as `fitted` by a regression that has not seen them.
+
+        `count_level` and `total_level` say where each fell in its forecast, the total given its count.
+        """
+        positions, columns = refits.backtest(self._data(), self.parts, periods)
+        return self._table(columns, positions)
+
+    def _data(self) -> Any:
+        if self.data is None:
+            raise InputError("this fit was loaded without its data. Fit again for its diagnostics.")
+        return self.data
+
+    def _table(self, columns: dict[str, np.ndarray], positions: Any = slice(None)) -> pd.DataFrame:
+        import pandas as pd
+
+        return pd.DataFrame(columns, index=None if self.index is None else self.index.labels[positions])
+
+
+class RowLabels:
+    """A table's index. It can be hashed and compared, as the static part of a pytree must."""
+
+    def __init__(self, labels: Any) -> None:
+        self.labels = labels
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, RowLabels) and bool(self.labels.equals(other.labels))
+
+    def __hash__(self) -> int:
+        return len(self.labels)
+
+    def __repr__(self) -> str:
+        return f"<{len(self.labels)} labels>"

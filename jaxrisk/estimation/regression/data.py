@@ -1,0 +1,95 @@
+"""What a regression is fitted to, as arrays, with its log-likelihood and the maximum of that."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrisk.errors import InputError
+from jaxrisk.estimation.regression.likelihood import Side, blocks, row_terms, without_lost_rows
+from jaxrisk.estimation.regression.search import MAX_STEPS, search
+from jaxrisk.numerics.optimize import Optimum
+from jaxrisk.numerics.pytree import Node
+
+
+class RegressionData(Node):
+    """A pytree with an entry for each row of the table. Parameters are ordered as `Regression.parameters`.
+
+    Attributes:
+        frequency, severity: Each has the design's `rows` and their `weights`, or is None.
+        count: None where only totals were recorded.
+        terms: How many counts the compound likelihood sums for each row.
+    """
+
+    static_fields = ("likelihood", "terms")
+
+    likelihood: str
+    exposure: Any
+    frequency: Any = None
+    severity: Any = None
+    count: Any = None
+    total: Any = None
+    terms: Any = None
+
+    @property
+    def sides(self) -> dict[str, Side]:
+        """The frequency and the severity, where they are present."""
+        both = {"frequency": self.frequency, "severity": self.severity}
+        return {name: side for name, side in both.items() if side is not None}
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return max(block.span.stop for block in blocks(self).values())
+
+    def log_likelihood(self, parameters: ArrayLike, *, by_row: bool = False) -> Array:
+        """The log-likelihood with all constants; NaN outside the parameters' range."""
+        terms = _by_row(self, self._checked(parameters))
+        return terms if by_row else terms.sum()
+
+    def maximize(self, start: ArrayLike, *, optimizer: Any = None, max_steps: int = MAX_STEPS) -> Optimum:
+        """The estimates as `position`, the log-likelihood as `value`, and a `status`, from a start nearby.
+
+        It works under `jit` and `vmap`, and has implicit derivatives in the data. It checks no input:
+        where the search fails, the estimates and their derivatives are NaN.
+        """
+        found = search(self, self._checked(start), np.zeros(self.size, bool), optimizer, max_steps).optimum
+        poison = jnp.where(found.converged, 1, jnp.nan)
+        return found._replace(position=found.position * poison, value=found.value * poison)
+
+    def replace(self, *, weights: ArrayLike | None = None, **fields: Any) -> Self:
+        """A copy with another `count`, `total` or `exposure`, or with each row's weight multiplied."""
+        data = dataclasses.replace(self, **fields)
+        if weights is None:
+            return data
+        return data._replaced(**{n: s._replaced(weights=s.weights * weights) for n, s in data.sides.items()})
+
+    def _checked(self, parameters: ArrayLike) -> Array:
+        values = jnp.asarray(parameters, float)
+        if values.shape != (self.size,):
+            raise InputError(f"must be {self.size} numbers, but has shape {values.shape}.", "parameters")
+        return values
+
+
+@jax.jit
+def _by_row(data: RegressionData, parameters: Array) -> Array:
+    finite = jnp.where(jnp.isneginf(parameters), 0, parameters)
+    values = {slot: block.rows @ finite[block.span] for slot, block in blocks(data).items()}
+    return row_terms(without_lost_rows(data, parameters), values)
+
+
+def separate(data: RegressionData) -> list[RegressionData]:
+    """The problems that can be solved apart, in the order of their parameters."""
+    if data.likelihood == "compound":
+        return [data]
+    problems = []
+    if data.frequency is not None:  # Whatever the totals' likelihood, so that one compiled search serves.
+        problems.append(data._replaced(severity=None, total=None, likelihood="exact"))
+    if data.severity is not None:
+        kept = np.asarray(data.total) > 0
+        problems.append(jax.tree.map(lambda leaf: leaf[kept], data._replaced(frequency=None)))
+    return problems

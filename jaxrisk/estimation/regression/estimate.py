@@ -1,0 +1,187 @@
+"""From a regression's data to its fitted parts: checks, a search, and a verdict on that."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
+from jaxrisk.estimation import sums
+from jaxrisk.estimation.regression.data import RegressionData, separate
+from jaxrisk.estimation.regression.design import Design
+from jaxrisk.estimation.regression.deviance import deviance
+from jaxrisk.estimation.regression.families import EXTRAS
+from jaxrisk.estimation.regression.identification import check_severity, lost_columns
+from jaxrisk.estimation.regression.likelihood import active_weights, blocks
+from jaxrisk.estimation.regression.part import RegressionPart
+from jaxrisk.estimation.regression.search import MAX_STEPS, Solution, search
+from jaxrisk.estimation.regression.start import starting_values
+from jaxrisk.numerics.optimize import Status
+
+# A likelihood of totals alone can have a second peak, with more losses that are smaller.
+_CROWDINGS = (1.0, 3.0)
+# The numerical error of a log-likelihood that earns a warning, and the one that leaves no answer.
+_DOUBTFUL, _USELESS = 1e-3, 0.1
+_FAILURES = {
+    Status.OUT_OF_STEPS: "ran out of steps",
+    Status.STALLED: "stalled",
+    Status.NOT_FINITE: "met a likelihood that is not finite",
+    Status.NOT_A_MINIMUM: "ended where the likelihood is flat, so some parameter has no finite estimate",
+}
+
+
+def estimate(
+    data: RegressionData, designs: Mapping[str, Design], optimizer: Any = None, max_steps: int = MAX_STEPS
+) -> dict[str, Any]:
+    """The fields of a `Regression` that come from the search."""
+    problems = separate(data)
+    lost = [_identify(problem, designs) for problem in problems]
+    fields: dict[str, Any] = {"data": data}
+    for problem, gone in zip(problems, lost, strict=True):
+        solution, problem = solve(problem, gone, np.zeros_like(gone), optimizer, max_steps)
+        if not solution.optimum.converged:
+            raise NumericalError(_failure(problem, solution, optimizer))
+        parts = _parts(problem, designs, solution)
+        _check_accuracy(problem, parts)
+        fields |= parts
+        if len(parts) == 2:
+            split = len(parts["frequency"].parameter_names)
+            fields |= {"cross_covariance": solution.covariance[:split, split:], "data": problem}
+    return fields
+
+
+def solve(
+    problem: RegressionData,
+    lost: np.ndarray,
+    held: np.ndarray,
+    optimizer: Any = None,
+    max_steps: int = MAX_STEPS,
+) -> tuple[Solution, RegressionData]:
+    """The best optimum with the `held` parameters at 0, and the problem with the terms that it took."""
+    compound = problem.likelihood == "compound"
+    starts = [starting_values(problem, held | lost, k) for k in (_CROWDINGS if compound else (1.0,))]
+    starts = [np.where(lost & ~held, -np.inf, start) for start in starts]
+
+    def best(problem: RegressionData) -> Solution:
+        found = jax.device_get([search(problem, start, held, optimizer, max_steps) for start in starts])
+        # A failed search that climbed higher shows that a converged one is not the maximum.
+        return max(
+            found, key=lambda s: np.nan_to_num(s.optimum.value, nan=-np.inf) + 1e-4 * s.optimum.converged
+        )
+
+    if not compound:
+        return best(problem), problem
+    terms = problem.terms or 2 * _terms(problem, starts[-1])
+    for _ in range(3):  # The likelihood is NaN where it needs more terms, which walls a search in.
+        problem = problem._replaced(terms=terms)
+        solution = best(problem)
+        if solution.optimum.converged:
+            break
+        terms *= 2
+    return solution, problem
+
+
+def _identify(problem: RegressionData, designs: Mapping[str, Design]) -> np.ndarray:
+    """Which parameters are minus infinity."""
+    lost = np.zeros(problem.size, bool)
+    losses = (problem.total if problem.count is None else problem.count) > 0
+    for name, side in problem.sides.items():
+        used = active_weights(problem, name) > 0
+        try:
+            if not losses[used].any():
+                raise InputError("no row has a loss, so there is nothing to fit.")
+            if name == "frequency":
+                lost[: side.rows.shape[1]] = lost_columns(
+                    designs[name], side.link, side.rows[used], losses[used]
+                )
+            else:
+                count = 1 if problem.count is None else problem.count[used]
+                check_severity(designs[name], side.rows[used], problem.total[used] / count)
+        except InputError as error:
+            raise error.under(name) from None
+    return lost
+
+
+def _bare_parts(
+    problem: RegressionData, designs: Mapping[str, Any], parameters: np.ndarray
+) -> dict[str, Any]:
+    layout = blocks(problem)
+    return {
+        name: RegressionPart(
+            designs.get(name),  # type: ignore[arg-type]
+            side.family,
+            side.link,
+            parameters[layout[name, "mean"].span],
+            **{extra: parameters[layout[name, extra].span.start] for extra in EXTRAS[side.family]},
+        )
+        for name, side in problem.sides.items()
+    }
+
+
+def _parts(problem: RegressionData, designs: Mapping[str, Design], solution: Solution) -> dict[str, Any]:
+    parts, first = _bare_parts(problem, designs, solution.optimum.position), 0
+    for name, part in parts.items():
+        span = slice(first, first := first + len(part.parameter_names))
+        counted = "frequency" if problem.likelihood == "compound" else name
+        parts[name] = part._replaced(
+            covariance=solution.covariance[span, span],
+            robust_covariance=solution.robust_covariance[span, span],
+            log_likelihood=np.float64(solution.optimum.value),
+            deviance=deviance(problem, name, part),
+            observations=int(np.count_nonzero(active_weights(problem, counted))),
+            steps=int(solution.optimum.steps),
+        )
+    return parts
+
+
+@jax.jit
+def _laws(problem: RegressionData, parts: Mapping[str, RegressionPart]) -> list[Any]:
+    return [
+        part.distribution(problem.sides[name].rows, problem.exposure) for name, part in sorted(parts.items())
+    ]
+
+
+def _rows_with_losses(problem: RegressionData, parts: Mapping[str, Any]) -> tuple[RegressionData, list[Any]]:
+    kept = active_weights(problem, "severity") > 0
+    problem = jax.tree.map(lambda leaf: leaf[kept], problem)
+    return problem, _laws(problem, {name: part._replaced(design=None) for name, part in parts.items()})
+
+
+def _terms(problem: RegressionData, parameters: np.ndarray) -> int:
+    problem, (counts, losses) = _rows_with_losses(problem, _bare_parts(problem, {}, parameters))
+    return sums.compound_terms(problem.total, counts, losses)
+
+
+def _check_accuracy(problem: RegressionData, parts: Mapping[str, RegressionPart]) -> None:
+    """A sum of lognormal losses has no closed form, so its density has an error."""
+    if problem.severity is None or problem.severity.family != "lognormal" or problem.likelihood == "offset":
+        return
+    problem, (*counts, losses) = _rows_with_losses(problem, parts)
+    if counts:
+        errors = sums.compound_error(problem.total, counts[0], losses, problem.terms)
+    else:
+        errors = sums.lognormal_sum_error(problem.total, problem.count, losses.mu, losses.sigma)
+    error = float(np.sum(np.asarray(errors)))
+    message = f"the log-likelihood of these lognormal sums is good only to {error:.1e}."
+    if not error <= _USELESS:
+        raise NumericalError(f"{message} Try another family.")
+    if error > _DOUBTFUL:
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
+
+
+def _failure(problem: RegressionData, solution: Solution, optimizer: Any) -> str:
+    status, steps = Status(int(solution.optimum.status)), int(solution.optimum.steps)
+    remedies = ["the default optimizer, or a larger max_steps"] if optimizer is not None else []
+    if any(side.link != "log" for side in problem.sides.values()):
+        remedies.append("the log link, since under another the best mean may be 0 or less")
+    if problem.likelihood == "compound":
+        remedies.append("recording the counts, since totals with few zeros say little about them")
+    if problem.frequency is not None and EXTRAS[problem.frequency.family]:
+        remedies.append("a simpler count family")
+    remedies.append("fewer terms, in case they fit some rows perfectly")
+    return (
+        f"the fit of the {' and the '.join(problem.sides)} did not converge: after {steps:,} steps the search "
+        f"{_FAILURES[status]}. Try {'; or '.join(remedies)}."
+    )

@@ -1,0 +1,118 @@
+"""The log-likelihood of a regression, row by row.
+
+    log f(S = s, N = n) = log P(N = n) + log f(s | N = n)
+
+The two terms share no parameter, so each is maximised alone. Where only totals were recorded, the count is
+summed out, and the two are maximised together.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.estimation.regression.families import (
+    EXTRAS,
+    count_distribution,
+    count_log_probability,
+    loss_distribution,
+    total_distribution,
+)
+from jaxrisk.estimation.regression.links import LinkLike, link_function
+from jaxrisk.estimation.sums import compound_log_density, lognormal_sum_log_density
+from jaxrisk.numerics.pytree import Node
+
+if TYPE_CHECKING:
+    from jaxrisk.estimation.regression.data import RegressionData
+
+# A side, and `mean` for its linear predictor or else the name of one of its other parameters.
+Slot = tuple[str, str]
+
+
+class Side(Node):
+    """The frequency's or the severity's matrix. A row with weight 0 takes no part."""
+
+    static_fields = ("family", "link")
+
+    family: str
+    link: LinkLike
+    rows: Any
+    weights: Any
+
+
+class Block(NamedTuple):
+    """The parameters at `span`, and the matrix that takes them to one value for each row."""
+
+    span: slice
+    rows: Array
+
+
+def blocks(data: RegressionData) -> dict[Slot, Block]:
+    """The layout of the parameters. A row's term depends on one value of each block, so Hessians are cheap."""
+    layout, first = {}, 0
+    for name, side in data.sides.items():
+        for slot in ("mean", *EXTRAS[side.family]):
+            rows = side.rows if slot == "mean" else np.ones((side.rows.shape[0], 1))
+            layout[name, slot] = Block(slice(first, first + rows.shape[1]), rows)
+            first += rows.shape[1]
+    return layout
+
+
+def active_weights(data: RegressionData, name: str) -> Any:
+    """The weight of each row's term. A row without losses says nothing about their size."""
+    weights = data.sides[name].weights
+    return weights * (data.total > 0) if name == "severity" else weights
+
+
+def without_lost_rows(data: RegressionData, parameters: Array) -> RegressionData:
+    """The data less the rows that a coefficient of minus infinity makes sure of having no loss."""
+    if data.frequency is None:
+        return data
+    side = data.frequency
+    lost = jnp.any(jnp.isneginf(parameters[: side.rows.shape[1]]) & (side.rows > 0), axis=1)
+    empty = (data.total if data.count is None else data.count) == 0
+    weights = jnp.where(lost, jnp.where(empty, 0, jnp.nan), side.weights)
+    return data._replaced(frequency=side._replaced(weights=weights))
+
+
+def linked_mean(data: RegressionData, name: str, predictor: Array) -> Array:
+    """The mean in each row, which is harmless where the row takes no part, and NaN where it is negative."""
+    link = link_function(data.sides[name].link)
+    active = active_weights(data, name) != 0
+    mean = link.inverse(jnp.where(active, predictor, link.forward(jnp.asarray(0.5))))
+    mean = mean * jnp.where(mean >= 0, 1, jnp.nan)
+    return mean * jnp.where(active, data.exposure, 1) if name == "frequency" else mean
+
+
+def row_terms(data: RegressionData, values: dict[Slot, Array]) -> Array:
+    """Each row's weighted log-likelihood, from its linear predictors and its other parameters."""
+    means = {name: linked_mean(data, name, values[name, "mean"]) for name in data.sides}
+    extras = [values.get(("frequency", name)) for name in ("dispersion", "zero_probability")]
+    dispersion: Any = values.get(("severity", "dispersion"))
+    if data.likelihood == "compound":
+        weights = data.frequency.weights
+        counts = count_distribution(means["frequency"], *extras)
+        losses = loss_distribution(data.severity.family, means["severity"], dispersion)
+        return weights * compound_log_density(
+            jnp.where(weights != 0, data.total, 0), counts, losses, data.terms
+        )
+    terms = jnp.zeros(())
+    if data.frequency is not None:
+        weights, mean = data.frequency.weights, means["frequency"]
+        terms += weights * count_log_probability(jnp.where(weights != 0, data.count, 0), mean, *extras)
+    if data.severity is not None:
+        weights, mean, family = active_weights(data, "severity"), means["severity"], data.severity.family
+        count, total = jnp.where(weights != 0, data.count, 1), jnp.where(weights != 0, data.total, 0.5)
+        if (family, data.likelihood) == ("lognormal", "exact"):
+            loss = loss_distribution(family, mean, dispersion)
+            terms += weights * lognormal_sum_log_density(total, count, loss.mu, loss.sigma)
+        else:
+            law: Any = total_distribution(family, data.likelihood, count, mean, dispersion)
+            terms += weights * law._inner_log_density(total)
+    # The distributions' formulas are made for parameters in range, and might give a finite value outside.
+    for (_, slot), value in [*values.items(), *((("", ""), mean) for mean in means.values())]:
+        terms *= 1 if slot == "mean" else jnp.where(value >= 0, 1, jnp.nan)
+    return terms

@@ -1,0 +1,149 @@
+"""The maximum of a regression's likelihood, and the covariance there. It is pure JAX.
+
+The search runs in coordinates in which the Hessian of the mean log-likelihood is near the identity. Each
+design is whitened by QR. A parameter whose range ends at 0 is an even function of its coordinate, so that
+an optimum on that edge is an ordinary one, which Newton's method finds.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import block_diag, solve_triangular
+
+from jaxrisk.estimation.regression.likelihood import (
+    Slot,
+    active_weights,
+    blocks,
+    linked_mean,
+    row_terms,
+    without_lost_rows,
+)
+from jaxrisk.numerics.optimize import Optimum, Status, minimize
+
+if TYPE_CHECKING:
+    from jaxrisk.estimation.regression.data import RegressionData
+
+MAX_STEPS = 1000
+# The gradient at which Newton's method takes over. That goes on to round-off.
+_TOLERANCE = 1e-7
+# Enough where the score at an edge is exactly 0, and each step gains only a third.
+_NEWTON_STEPS = 12
+# On a slope that flattens without end the gradient vanishes, but the Newton step does not.
+_LAST_STEP = 1e-5
+# A coordinate this near the edge adds under 1e-7 to the variance of a count.
+_EDGE = 3e-4
+# The edge is always a stationary point, so no search may begin there.
+_OFF_THE_EDGE = 0.1
+
+
+class Solution(NamedTuple):
+    """The estimates and the log-likelihood, with the covariance from the Hessian and the sandwich one."""
+
+    optimum: Optimum
+    covariance: Array
+    robust_covariance: Array
+
+
+def _natural(slot: Slot, t: Array, typical_count: Array) -> Array:
+    if slot == ("frequency", "dispersion"):
+        return jnp.sinh(t) ** 2 / typical_count
+    return t if slot[1] == "mean" else jnp.exp(t) if slot[1] == "dispersion" else jnp.tanh(t) ** 2
+
+
+def _coordinate(slot: Slot, value: Array, typical_count: Array) -> Array:
+    if slot[1] == "mean" or slot[0] == "severity":
+        return value if slot[1] == "mean" else jnp.log(value)
+    t = jnp.arcsinh(jnp.sqrt(value * typical_count)) if slot[1] == "dispersion" else jnp.arctanh(value**0.5)
+    return jnp.maximum(t, _OFF_THE_EDGE)
+
+
+def _information(data: RegressionData, values: dict[Slot, Array]) -> tuple[dict[Slot, Array], Array]:
+    """Roughly Fisher's information in each row's value of each block, and the typical count."""
+    shares, typical, count = {}, jnp.ones(()), data.count
+    for name, side in data.sides.items():
+        predictor, weights = values[name, "mean"], active_weights(data, name)
+        along = (predictor,), (jnp.ones_like(predictor),)
+        mean, slope = jax.jvp(lambda eta, name=name: linked_mean(data, name, eta), *along)
+        dispersion = values.get((name, "dispersion"), 0)
+        if name == "frequency":
+            typical, precision = weights @ mean / weights.sum(), mean / (1 + dispersion * mean)
+            count = jnp.maximum(mean, 1) if count is None else count
+        else:
+            spread = dispersion * (mean if side.family == "inverse_gaussian" else 1)
+            precision = (1 if data.likelihood == "offset" else count) / spread
+        shares |= {slot: weights for slot in values if slot[0] == name}
+        shares[name, "mean"] = weights * precision * (slope / mean) ** 2
+    return shares, typical
+
+
+@jax.jit(static_argnames="optimizer")
+def search(data: RegressionData, start: Array, held: Array, optimizer: Any, max_steps: int) -> Solution:
+    """The optimum with the `held` parameters at 0. A coefficient that starts at minus infinity stays there."""
+    start = jax.lax.stop_gradient(start)
+    data, lost = without_lost_rows(data, start), jnp.isneginf(start)
+    held, start = held | lost, jnp.where(held | lost, 0, start)
+    layout, fixed = blocks(data), jax.lax.stop_gradient(data)
+    shares, typical = _information(fixed, {slot: b.rows @ start[b.span] for slot, b in blocks(fixed).items()})
+    size = jnp.max(jnp.stack([active_weights(fixed, name).sum() for name in fixed.sides]))
+    unwhiten, whitened, first = {}, {}, []
+    for slot, (span, rows) in layout.items():
+        free = ~held[span]
+        weighted = jax.lax.stop_gradient(rows) * free * jnp.sqrt(shares[slot] / size)[:, None]
+        root = jnp.linalg.qr(jnp.concatenate([weighted, jnp.diag(1.0 * held[span])]), mode="r")
+        unwhiten[slot] = solve_triangular(root, jnp.eye(len(root))) * jnp.outer(free, free)
+        whitened[slot] = rows @ unwhiten[slot]
+        first.append(root @ (free * _coordinate(slot, start[span], typical)) * free)
+
+    def spread(x: Array, matrices: dict[Slot, Array]) -> Array:
+        return jnp.stack([matrices[slot] @ x[block.span] for slot, block in layout.items()])
+
+    def summed(inner: Array, data: RegressionData) -> Array:
+        values = {slot: _natural(slot, t, typical) for slot, t in zip(layout, inner, strict=True)}
+        return row_terms(data, values).sum()
+
+    def objective(x: Array) -> Array:
+        return jnp.sum(held * x**2) / 2 - summed(spread(x, whitened), data) / size
+
+    def derivatives(x: Array) -> tuple[Array, Array]:
+        """Each row's score, and the objective's Hessian: a pass for each block, not for each coefficient."""
+        x, matrices = jax.lax.stop_gradient((x, whitened))
+        inner = spread(x, matrices)
+        slopes, linear = jax.linearize(jax.grad(lambda inner: summed(inner, fixed)), inner)
+        curves = jax.vmap(linear)(jnp.eye(len(layout))[:, :, None] * jnp.ones_like(inner))
+        each = [matrices[slot] for slot in layout]
+        hessian = jnp.block(
+            [[a.T @ (b * curves[j, k, :, None]) for k, b in enumerate(each)] for j, a in enumerate(each)]
+        )
+        scores = jnp.concatenate([a * slopes[j, :, None] for j, a in enumerate(each)], axis=1)
+        return scores, jnp.diag(1.0 * held) - hessian / size
+
+    def estimates(x: Array) -> Array:
+        return jnp.concatenate([_natural(s, unwhiten[s] @ x[b.span], typical) for s, b in layout.items()])
+
+    found = minimize(
+        objective,
+        jnp.concatenate(first),
+        optimizer=optimizer,
+        tolerance=_TOLERANCE,
+        max_steps=max_steps,
+        newton_steps=_NEWTON_STEPS,
+        hessian=lambda x: derivatives(x)[1],
+    )
+    x = jax.lax.stop_gradient(found.position)
+    bounded = block_diag(
+        *(jnp.eye(len(unwhiten[s])) * (s[0] == "frequency" and s[1] != "mean") for s in layout)
+    )
+    free = ~held & ~((jnp.diag(bounded) > 0) & (jnp.abs(x) < _EDGE))
+    scores, hessian = derivatives(x)
+    inverse = jnp.linalg.inv(jnp.where(jnp.outer(free, free), hessian, jnp.eye(len(x)))) * free / size
+    settled = jnp.max(jnp.abs(inverse @ scores.sum(axis=0))) < _LAST_STEP
+    status = jnp.where(found.converged & ~settled, Status.NOT_A_MINIMUM.value, found.status)
+    jacobian = jax.jacfwd(estimates)(x) * free
+    influence = scores @ (jacobian @ inverse).T
+    position = jnp.where(lost, -jnp.inf, jnp.where(free, estimates(found.position), 0))
+    optimum = found._replace(position=position, value=-found.value * size, status=status)
+    return Solution(optimum, jacobian @ inverse @ jacobian.T, influence.T @ influence)
