@@ -89,7 +89,8 @@ def compound_cdf(total: ArrayLike, frequency: Frequency, severity: Severity, ter
     below = jnp.where(
         whole, before * jnp.exp(log_survival[0]), jnp.fmin(before, window.beyond(logs[0], logs[1]))
     )
-    error = jnp.where(counts[0] > 1, below, 0) + after * jnp.exp(log_cdf[-1])
+    above = jnp.fmin(after * jnp.exp(log_cdf[-1]), window.beyond(logs[-1], logs[-2]))
+    error = jnp.where(counts[0] > 1, below, 0) + above
     served = ~jnp.isnan(x) & (~inside | (error <= _TOLERANCE * value))
     value = jnp.where(inside, jnp.where(value > 1, 1, value), jnp.where(x == 0, atom, x > 0))
     return value * jnp.where(served, 1, jnp.nan)
@@ -117,7 +118,7 @@ def compound_terms(total: ArrayLike, frequency: Frequency, severity: Severity) -
         if failed.any():
             raise InputError(
                 f"has no density at position {int(failed.argmax())}: the total or a parameter there is "
-                "missing or out of range.",
+                "missing, out of range, or too extreme to compute with.",
                 "total",
             )
         if (error <= _TARGET).all():

@@ -83,8 +83,10 @@ def _batch(family: Family, rule: Rule, power: int, rows: Sums) -> Array:
     )
     # Both pieces have their finest detail next to the start, so the nodes are crowded there.
     axis = -jnp.exp(high - (high - low) * (1 - nodes) * (1 - nodes / 2)) + 0j
-    s = jnp.stack([start + ray * nodes**2, axis])
-    ds = jnp.stack([2 * ray * nodes, axis * (high - low) * (1.5 - nodes)])
+    # The more skewed the sum, the nearer the ray passes to a singularity, and the more they are crowded.
+    skew = 1 / (1 + rows.count / (10 * family.spread(rows.shape) ** 2))
+    s = jnp.stack([start + ray * nodes**2 * (1 - skew + skew * nodes), axis])
+    ds = jnp.stack([ray * nodes * (2 - 2 * skew + 3 * skew * nodes), axis * (high - low) * (1.5 - nodes)])
 
     def add(piece: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         scale, sums = _piece(family, rule, power, rows, s[piece], ds[piece])

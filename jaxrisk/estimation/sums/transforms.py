@@ -40,6 +40,12 @@ class Family(NamedTuple):
     limit: Callable[[Array], Array]
 
 
+def _exp(z: Array) -> Array:
+    """exp(z) without XLA's guards against overflow, which cost a second exponential."""
+    size = jnp.exp(z.real)
+    return jax.lax.complex(size * jnp.cos(z.imag), size * jnp.sin(z.imag))
+
+
 def _root(z: Array, order: int) -> Array:
     """z^(-1 / order) for z in the upper half plane, whatever the sign of a zero imaginary part."""
     return jnp.exp(jax.lax.complex(jnp.log(jnp.abs(z)), jnp.abs(jnp.angle(z))) / -order)
@@ -109,18 +115,28 @@ def _lognormal(s: Array, order: int, depth: float, sigma: Array) -> Transform:
     pull, knee = s * size, starts[..., 2]
     gap = (pull * (jnp.exp(knee) - 1) + knee * (knee / 2 - w) / variance).real
     excess = jnp.maximum(gap - _FAINT, 0)
-    nodes, weights = gauss_legendre(order)
-    y = starts[..., None] + steps[..., None] * nodes
-    growth, centre, force = jnp.exp(y), w[..., None, None], pull[..., None, None]
-    lift = excess[..., None, None] * np.array([[0.0], [0.0], [1.0]])
-    exponent = lift - force * (growth - 1) - y * (y / 2 - centre) * (1 / variance)[..., None, None]
     # Off the axis, a knee beyond the depth adds nothing, and its chord need not descend.
-    unused = (lift > 0) & (s.imag > 0)[..., None, None]
-    terms = jnp.where(unused, 0, jnp.exp(exponent)) * (steps[..., None] * weights)
-    u, tilted = y - centre, terms * growth
+    is_last = np.arange(3) == 2
+    steps = jnp.where(is_last & ((excess > 0) & (s.imag > 0))[..., None], 0, steps)
+    u, force, precision = starts - w[..., None], pull[..., None], 1 / variance[..., None]
+    # Along a chord the Gaussian's exponent is a quadratic in the node, and so are the moments' factors.
+    constant = is_last * excess[..., None] + force - starts * (u - starts / 2) * precision
+    quadratic = jnp.stack([constant, -u * steps * precision, -(steps**2) * precision / 2], -1)
+    nodes, weights = gauss_legendre(order)
+    powers = nodes ** np.arange(3)[:, None]
+    growth = _exp(starts[..., None] + steps[..., None] * nodes)
+    terms = _exp(quadratic @ powers - force[..., None] * growth)
+    moments = (powers * weights).T
+    once, twice = (terms * growth) @ moments, (terms * growth * growth) @ moments
+    curved = force[..., None] * twice - once
     mass, mean, first, second = (
-        jnp.sum(part, axis=(-2, -1))
-        for part in (terms, tilted, tilted * u, tilted * u * u * (force * growth - 1))
+        jnp.sum(steps * part, axis=-1)
+        for part in (
+            terms @ weights,
+            once[..., 0],
+            u * once[..., 0] + steps * once[..., 1],
+            u * u * curved[..., 0] + steps * (2 * u * curved[..., 1] + steps * curved[..., 2]),
+        )
     )
     log = jnp.log(mass * (np.exp(-LOG_ROOT_TWO_PI) / sigma)) - pull - w * w / (2 * variance)
     first = -pull * first / (mass * sigma)

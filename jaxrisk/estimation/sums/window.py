@@ -57,7 +57,7 @@ def _last(holds: Callable[[Array], Array], start: Array) -> Array:
 
 
 def _guides(x: Array, frequency: Frequency, severity: Severity) -> Callable[[Array], Array]:
-    """Cheap log terms, for counts whose last axis but x's has one entry for each way to reach x.
+    """Cheap log terms, for counts with an axis, just before those of x, for the ways to reach x.
 
     Ordinary losses are one way. For the lognormal, one large loss among the usual number is another.
     """
