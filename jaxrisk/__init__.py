@@ -16,6 +16,7 @@ from jaxrisk.aggregation.methods import (
     log_based_aggregation,
 )
 from jaxrisk.analysis import Capital, Posterior, Sensitivity, Stress, capital, deconvolve, sensitivity, stress
+from jaxrisk.analysis.forecasting import Forecast, forecast
 from jaxrisk.distributions import (
     Binomial,
     Burr,
@@ -44,7 +45,7 @@ from jaxrisk.distributions import (
     ZeroModified,
 )
 from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
-from jaxrisk.io import example, load_model, save_model
+from jaxrisk.io import example, load_fit, load_model, save_fit, save_model
 from jaxrisk.model import Cause, Cell, Conditional, Derived, Link, Portfolio, parameters, with_parameters
 from jaxrisk.tables import by_period, read_table
 
@@ -68,6 +69,8 @@ __all__ = [
     "Capital", "Posterior", "Sensitivity", "Stress", "capital", "deconvolve", "sensitivity", "stress",
     # Tables
     "by_period", "read_table",
+    # Forecasts
+    "Forecast", "forecast", "load_fit", "save_fit",
     # Failures
     "AccuracyWarning", "InputError", "NumericalError",
 ]  # fmt: skip

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import jaxrisk
-from jaxrisk.cli import capital, deconvolve, example, sensitivity, stress
+from jaxrisk.cli import capital, deconvolve, example, forecast, sensitivity, stress
 from jaxrisk.cli.compiling import prefer_quick_compiles
 from jaxrisk.cli.output import guarded
 
@@ -16,7 +16,14 @@ app = typer.Typer(
     add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
 )
 
-for command in (capital.capital, sensitivity.sensitivity, deconvolve.deconvolve, stress.stress, example.example):
+for command in (
+    capital.capital,
+    sensitivity.sensitivity,
+    deconvolve.deconvolve,
+    stress.stress,
+    forecast.forecast,
+    example.example,
+):
     app.command()(guarded(command))
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -37,6 +38,12 @@ def find_column(frame: pd.DataFrame, name: str, option: str) -> str:
     if len(names) == 1 and re.search(r"\S[\s,;|:]\S", names[0]):
         remedy = f"Its only column is {names[0][:60]!r}: if that is several, give --delimiter."
     raise InputError(f"{table} has no column {name!r}. {remedy}", option)
+
+
+def first_column(frame: pd.DataFrame, names: Iterable[str]) -> str | None:
+    """The first of these names that the table has, in its own spelling."""
+    present = {_folded(column) for column in frame.columns}
+    return next((find_column(frame, name, "") for name in names if _folded(name) in present), None)
 
 
 def place(frame: pd.DataFrame, position: int) -> str:

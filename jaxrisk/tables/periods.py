@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.tables.calendars import spans
-from jaxrisk.tables.columns import date_spans, find_column, numbers, place
+from jaxrisk.tables.columns import date_spans, find_column, first_column, numbers, place
 from jaxrisk.tables.layout import as_text
 from jaxrisk.tables.notices import notify
 from jaxrisk.tables.numerals import Flaw
@@ -44,7 +44,7 @@ def by_period(
     if period not in MONTHS:
         raise InputError(f"there is no period {period!r}. {suggest(period, MONTHS)}", "period")
     table = read_table(events)
-    when = _ordinals(table, find_column(table, date, "date"), period)
+    when = ordinals(table, find_column(table, date, "date"), period)
     amounts = _amounts(table, find_column(table, amount, "amount"))
     if not len(when) and (start is None or end is None):
         raise InputError("has no rows. Give events, or both `start` and `end`.", "events")
@@ -78,7 +78,8 @@ def period_label(ordinal: int, period: str) -> str | int:
     return {"month": f"{year}-{month + 1:02}", "quarter": f"{year}Q{month // 3 + 1}"}.get(period, year)
 
 
-def _ordinals(table: pd.DataFrame, column: str, period: str) -> np.ndarray:
+def ordinals(table: pd.DataFrame, column: str, period: str) -> np.ndarray:
+    """The period in which each row lies, counted from the start of 1970."""
     days, months = date_spans(table, column)
     if np.any(months > MONTHS[period]):
         at = int(np.argmax(months > MONTHS[period]))
@@ -126,11 +127,8 @@ def _bound(value: Any, option: str, period: str, day_first: bool | None) -> int:
 def _date_column(table: pd.DataFrame, given: str | None, usual: tuple[str, ...]) -> str:
     if given is not None:
         return find_column(table, given, "covariate_date")
-    for name in usual:
-        try:
-            return find_column(table, name, "covariate_date")
-        except InputError:
-            continue
+    if (found := first_column(table, usual)) is not None:
+        return found
     raise InputError(f"is needed to date the covariates. Choose from: {', '.join(table)}.", "covariate_date")
 
 
@@ -140,7 +138,7 @@ def _join(result: pd.DataFrame, others: pd.DataFrame, column: str, period: str, 
         if name.casefold() in _MADE:
             raise InputError(f"{source} has a column {name!r}, a name that the result needs. Rename it.")
     rows: dict[int, int] = {}
-    for at, ordinal in enumerate(_ordinals(others, column, period).tolist()):
+    for at, ordinal in enumerate(ordinals(others, column, period).tolist()):
         if rows.setdefault(ordinal, at) != at:
             raise InputError(
                 f"{place(others, at)}: {period_label(ordinal, period)} already has a row, at "

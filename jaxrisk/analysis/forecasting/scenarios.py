@@ -1,0 +1,103 @@
+"""A table of scenarios, split by name, with its periods checked against the fit's."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxrisk.errors import InputError
+from jaxrisk.estimation.regression import Regression
+from jaxrisk.estimation.regression.design import lags_of, reach
+from jaxrisk.tables import find_column, labels, place
+from jaxrisk.tables.calendars import date_parts
+from jaxrisk.tables.columns import date_spans, first_column
+from jaxrisk.tables.periods import ordinals, period_label
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SCENARIO_COLUMNS = ("scenario", "scenario name")
+_DATE_COLUMNS = ("period", "date", "quarter", "month", "year")
+
+
+class Scenario(NamedTuple):
+    """The rows of one scenario, and the name of each row's period."""
+
+    rows: pd.DataFrame
+    periods: list[str]
+
+
+def longest_lag(fit: Regression) -> int:
+    """How many rows back the fit reads."""
+    return max(reach(part.design.parsed) for part in fit.parts.values())
+
+
+def split(
+    fit: Regression, table: pd.DataFrame, scenario: str | None, date: str | None
+) -> dict[str, Scenario]:
+    """The scenarios in the order of their first rows. Without a column of names there is one, `all`."""
+    if not len(table):
+        raise InputError("has no rows. Give one for each period to forecast.", "scenarios")
+    read = [name for part in fit.parts.values() for name in lags_of(part.design.parsed)]
+    used = {find_column(table, name, "") for name in read}
+    scenario = (
+        first_column(table, _SCENARIO_COLUMNS)
+        if scenario is None
+        else find_column(table, scenario, "scenario")
+    )
+    date = _date_column(table, used) if date is None else find_column(table, date, "date")
+    names = np.full(len(table), "all", object) if scenario is None else labels(table, scenario)
+    periods = None if date is None else labels(table, date)
+    times = None
+    if date is not None and periods is not None and any(map(date_parts, set(periods))):
+        if fit.period is not None:
+            times = ordinals(table, date, fit.period)
+        elif longest_lag(fit):
+            times = _steps(*date_spans(table, date))
+    scenarios = {}
+    for name in dict.fromkeys(names):
+        at = np.flatnonzero(names == name)
+        own = [str(n + 1) for n in range(len(at))] if periods is None else periods[at].tolist()
+        scenarios[name] = Scenario(table.iloc[at], own)
+        _check_periods(fit, scenarios[name], None if times is None else times[at])
+    return scenarios
+
+
+def _date_column(table: pd.DataFrame, used: Collection[str]) -> str | None:
+    """A `quarter` that the formula reads is a season, which comes again each year and names no period."""
+    found = [column for name in _DATE_COLUMNS if (column := first_column(table, (name,)))]
+    if len(found) > 1 and found[0].casefold() not in ("period", "date"):
+        return None  # Such as a year beside a quarter: neither is the period.
+    return next((column for column in found if column not in used or column.casefold() == "period"), None)
+
+
+def _steps(days: np.ndarray, months: np.ndarray) -> np.ndarray:
+    """Numbers that rise by 1 from a period to the next, where the fit does not say what a period is."""
+    if months.min() == months.max() > 0:
+        return days.astype("datetime64[M]").astype(int) // months[0]
+    return np.unique(days, return_inverse=True)[1]
+
+
+def _check_periods(fit: Regression, scenario: Scenario, times: np.ndarray | None) -> None:
+    rows, periods = scenario
+    seen: dict[object, int] = {}
+    for at, key in enumerate(periods if times is None else times.tolist()):
+        if seen.setdefault(key, at) != at:
+            raise InputError(
+                f"{place(rows, at)}: the {fit.period or 'period'} of {periods[at]!r} already has a row, at "
+                f"{place(rows, seen[key])}. Give one for each, or name the scenarios' column with --scenario."
+            )
+    if times is None or not longest_lag(fit):
+        return
+    for gap in np.flatnonzero(np.diff(times) != 1)[:1].tolist():
+        raise InputError(
+            f"{place(rows, gap + 1)}: {periods[gap + 1]!r} is not the period after {periods[gap]!r}. "
+            "The fit has lags, so give each scenario's periods in order and without gaps."
+        )
+    if fit.period and fit.last_period and str(period_label(times[0] - 1, fit.period)) != fit.last_period:
+        raise InputError(
+            f"{place(rows, 0)}: the scenario begins in {periods[0]}, but its lags continue from the "
+            f"fitted history, which ends in {fit.last_period}. Begin with the {fit.period} after that."
+        )

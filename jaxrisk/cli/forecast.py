@@ -1,0 +1,84 @@
+"""`jaxrisk forecast`."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from jaxrisk import analysis
+from jaxrisk.cli.options import DEFAULT_LEVEL, DEFAULT_RTOL, AsJson, Rtol
+from jaxrisk.cli.output import show
+from jaxrisk.cli.sensitivity import Level
+from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet
+from jaxrisk.errors import InputError
+from jaxrisk.io import load_fit
+from jaxrisk.presentation import strict_json
+from jaxrisk.presentation.forecasts import forecast_record, forecast_report
+from jaxrisk.tables import read_table
+
+Fit = Annotated[str, typer.Argument(metavar="FIT", help="A file from `jaxrisk regress --output`.")]
+Scenarios = Annotated[
+    str, typer.Argument(metavar="SCENARIOS", help="A table with the covariates of each scenario and period.")
+]
+Scenario = Annotated[
+    str | None, typer.Option("--scenario", metavar="COL", help="The scenarios' names, if not in `scenario`.")
+]
+Date = Annotated[
+    str | None,
+    typer.Option(
+        "--date", metavar="COL", help="The periods, if not in period, date, quarter, month or year."
+    ),
+]
+WithDerivatives = Annotated[
+    bool, typer.Option("--derivatives/--no-derivatives", help="Without derivatives it is quicker.")
+]
+
+
+def forecast(
+    fit: Fit,
+    scenarios: Scenarios,
+    levels: Level = None,
+    scenario: Scenario = None,
+    date: Date = None,
+    derivatives: WithDerivatives = True,
+    rtol: Rtol = DEFAULT_RTOL,
+    sheet: Sheet = None,
+    encoding: Encoding = None,
+    delimiter: Delimiter = None,
+    decimal: Decimal = None,
+    day_first: DayFirst = None,
+    as_json: AsJson = False,
+) -> None:
+    """A regression's losses under scenarios, by period and over the horizon.
+
+    \b
+    Example:
+      jaxrisk forecast fit.toml scenarios.csv
+      jaxrisk forecast fit.toml scenarios.xlsx --level 0.99 --json
+    """
+    level, *others = levels or [DEFAULT_LEVEL]
+    if others:
+        raise InputError("is given more than once. Run forecast once for each level.", "--level")
+    regression = load_fit(fit)
+    table = read_table(
+        scenarios, sheet=sheet, encoding=encoding, delimiter=delimiter, decimal=decimal, day_first=day_first
+    )
+    result = analysis.forecast(
+        regression,
+        table,
+        level,
+        scenario=scenario,
+        date=date,
+        rtol=rtol,
+        derivatives=derivatives,
+        progress=_progress if sys.stderr.isatty() else None,
+    )
+    if as_json:
+        print(strict_json(forecast_record(result)))
+    else:
+        show(forecast_report(result))
+
+
+def _progress(done: int, in_all: int) -> None:
+    line = f"Forecast {done} of {in_all}"
+    print(line if done < in_all else " " * len(line), end="\r", file=sys.stderr, flush=True)

@@ -1,0 +1,184 @@
+"""A fitted regression as a TOML file. It is data alone: its formulas are parsed, and never run."""
+
+import math
+import tomllib
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxrisk.errors import InputError, suggest
+from jaxrisk.estimation.regression import Design, Regression, RegressionPart
+from jaxrisk.estimation.regression.families import COUNT_FAMILIES, EXTRAS, LIKELIHOODS, LOSS_FAMILIES
+from jaxrisk.io.text import FilePath, in_file, read_text, write_text
+from jaxrisk.model.names import dotted, inside, quoted
+from jaxrisk.numerics.links import LINKS
+from jaxrisk.numerics.pytree import concrete
+from jaxrisk.tables.periods import MONTHS
+
+FORMAT = 1
+_KIND = "regression"
+_FAMILIES: dict[str, Mapping[str, Any]] = {"frequency": COUNT_FAMILIES, "severity": LOSS_FAMILIES}
+_TEXTS = ("likelihood", "exposure", "period", "last_period", "status")
+_STATISTICS = ("log_likelihood", "deviance")
+_COUNTS = ("observations", "steps")
+_MATRICES = ("covariance", "robust_covariance")
+_REMEDY = "Write the file again with `jaxrisk regress --output`."
+
+
+def save_fit(fit: Regression, file: FilePath) -> None:
+    """Write a fit from which `load_fit` forecasts the same, to every digit. The fitted rows are not saved.
+
+    An existing file is replaced only once the new one is whole.
+    """
+    if not isinstance(fit, Regression):
+        raise InputError(f"must be a result of `regress`, but is {fit!r:.60}.", "fit")
+    known = concrete(fit._replaced(data=None))
+    if known is None:
+        raise InputError("has no values under jax.jit or jax.vmap. Save it outside them.", "fit")
+    document = {"format": FORMAT, "kind": _KIND} | {key: getattr(known, key) for key in _TEXTS}
+    document |= {"notes": known.notes, "cross_covariance": known.cross_covariance}
+    document |= {side: _part_record(side, part) for side, part in known.parts.items()}
+    # The last key shows that a file was not cut short, which could otherwise lose a digit or a whole part.
+    text = (
+        "\n".join(["# A regression fitted by jaxrisk.", *_lines(document | {"end": {"whole": True}})]) + "\n"
+    )
+    _parse(text)  # A fit rebuilt by a tree map is unchecked, and its file might not open.
+    with in_file(file) as place:
+        write_text(place, text)
+
+
+def load_fit(file: FilePath) -> Regression:
+    """Read what `save_fit` wrote. A formula with anything but the known transforms is refused."""
+    with in_file(file) as place:
+        return _parse(read_text(place))
+
+
+def _part_record(side: str, part: RegressionPart) -> dict[str, Any]:
+    if not isinstance(part.link, str):
+        raise InputError(
+            f"is a function, but a fit file holds no code. To save the fit, use one of {', '.join(LINKS)}.",
+            f"{side}.link",
+        )
+    fields = ("family", "link", *EXTRAS[part.family], *_STATISTICS, *_COUNTS, *_MATRICES)
+    coefficients = dict(zip(part.design.names, np.asarray(part.coefficients), strict=True))
+    tables = {"coefficients": coefficients, "design": part.design.to_record()}
+    return {name: getattr(part, name) for name in fields} | tables
+
+
+def _lines(table: Mapping[str, Any], keys: tuple[str, ...] = ()) -> Iterator[str]:
+    for key, value in table.items():
+        if value is not None and not isinstance(value, dict):
+            yield f"{dotted(key)} = {_value(value)}"
+    for key, value in table.items():
+        if isinstance(value, dict) and value:
+            yield f"\n[{dotted(*keys, key)}]"
+            yield from _lines(value, (*keys, key))
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, str):
+        return quoted(value)
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_value, value))}]"
+    if np.ndim(value) == 2:
+        return "[\n" + "".join(f"    {row},\n" for row in np.asarray(value).tolist()) + "]"
+    # The repr of a float is valid TOML, and is the shortest text that reads back as the same float.
+    return repr(np.asarray(value).tolist()).lower()
+
+
+def _parse(text: str) -> Regression:
+    try:
+        document = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"is not a fit file, or is damaged: {error}. {_REMEDY}") from None
+    if document.get("kind") != _KIND:
+        what = "is a model file, not a fit" if "cells" in document else "is not a fit file"
+        raise InputError(f"{what}. `jaxrisk regress --output` writes one.")
+    number = _entry(document, "format", int, "a whole number")
+    if number != FORMAT:
+        remedy = "Upgrade jaxrisk." if number > FORMAT else _REMEDY
+        raise InputError(f"is {number}, but this jaxrisk reads format {FORMAT}. {remedy}", "format")
+    if document.get("end") != {"whole": True}:
+        raise InputError(f"has been cut short. {_REMEDY}")
+    _check_keys(document, ("format", "kind", *_TEXTS, "notes", "cross_covariance", *_FAMILIES, "end"))
+    fields = {key: _entry(document, key, str, "text") for key in _TEXTS if key in document}
+    _choice(document, "likelihood", LIKELIHOODS)
+    if "period" in document:
+        _choice(document, "period", list(MONTHS))
+    if "notes" in document:
+        fields["notes"] = tuple(map(str, _entry(document, "notes", list, "a list of texts")))
+    sides = [side for side in _FAMILIES if side in document] or ["frequency"]
+    for side in sides:
+        table = _entry(document, side, dict, "a table")
+        with inside(side):
+            fields[side] = _part(table, list(_FAMILIES[side]))
+    if "cross_covariance" in document:
+        shape = tuple(len(fields[side].parameter_names) for side in sides)
+        fields["cross_covariance"] = _matrix(document, "cross_covariance", shape)
+    return Regression(**fields)
+
+
+def _part(table: dict[str, Any], families: Sequence[str]) -> RegressionPart:
+    family, link = _choice(table, "family", families), _choice(table, "link", list(LINKS))
+    extras = EXTRAS[family]
+    _check_keys(
+        table, ("family", "link", "design", "coefficients", *extras, *_STATISTICS, *_COUNTS, *_MATRICES)
+    )
+    record, named = (_entry(table, key, dict, "a table") for key in ("design", "coefficients"))
+    with inside("design"):
+        _check_keys(record, ("formula", "levels", "labels", "state", "history"))
+        design = Design.from_record(record)
+    with inside("coefficients"):
+        _check_keys(named, design.names)
+        # Minus infinity is the coefficient of a group without losses.
+        coefficients = np.array([_number(named, name, -math.inf, math.inf) for name in design.names])
+    least = math.ulp(0) if family in LOSS_FAMILIES else 0.0
+    fields: dict[str, Any] = {
+        name: _number(table, name, least, 1.0 if name == "zero_probability" else math.inf) for name in extras
+    }
+    size = len(coefficients) + len(extras)
+    fields |= {key: _matrix(table, key, (size, size)) for key in _MATRICES if key in table}
+    fields |= {key: _entry(table, key, int, "a whole number") for key in _COUNTS if key in table}
+    fields |= {
+        key: np.float64(_entry(table, key, int | float, "a number")) for key in _STATISTICS if key in table
+    }
+    return RegressionPart(design, family, link, coefficients, **fields)
+
+
+def _check_keys(table: Mapping[str, Any], known: Sequence[str]) -> None:
+    for key in table:
+        if key not in known:
+            raise InputError(f"does not belong here. {suggest(key, known)}", dotted(key))
+
+
+def _entry(table: Mapping[str, Any], key: str, kind: Any, what: str) -> Any:
+    value = table.get(key)
+    if not isinstance(value, kind) or isinstance(value, bool):
+        found = "missing" if value is None else f"{value!r:.60}"
+        raise InputError(f"must be {what}, but is {found}. {_REMEDY}", dotted(key))
+    return value
+
+
+def _choice(table: Mapping[str, Any], key: str, choices: Sequence[str]) -> str:
+    value = _entry(table, key, str, "text")
+    if value not in choices:
+        raise InputError(f"is {value!r:.60}. {suggest(value, choices)}", key)
+    return value
+
+
+def _number(table: Mapping[str, Any], key: str, least: float, above: float) -> np.float64:
+    value = np.float64(str(_entry(table, key, int | float, "a number")))
+    if not least <= value < above:
+        raise InputError(f"cannot be {value}. {_REMEDY}", dotted(key))
+    return value
+
+
+def _matrix(table: Mapping[str, Any], key: str, shape: tuple[int, ...]) -> np.ndarray:
+    try:
+        matrix = np.array(table[key], dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        matrix = np.empty(0)
+    if matrix.shape != shape:
+        raise InputError(f"must be {shape[0]} rows of {shape[-1]} numbers. {_REMEDY}", key)
+    return matrix

@@ -1,0 +1,57 @@
+"""A forecast as tables and as JSON."""
+
+from typing import Any
+
+from rich.text import Text
+
+from jaxrisk.analysis.forecasting import FIGURES, Forecast, PeriodForecast
+from jaxrisk.presentation.numbers import error_bound, significant
+from jaxrisk.presentation.records import _as_tables
+from jaxrisk.presentation.tables import _DERIVATIVE_DIGITS, Report, _table
+
+_HEADINGS = ("Expected count", "Expected loss", "P(no loss)", "VaR", "ES")
+
+
+def forecast_record(result: Forecast) -> dict[str, Any]:
+    """What `jaxrisk forecast --json` prints. Periods are a list, since their order matters."""
+    record = _as_tables(result)
+    for scenario in record["scenarios"].values():
+        scenario["periods"] = [{"period": name, **figures} for name, figures in scenario["periods"].items()]
+    return record
+
+
+def forecast_report(result: Forecast) -> Report:
+    """Each scenario's periods and horizon, and the derivatives of the horizon's figures."""
+    report: Report = []
+    notes = [
+        "Horizon: the sum of the periods' losses, which are independent given the scenario.",
+        "The error is numerical: the fitted parameters are taken as known.",
+    ]
+    if result.likelihood == "offset":
+        notes.append(
+            "This is an offset fit: a period's total is one draw, with the count times a loss's mean."
+        )
+    for name, scenario in result.scenarios.items():
+        rows = [_row(*entry) for entry in (*scenario.periods.items(), ("Horizon", scenario.horizon))]
+        report.append(Text(f"Scenario {name}, with VaR and ES at {result.level}", style="bold"))
+        report.append(_table(("Period", *_HEADINGS, "Relative error"), rows))
+        if slopes := _slopes(scenario.horizon):
+            report.append(_table(("Horizon's derivative in", *_HEADINGS), slopes))
+    if any(scenario.horizon.derivatives for scenario in result.scenarios.values()):
+        notes.append("A covariate rises by one unit in every period. --json has each period's derivatives.")
+    return [*report, Text("\n".join(notes))]
+
+
+def _row(name: str, figures: PeriodForecast) -> list[str]:
+    digits = dict.fromkeys(FIGURES, 6) | {"probability_of_no_loss": 3}
+    shown = (significant(getattr(figures, figure), digits[figure]) for figure in FIGURES)
+    return [name, *shown, error_bound(figures.relative_error)]
+
+
+def _slopes(figures: PeriodForecast) -> list[list[str]]:
+    rows: dict[tuple[str, str], list[str]] = {}
+    for derivatives in (figures.derivatives or {}).values():
+        for kind in ("covariates", "parameters"):
+            for name, slope in getattr(derivatives, kind).items():
+                rows.setdefault((kind, name), [name]).append(significant(slope, _DERIVATIVE_DIGITS))
+    return list(rows.values())
