@@ -45,8 +45,10 @@ from jaxrisk.distributions import (
     ZeroModified,
 )
 from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
+from jaxrisk.estimation.regression import Regression, regress
 from jaxrisk.io import example, load_fit, load_model, save_fit, save_model
 from jaxrisk.model import Cause, Cell, Conditional, Derived, Link, Portfolio, parameters, with_parameters
+from jaxrisk.plots.regression import plot_autocorrelation, plot_fitted, plot_qq
 from jaxrisk.tables import by_period, read_table
 
 __version__ = "0.1.0"
@@ -69,6 +71,8 @@ __all__ = [
     "Capital", "Posterior", "Sensitivity", "Stress", "capital", "deconvolve", "sensitivity", "stress",
     # Tables
     "by_period", "read_table",
+    # Regression
+    "Regression", "regress", "plot_autocorrelation", "plot_fitted", "plot_qq",
     # Forecasts
     "Forecast", "forecast", "load_fit", "save_fit",
     # Failures

@@ -1,4 +1,4 @@
-"""The deviance, as R reports it: twice the log-likelihood lost to a perfect fit, times a loss's dispersion."""
+"""The deviance, as in R: twice the log-likelihood lost to a perfect fit, times a loss's dispersion."""
 
 import numpy as np
 

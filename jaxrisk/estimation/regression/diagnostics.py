@@ -18,6 +18,9 @@ from jaxrisk.estimation.regression.part import RegressionPart
 
 Parts = Mapping[str, RegressionPart]
 
+# Two years of quarters, which shows a seasonal pattern twice.
+LAGS = 8
+
 
 class Autocorrelation(NamedTuple):
     """At lags 1, 2, ..., with the `band` that holds 95% of them by chance, and the Ljung-Box test of all."""

@@ -17,10 +17,16 @@ from jaxrisk.estimation.regression.formula import Formula, parse_formula
 from jaxrisk.estimation.regression.identification import group
 from jaxrisk.estimation.regression.likelihood import Side
 from jaxrisk.estimation.regression.links import LinkLike, checked_link
-from jaxrisk.estimation.regression.observations import Column, observed_rows, read_observations
+from jaxrisk.estimation.regression.observations import (
+    Column,
+    observed_rows,
+    read_observations,
+    require_time_order,
+)
 from jaxrisk.estimation.regression.result import Regression, RowLabels
 from jaxrisk.estimation.regression.search import MAX_STEPS
 from jaxrisk.tables import TableSource, place, read_table
+from jaxrisk.tables.periods import MONTHS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -55,7 +61,7 @@ def regress(
         family: `gamma`, `inverse_gaussian` or `lognormal`.
         likelihood: `exact` for the true law of a sum, or `offset` to scale only the mean by the count.
         count_link, link: A name, or a monotone JAX function from the mean to the linear predictor.
-        period: What one row is, such as `quarter`. It labels the result.
+        period: What one row is, `month`, `quarter` or `year`. It labels the result.
         optimizer: Any optax optimiser, in place of L-BFGS. Newton steps finish either way.
 
     Raises:
@@ -74,7 +80,10 @@ def regress(
     }
     formulas = {name: _within(name, parse_formula, text) for name, text in texts.items()}
     likelihood, count = _settle(formulas, _one_of(likelihood, LIKELIHOODS, "likelihood"), count, exposure)
+    period = period if period is None else _one_of(period, MONTHS, "period")
     frame = read_table(table)
+    if any(map(reach, formulas.values())):
+        require_time_order(frame)
     data, designs, notes = _prepare(frame, texts, formulas, laws, likelihood, count, exposure)
     fit = Regression(
         **estimate(data, designs, optimizer, max_steps),
@@ -161,13 +170,12 @@ def _prepare(
         Column(exposure, "exposure", used["frequency"]) if exposure is not None else None,
     )
     if (idle := exposures == 0).any():
-        notes.append(
-            f"Left out for an exposure of 0: {_rows(idle.sum())}, from {place(frame, int(idle.argmax()))}."
-        )
+        where = place(frame, int(idle.argmax()))
+        notes.append(f"Left out for an exposure of 0: {_rows(idle.sum())}; the first is {where}.")
         used = {name: rows & ~idle for name, rows in used.items()}
     if totals is not None and counts is None and likelihood != "compound":
         for at in np.flatnonzero(used["severity"] & (totals == 0))[:1]:
-            reason = f"{total} is 0, but with no counts each row is one loss. Name the counts or a frequency."
+            reason = f"{total} is 0, but with no counts each row is one loss. Name the counts' column."
             raise InputError(reason, place(frame, at))
         counts = 1.0 * used["severity"]
         notes.append("No counts were named, so each row is taken as one loss.")

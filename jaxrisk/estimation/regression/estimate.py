@@ -182,6 +182,6 @@ def _failure(problem: RegressionData, solution: Solution, optimizer: Any) -> str
         remedies.append("a simpler count family")
     remedies.append("fewer terms, in case they fit some rows perfectly")
     return (
-        f"the fit of the {' and the '.join(problem.sides)} did not converge: after {steps:,} steps the search "
-        f"{_FAILURES[status]}. Try {'; or '.join(remedies)}."
+        f"the fit of the {' and the '.join(problem.sides)} did not converge: after {steps:,} steps "
+        f"the search {_FAILURES[status]}. Try {'; or '.join(remedies)}."
     )

@@ -67,7 +67,7 @@ def total_distribution(
     """The total of `count` losses, where that is in the family: not for an exact lognormal.
 
     Under `offset`, Equation 4 of the RSS paper, only the mean grows with the count. For the gamma and the
-    lognormal the total is then the count times one draw. For the inverse Gaussian that draw has shape / count.
+    lognormal the total is then the count times one draw. An inverse Gaussian draw has shape / count.
     """
     power = 0 if likelihood == "offset" else {"gamma": 1, "inverse_gaussian": 2}[family]
     return loss_distribution(family, count * mean, dispersion / count**power)

@@ -51,7 +51,7 @@ class Block(NamedTuple):
 
 
 def blocks(data: RegressionData) -> dict[Slot, Block]:
-    """The layout of the parameters. A row's term depends on one value of each block, so Hessians are cheap."""
+    """The layout of the parameters. A row's term depends on just one value from each block."""
     layout, first = {}, 0
     for name, side in data.sides.items():
         for slot in ("mean", *EXTRAS[side.family]):

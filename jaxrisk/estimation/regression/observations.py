@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxrisk.errors import InputError
-from jaxrisk.tables import find_column, numbers, place
+from jaxrisk.errors import AccuracyWarning, InputError
+from jaxrisk.tables import dates, find_column, numbers, place
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,6 +27,26 @@ def observed_rows(frame: pd.DataFrame) -> np.ndarray:
     if {"observed", "count"} <= set(frame.columns) and frame["observed"].dtype.kind == "b":
         return frame["observed"].to_numpy(dtype=bool) | frame["count"].notna().to_numpy()
     return np.ones(len(frame), bool)
+
+
+def require_time_order(frame: pd.DataFrame) -> None:
+    """A lag counts rows, so a table that has dates must run forward, one period at a time."""
+    for name in ("period", "date", "quarter", "month", "year"):
+        try:
+            column = find_column(frame, name, "")
+            days = dates(frame, column)
+        except InputError:
+            continue
+        for at in np.flatnonzero(np.diff(days).astype(int) < 0)[:1]:
+            reason = f"{column} goes back in time, but a lag counts rows. Give one series, oldest row first."
+            raise InputError(reason, place(frame, at + 1))
+        steps = np.diff(days).astype(int)
+        for at in np.flatnonzero(steps > 1.5 * np.min(steps[steps > 0], initial=10**6))[:1]:
+            gap = (
+                f"{place(frame, at + 1)}: {column} skips a period, but a lag counts rows. Add those missing."
+            )
+            warnings.warn(gap, AccuracyWarning, stacklevel=3)
+        return
 
 
 def read_observations(

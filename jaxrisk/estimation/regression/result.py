@@ -94,13 +94,15 @@ class Regression(Node):
         return self._table(diagnostics.fitted_values(self._data(), self.parts))
 
     def residuals(self, seed: int = 0) -> pd.DataFrame:
-        """Quantile residuals of each `count`, and of each `total` given it: standard normal if the fit is right.
+        """Quantile residuals of each `count`, and each `total` given it: standard normal in a sound fit.
 
         A count's residual is random within the jump of its cdf, and `seed` fixes the draw.
         """
         return self._table(diagnostics.quantile_residuals(self._data(), self.parts, seed))
 
-    def autocorrelation(self, lags: int = 8, seed: int = 0) -> dict[str, diagnostics.Autocorrelation]:
+    def autocorrelation(
+        self, lags: int = diagnostics.LAGS, seed: int = 0
+    ) -> dict[str, diagnostics.Autocorrelation]:
         """Of each column of `residuals`. It means something only if the rows are in order of time."""
         residuals = diagnostics.quantile_residuals(self._data(), self.parts, seed)
         return {name: diagnostics.autocorrelation(values, lags) for name, values in residuals.items()}

@@ -82,7 +82,7 @@ def _information(data: RegressionData, values: dict[Slot, Array]) -> tuple[dict[
 
 @jax.jit(static_argnames="optimizer")
 def search(data: RegressionData, start: Array, held: Array, optimizer: Any, max_steps: int) -> Solution:
-    """The optimum with the `held` parameters at 0. A coefficient that starts at minus infinity stays there."""
+    """The optimum with the `held` parameters at 0. A start of minus infinity stays there."""
     start = jax.lax.stop_gradient(start)
     data, lost = without_lost_rows(data, start), jnp.isneginf(start)
     held, start = held | lost, jnp.where(held | lost, 0, start)

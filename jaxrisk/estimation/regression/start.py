@@ -36,7 +36,7 @@ def starting_values(data: RegressionData, held: np.ndarray, crowding: float = 1.
 def _regress(
     data: RegressionData, name: str, rows: np.ndarray, rate: np.ndarray, volume: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Least squares on the link's scale, with rates drawn toward their mean until every fitted one is valid."""
+    """Least squares on the link's scale, with rates drawn to their mean until each fitted one is valid."""
     link, overall = link_function(data.sides[name].link), np.average(rate, weights=volume)
     norms = np.linalg.norm(rows, axis=0)
     norms[norms == 0] = 1
@@ -70,7 +70,7 @@ def _dispersion(family: str, average: np.ndarray, mean: np.ndarray, volume: np.n
 
 
 def _guessed_counts(data: RegressionData, crowding: float) -> np.ndarray:
-    """Poisson counts with the totals' share of zeros; with no zeros, their spread under exponential losses."""
+    """Poisson counts with the totals' share of zeros; with none, their spread under exponential losses."""
     used = data.frequency.weights > 0
     exposure = np.where(used, data.exposure, 1) / data.exposure[used].mean()
     zeros, rates = np.mean(data.total[used] == 0), (data.total / exposure)[used]

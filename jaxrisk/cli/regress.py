@@ -1,0 +1,133 @@
+"""`jaxrisk regress`."""
+
+import os
+import sys
+from typing import Annotated, Any
+
+import typer
+
+from jaxrisk.cli.options import AsJson
+from jaxrisk.cli.output import show
+from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet
+from jaxrisk.errors import InputError
+from jaxrisk.estimation import regression
+from jaxrisk.plots.regression import PICTURE_FORMATS, save_plots
+from jaxrisk.presentation import strict_json
+from jaxrisk.presentation.regression_record import regression_record
+from jaxrisk.presentation.regression_report import regression_report
+from jaxrisk.tables import by_period, read_table
+
+Text = str | None
+Table = Annotated[
+    str, typer.Argument(metavar="TABLE", help="A row for each period or group; with --date, for each loss.")
+]
+
+
+def _option(name: str, metavar: str, text: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=text)
+
+
+def regress(
+    table: Table,
+    frequency: Annotated[
+        Text, _option("--frequency", "FORMULA", "Such as 'count ~ x'; '~ x' if only totals were recorded.")
+    ] = None,
+    severity: Annotated[Text, _option("--severity", "FORMULA", "Such as 'total ~ x'.")] = None,
+    exposure: Annotated[Text, _option("--exposure", "COL", "Multiplies the expected count.")] = None,
+    count: Annotated[Text, _option("--count", "COL", "The counts, if there is no --frequency.")] = None,
+    count_family: Annotated[
+        str,
+        _option("--count-family", "F", "poisson or negative_binomial; zero_inflated_ may precede either."),
+    ] = "poisson",
+    family: Annotated[str, _option("--family", "F", "gamma, inverse_gaussian or lognormal.")] = "gamma",
+    likelihood: Annotated[
+        str, _option("--likelihood", "L", "exact, or offset to scale only the mean by the count.")
+    ] = "exact",
+    count_link: Annotated[str, _option("--count-link", "LINK", "The link of the expected count.")] = "log",
+    link: Annotated[
+        str, _option("--link", "LINK", "Of one loss's mean: log, identity, inverse, sqrt.")
+    ] = "log",
+    date: Annotated[
+        Text, _option("--date", "COL", "The date of each loss; makes `count` and `total`.")
+    ] = None,
+    amount: Annotated[Text, _option("--amount", "COL", "With --date: the amount of each loss.")] = None,
+    period: Annotated[
+        Text, _option("--period", "P", "month, quarter (the default with --date) or year.")
+    ] = None,
+    covariates: Annotated[
+        Text, _option("--covariates", "TABLE", "With --date: a row for each period.")
+    ] = None,
+    covariate_date: Annotated[Text, _option("--covariate-date", "COL", "Dates the covariates.")] = None,
+    start: Annotated[Text, _option("--start", "PERIOD", "With --date: the first period observed.")] = None,
+    end: Annotated[Text, _option("--end", "PERIOD", "With --date: the last period observed.")] = None,
+    robust: Annotated[
+        bool, typer.Option("--robust", help="P-values and intervals from robust errors.")
+    ] = False,
+    backtest: Annotated[
+        int | None, _option("--backtest", "N", "Forecast the last N rows from the rest.")
+    ] = None,
+    diagnostics: Annotated[
+        bool, typer.Option("--diagnostics/--no-diagnostics", help="Likelihood-ratio tests and residuals.")
+    ] = True,
+    plots: Annotated[Text, _option("--plots", "FILE", "Draw the diagnostics: .png, .svg or .pdf.")] = None,
+    sheet: Sheet = None,
+    encoding: Encoding = None,
+    delimiter: Delimiter = None,
+    decimal: Decimal = None,
+    day_first: DayFirst = None,
+    as_json: AsJson = False,
+) -> None:
+    """Fit the counts and the sizes of losses to covariates.
+
+    \b
+    Example:
+      jaxrisk regress motor.csv --exposure years \\
+        --frequency 'claims ~ factor(zone)' --severity 'paid ~ age'
+      jaxrisk regress events.csv --date date --amount amount --covariates macro.csv \\
+        --frequency 'count ~ lag(unemployment, 1)' --severity 'total ~ volatility'
+    """
+    if plots is not None:
+        _check_plots(os.path.expanduser(plots))
+    reading: dict[str, Any] = {"encoding": encoding, "decimal": decimal, "day_first": day_first}
+    frame = read_table(table, sheet=sheet, delimiter=delimiter, **reading)
+    try:
+        if date is not None and amount is not None:
+            period, count = period or "quarter", count or (None if frequency else "count")
+            beside = None if covariates is None else read_table(covariates, **reading)
+            window: dict[str, Any] = {"start": start, "end": end, "covariate_date": covariate_date}
+            frame = by_period(frame, date=date, amount=amount, period=period, covariates=beside, **window)
+        elif any(given is not None for given in (date, amount, covariates, covariate_date, start, end)):
+            raise InputError("a list of dated losses needs both --date and --amount.")
+        fit = regression.regress(
+            frame,
+            frequency=frequency,
+            severity=severity,
+            exposure=exposure,
+            count=count,
+            count_family=count_family,
+            family=family,
+            likelihood=likelihood,
+            count_link=count_link,
+            link=link,
+            period=period,
+        )
+        record = regression_record(fit, robust=robust, diagnostics=diagnostics, backtest=backtest)
+    except InputError as error:
+        if not error.path.isidentifier():
+            raise
+        raise InputError(error.reason, "--" + error.path.replace("_", "-")) from None
+    if plots is not None:
+        save_plots(fit, os.path.expanduser(plots))
+        print(f"Wrote the plots to {plots}", file=sys.stderr)
+    if as_json:
+        print(strict_json(record))
+    else:
+        show(regression_report(record))
+
+
+def _check_plots(file: str) -> None:
+    """Refuse before the fit, which takes a while."""
+    if os.path.splitext(file)[1].lower() not in PICTURE_FORMATS:
+        raise InputError(f"must end in {', '.join(PICTURE_FORMATS)}, but is {file!r}.", "--plots")
+    if os.path.isdir(file) or not os.path.isdir(os.path.dirname(file) or "."):
+        raise InputError(f"cannot write {file!r}. Name a file in a folder that exists.", "--plots")

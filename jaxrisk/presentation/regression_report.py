@@ -1,0 +1,143 @@
+"""A regression's record as the summary that a validator reads."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from rich.text import Text
+
+from jaxrisk.presentation.numbers import significant
+from jaxrisk.presentation.tables import Report, _table
+
+Record = Mapping[str, Any]
+
+_LIKELIHOODS = {
+    "exact": "each total is a sum of its losses",
+    "offset": "the count scales only the total's mean",
+    "compound": "the counts are summed out",
+}
+# A p-value below this earns a remark. It is strict, since a summary makes several such checks.
+_NOTABLE = 0.01
+
+
+def regression_report(record: Record) -> Report:
+    """Each part's estimates, figures and tests, then the residuals and the backtest."""
+    report: Report = []
+    sides = [name for name in ("frequency", "severity") if name in record]
+    for name in sides:
+        report += _part(record, name)
+    if len(sides) == 2:
+        report.append(Text(f"Whole fit: {_criteria(record)}"))
+    if "residuals" in record:
+        report += _residuals(record)
+    if "backtest" in record:
+        report += _backtest(record["backtest"])
+    steps = " and ".join(str(record[name]["steps"]) for name in sides[record["likelihood"] == "compound" :])
+    errors = "robust errors" if record["robust"] else "the Hessian's errors"
+    closing = f"Status: {record['status']}, in {steps} steps. P-values and intervals use {errors}."
+    return [*report, Text("\n".join([*record["notes"], *_remarks(record), closing]))]
+
+
+def _part(record: Record, name: str) -> Report:
+    part = record[name]
+    about = f"{part['family'].replace('_', ' ')}, {part['link']} link, {part['observations']:,} rows"
+    if name == "severity":
+        about += f"; {record['likelihood']} likelihood: {_LIKELIHOODS[record['likelihood']]}"
+    elif record["exposure"]:
+        about += f", exposure {record['exposure']}"
+    keys = ("coefficients", "standard_errors", "robust_standard_errors", "intervals")
+    rows = [_row(term, *(part[key][term] for key in keys), p) for term, p in part["p_values"].items()]
+    for extra in ("dispersion", "zero_probability"):
+        if part.get(extra) is not None:
+            endings = ("", "_standard_error", "_robust_standard_error", "_interval")
+            rows.append(_row(extra, *(part[extra + ending] for ending in endings), math.nan))
+    lines = [] if record["likelihood"] == "compound" else [_criteria(part).replace("log", "Log", 1)]
+    if part["deviance"] is not None:
+        freedom = part["residual_degrees_of_freedom"]
+        lines.append(f"Deviance {significant(part['deviance'])} on {freedom:,} degrees of freedom")
+    if part["levels"]:
+        lines.append("First levels: " + ", ".join(f"{key} = {row[0]}" for key, row in part["levels"].items()))
+    report: Report = [
+        Text.assemble(
+            (f"{name.capitalize()}: {part['formula']}", "bold"), f"\n{about[0].upper()}{about[1:]}"
+        ),
+        _table(("Term", "Estimate", "Std. error", "Robust", "95% from", "to", "P-value"), rows),
+        *([Text("\n".join(lines))] if lines else []),
+    ]
+    tests = [
+        (term, _fixed(test["statistic"]), str(test["degrees_of_freedom"]), _p_value(test["p_value"]))
+        for term, test in part.get("likelihood_ratio_tests", {}).items()
+    ]
+    headings = ("Likelihood-ratio test of", "Statistic", "Degrees of freedom", "P-value")
+    return report + ([_table(headings, tests)] if tests else [])
+
+
+def _row(term: str, *figures: Any) -> tuple[str, ...]:
+    value, error, robust, interval, p_value = figures
+    estimate = "none finite" if math.isinf(value) else significant(value)
+    if math.isnan(error):
+        return term, estimate, *[""] * 5
+    spread = [significant(error, 4), significant(robust, 4), *map(significant, interval)]
+    return term, estimate, *spread, _p_value(p_value)
+
+
+def _criteria(record: Record) -> str:
+    value, aic, bic = (_fixed(record[key]) for key in ("log_likelihood", "aic", "bic"))
+    return f"log-likelihood {value}, AIC {aic}, BIC {bic}"
+
+
+def _fixed(value: float, decimals: int = 3) -> str:
+    return f"{value:z,.{decimals}f}" if math.isfinite(value) else significant(value)
+
+
+def _p_value(value: float) -> str:
+    return "" if math.isnan(value) else "<0.0001" if value < 1e-4 else f"{value:.4f}"
+
+
+def _residuals(record: Record) -> Report:
+    rows = [
+        (
+            name,
+            *(_fixed(found[key], 2) for key in ("mean", "sd", "largest")),
+            found["largest_row"] or "",
+            _fixed([*found["autocorrelation"], math.nan][0], 2),
+            _p_value(found["ljung_box_p_value"]),
+        )
+        for name, found in record["residuals"].items()
+    ]
+    sums = [(name, *map(significant, pair.values())) for name, pair in record["fitted"].items()]
+    return [
+        _table(("Quantile residuals", "Mean", "Sd", "Largest", "In row", "Lag 1", "Ljung-Box p"), rows),
+        _table(("Over all rows", "Actual", "Expected"), sums),
+    ]
+
+
+def _backtest(rows: list[Record]) -> Report:
+    formats: dict[str, tuple[str, Any]] = {
+        "count": ("Count", "{:,.0f}".format),
+        "expected_count": ("Expected", lambda value: significant(value, 4)),
+        "count_level": ("Level", "{:.3f}".format),
+        "total": ("Total", significant),
+        "expected_total": ("Expected", significant),
+        "total_level": ("Level", "{:.3f}".format),
+    }
+    shown = {key: value for key, value in formats.items() if key in rows[0]}
+    sums = {key: math.nan if key.endswith("level") else sum(row[key] for row in rows) for key in shown}
+    cells = [
+        (row["row"], *("" if math.isnan(row[key]) else write(row[key]) for key, (_, write) in shown.items()))
+        for row in (*rows, {"row": "Sum", **sums})
+    ]
+    legend = "Level: where the actual fell in its forecast; for a total, given any count that was recorded."
+    return [_table(("Backtest", *(heading for heading, _ in shown.values())), cells), Text(legend)]
+
+
+def _remarks(record: Record) -> Iterator[str]:
+    """What the residuals say against the standard errors."""
+    for name, found in record.get("residuals", {}).items():
+        side = record["frequency" if name == "count" else "severity"]
+        # The sd of n standard normal draws has a standard error of 1 / sqrt(2 n).
+        if found["sd"] > 1.05 + 2.58 / math.sqrt(2 * side["observations"]):
+            remedy = "negative_binomial" if side["family"].endswith("poisson") else "another family"
+            yield f"The {name}s vary more than the fit allows, so it understates risk. Try {remedy}."
+        if found["ljung_box_p_value"] < _NOTABLE:
+            yield f"The {name}s' residuals follow those of nearby rows, so both errors may be too small."
