@@ -23,22 +23,22 @@ _PROBES = 10
 
 
 class Sums(NamedTuple):
-    """Rows that each ask about a sum of `count` losses of unit scale, at x."""
+    """Rows that each ask about a sum of n losses of unit scale, at x."""
 
     x: Array
-    count: Array
+    n: Array
     shape: Array
 
 
 def _exponent(family: Family, rows: Sums, s: Array) -> tuple[Array, Array, Transform]:
     """s x + n log L(s), and its derivative."""
     one = family.transform(s, *_ROUGH, rows.shape)
-    return s * rows.x + rows.count * one.log, rows.x + rows.count * one.slope, one
+    return s * rows.x + rows.n * one.log, rows.x + rows.n * one.slope, one
 
 
 def is_upper(family: Family, rows: Sums) -> Array:
     """Whether x is above the mean."""
-    return jnp.log(rows.x / rows.count) > family.log_mean(rows.shape)
+    return jnp.log(rows.x / rows.n) > family.log_mean(rows.shape)
 
 
 def find_start(family: Family, rows: Sums) -> tuple[Array, Array]:
@@ -49,8 +49,8 @@ def find_start(family: Family, rows: Sums) -> tuple[Array, Array]:
     """
     upper = is_upper(family, rows)
     sign = jnp.where(upper, -1.0, 1.0)
-    deficit = family.log_mean(rows.shape) - jnp.log(rows.x / rows.count)
-    beyond = 10 * rows.count * (2 + jnp.abs(deficit)) * (1 + family.spread(rows.shape) ** -2)
+    deficit = family.log_mean(rows.shape) - jnp.log(rows.x / rows.n)
+    beyond = 10 * rows.n * (2 + jnp.abs(deficit)) * (1 + family.spread(rows.shape) ** -2)
     high = jnp.log(jnp.where(upper, family.limit(rows.shape) * rows.x, beyond))
 
     def unsettled(state: tuple[Array, ...]) -> Array:
@@ -68,7 +68,8 @@ def find_start(family: Family, rows: Sums) -> tuple[Array, Array]:
         return low, high, jnp.where(onward, value.real, level), steps + 1
 
     low = jnp.minimum(high - 1, -4.0)
-    low, _, level, _ = jax.lax.while_loop(unsettled, halve, (low, high, 0 * low, jnp.asarray(0)))
+    state: tuple[Array, ...] = (low, high, 0 * low, jnp.asarray(0))
+    low, _, level, _ = jax.lax.while_loop(unsettled, halve, state)
     return sign * jnp.exp(low) / rows.x, level
 
 
@@ -81,7 +82,7 @@ def find_length(family: Family, rows: Sums, start: Array, level: Array, heading:
         power = jnp.clip(-length * (slope * heading).real / fall, 1, 3)
         return length * jnp.minimum((DEPTH / fall) ** (1 / power), 8)
 
-    gaussian = jnp.sqrt(4 * DEPTH * rows.count) / family.spread(rows.shape)
+    gaussian = jnp.sqrt(4 * DEPTH * rows.n) / family.spread(rows.shape)
     return jax.lax.fori_loop(0, 5, improve, (2 * DEPTH + gaussian) / rows.x)
 
 

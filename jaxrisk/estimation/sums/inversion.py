@@ -53,13 +53,13 @@ def _piece(family: Family, rule: Rule, power: int, rows: Sums, s: Array, ds: Arr
     """A log scale, and in that unit: the integral, its five derivatives, and its error."""
     nodes, weights = gauss_legendre(rule.outer)
     one = family.transform(s, rule.inner, _TRANSFORM_DEPTH, rows.shape)
-    by_x, by_shape, on_axis = s * rows.x, rows.count * one.first, s.imag == 0
-    exponent = by_x + rows.count * one.log - jnp.where(on_axis, one.excess, 0)
+    by_x, by_shape, on_axis = s * rows.x, rows.n * one.first, s.imag == 0
+    exponent = by_x + rows.n * one.log - jnp.where(on_axis, one.excess, 0)
     factor = ds if power else ds / s
     size = exponent.real + jnp.log(jnp.abs(factor) * jnp.where(on_axis, jnp.abs(exponent.imag) + 1e-300, 1))
     scale = size.max(0)
     terms = jnp.exp(exponent - scale) * factor
-    by_both = [by_x * (1 + by_x), by_x * by_shape, by_shape**2 + rows.count * one.second]
+    by_both = [by_x * (1 + by_x), by_x * by_shape, by_shape**2 + rows.n * one.second]
     parts = (terms * jnp.stack([jnp.ones_like(s), by_x, by_shape, *by_both])).imag
     # Gauss's rule is exact to twice the degree that its samples resolve, so its error is near the square
     # of the last Legendre coefficients.
@@ -67,7 +67,7 @@ def _piece(family: Family, rule: Rule, power: int, rows: Sums, s: Array, ds: Arr
     bulk = weights @ jnp.abs(parts[0]) + 1e-300
     unresolved = jnp.sum(jnp.abs(legendre @ parts[0]), 0) ** 2 / bulk
     cut_off = jnp.exp(jnp.where(on_axis[0], size[0], size[-1]) - scale)
-    round_off = 1e-15 * bulk * (rows.count + jnp.abs(by_x).max(0) + jnp.abs(scale))
+    round_off = 1e-15 * bulk * (rows.n + jnp.abs(by_x).max(0) + jnp.abs(scale))
     return scale, jnp.concatenate([weights @ parts, (unresolved + cut_off + round_off)[None]])
 
 
@@ -84,7 +84,7 @@ def _batch(family: Family, rule: Rule, power: int, rows: Sums) -> Array:
     # Both pieces have their finest detail next to the start, so the nodes are crowded there.
     axis = -jnp.exp(high - (high - low) * (1 - nodes) * (1 - nodes / 2)) + 0j
     # The more skewed the sum, the nearer the ray passes to a singularity, and the more they are crowded.
-    skew = 1 / (1 + rows.count / (10 * family.spread(rows.shape) ** 2))
+    skew = 1 / (1 + rows.n / (10 * family.spread(rows.shape) ** 2))
     s = jnp.stack([start + ray * nodes**2 * (1 - skew + skew * nodes), axis])
     ds = jnp.stack([ray * nodes * (2 - 2 * skew + 3 * skew * nodes), axis * (high - low) * (1.5 - nodes)])
 
