@@ -1,0 +1,1 @@
+"""Fits of severities, and of their frequencies, to single losses."""
