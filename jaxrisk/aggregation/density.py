@@ -16,8 +16,8 @@ from jaxrisk.aggregation.hybrid import Hybrid
 from jaxrisk.aggregation.inversion import Scale
 from jaxrisk.aggregation.serving import Source
 from jaxrisk.aggregation.verdicts import WORST_ERROR, judge, spoil, traced_tolerance
-from jaxrisk.errors import AccuracyWarning
-from jaxrisk.numerics.pytree import Node, concrete, held_fixed
+from jaxrisk.errors import AccuracyWarning, InputError
+from jaxrisk.numerics.pytree import Node, concrete, eager, held_fixed
 
 _MOST_TRACED_SCALES = 8
 _MOST_EXTRA_SCALES = 16
@@ -101,7 +101,16 @@ class Density(Node):
         """E[max(total - x, 0)]."""
         return self._at_total("stop_loss", x)
 
+    def _check_usable(self) -> None:
+        """A density that was made under `jit` or `vmap` may be asked for figures outside it."""
+        if self._scales.smooth.ndim > 2:
+            raise InputError("this is a batch of densities. Ask for its figures inside jax.vmap.")
+        valid = eager(self._valid)
+        if valid is not None and not valid:
+            raise InputError("this density's model has a parameter out of range. Aggregate it outside jit.")
+
     def _tails(self, levels: Any) -> measures.Tail:
+        self._check_usable()
         tails = measures.tails(self._scales, levels)
         if not self._sizes:
             return tails
@@ -137,6 +146,7 @@ class Density(Node):
         return value.reshape(levels.shape)
 
     def _points(self, kind: str, x: Any) -> measures.Figure:
+        self._check_usable()
         figures = measures.at_points(kind, self._scales, x)
         if not self._sizes:
             return figures

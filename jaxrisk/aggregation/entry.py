@@ -83,7 +83,8 @@ def prepare(model: Model, given: Mapping[str, Any] | None, do: Mapping[str, Any]
     for name in given.keys() & do.keys():
         raise InputError(f"the cause {name!r} is both given and set. Keep one of the two.", "given")
     source: Source
-    if linked_causes(portfolio) or any(cause.states is None for cause in portfolio.causes.values()):
+    causes = portfolio.causes.values()
+    if causes and (linked_causes(portfolio) or any(cause.states is None for cause in causes)):
         source, links_hold = hybrid_of(portfolio, given, do)
         valid = links_hold & valid
     else:

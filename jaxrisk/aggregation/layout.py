@@ -44,7 +44,7 @@ def lay_out(
 ) -> Layout:
     """A cause that is given or set keeps its axis, with one state. `edges` of NaN are chosen here."""
     names, fixed = tuple(portfolio.causes), {**given, **do}
-    has_links = bool(edges or linked_causes(portfolio))
+    has_links = bool(edges or (names and linked_causes(portfolio)))
     axes: dict[str, Axis] = {}
     tables, checks, scopes = {}, {}, {}
     outside: dict[str, Array] = {}

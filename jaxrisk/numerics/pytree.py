@@ -86,6 +86,8 @@ def _show(value: Any) -> str:
 def concrete(tree: T) -> T | None:
     """The values of a pytree, free of derivatives, or None under `jit` or `vmap`, where there are none."""
     leaves, structure = jax.tree.flatten(tree)
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        return tree
     for position, leaf in enumerate(leaves):
         if isinstance(leaf, jax.core.Tracer):
             leaves[position] = leaf.to_concrete_value()
@@ -124,6 +126,11 @@ def held_fixed(tree: T) -> T:
     return jax.lax.stop_gradient(tree) if known is None else known
 
 
+@jax.jit
+def _constant() -> float:
+    return 0.0
+
+
 def eager(tree: T) -> T | None:
     """Like `concrete`, but None anywhere inside `jit`, where results from constants are traced too."""
-    return None if isinstance(jnp.zeros(()), jax.core.Tracer) else concrete(tree)
+    return None if isinstance(_constant(), jax.core.Tracer) else concrete(tree)

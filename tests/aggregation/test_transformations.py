@@ -35,6 +35,7 @@ def test_first_and_second_derivatives_match_differences():
     np.testing.assert_allclose(hessian, differences(jacobian, POINT, 1e-3)[:2], rtol=1e-3)
 
 
+@pytest.mark.smoke
 def test_new_values_do_not_compile_again_and_failures_are_nan():
     traces = []
 
@@ -77,6 +78,9 @@ def test_a_density_passes_through_jit():
     total = jax.jit(aggregate)(Cell(Poisson(1000.0), Exponential(1.0)))
     assert total.value_at_risk(0.999) == pytest.approx(1142.457226)
     assert jax.jit(lambda density: density.mean)(total) == pytest.approx(1000)
+    invalid = jax.jit(aggregate)(jax.tree.map(np.negative, Cell(Poisson(1000.0), Exponential(1.0))))
+    with pytest.raises(jaxrisk.InputError, match="out of range"):
+        invalid.value_at_risk(0.999)
 
 
 def test_a_tolerance_out_of_reach_gives_a_warning():
