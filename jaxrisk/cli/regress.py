@@ -12,6 +12,7 @@ from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sh
 from jaxrisk.errors import InputError
 from jaxrisk.estimation import regression
 from jaxrisk.plots.regression import PICTURE_FORMATS, save_plots
+from jaxrisk.io import save_fit
 from jaxrisk.presentation import strict_json
 from jaxrisk.presentation.regression_record import regression_record
 from jaxrisk.presentation.regression_report import regression_report
@@ -70,6 +71,7 @@ def regress(
         bool, typer.Option("--diagnostics/--no-diagnostics", help="Likelihood-ratio tests and residuals.")
     ] = True,
     plots: Annotated[Text, _option("--plots", "FILE", "Draw the diagnostics: .png, .svg or .pdf.")] = None,
+    output: Annotated[Text, _option("--output", "FIT", "Save the fit, for `jaxrisk forecast`.")] = None,
     sheet: Sheet = None,
     encoding: Encoding = None,
     delimiter: Delimiter = None,
@@ -88,6 +90,8 @@ def regress(
     """
     if plots is not None:
         _check_plots(os.path.expanduser(plots))
+    if output is not None:
+        _check_output(output, [table, covariates or table])
     reading: dict[str, Any] = {"encoding": encoding, "decimal": decimal, "day_first": day_first}
     frame = read_table(table, sheet=sheet, delimiter=delimiter, **reading)
     try:
@@ -116,6 +120,9 @@ def regress(
         if not error.path.isidentifier():
             raise
         raise InputError(error.reason, "--" + error.path.replace("_", "-")) from None
+    if output is not None:
+        save_fit(fit, output)
+        print(f"Wrote the fit to {output}", file=sys.stderr)
     if plots is not None:
         save_plots(fit, os.path.expanduser(plots))
         print(f"Wrote the plots to {plots}", file=sys.stderr)
@@ -123,6 +130,14 @@ def regress(
         print(strict_json(record))
     else:
         show(regression_report(record))
+
+
+def _check_output(output: str, tables: list[str]) -> None:
+    file = os.path.expanduser(output)
+    if os.path.realpath(file) in (os.path.realpath(os.path.expanduser(table)) for table in tables):
+        raise InputError("is a table that was read. Name another file, to keep the data.", "--output")
+    if not file or os.path.isdir(file) or not os.path.isdir(os.path.dirname(file) or "."):
+        raise InputError(f"cannot write {output!r}. Name a file in a folder that exists.", "--output")
 
 
 def _check_plots(file: str) -> None:

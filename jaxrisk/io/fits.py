@@ -14,7 +14,6 @@ from jaxrisk.io.text import FilePath, in_file, read_text, write_text
 from jaxrisk.model.names import dotted, inside, quoted
 from jaxrisk.numerics.links import LINKS
 from jaxrisk.numerics.pytree import concrete
-from jaxrisk.tables.periods import MONTHS
 
 FORMAT = 1
 _KIND = "regression"
@@ -104,8 +103,6 @@ def _parse(text: str) -> Regression:
     _check_keys(document, ("format", "kind", *_TEXTS, "notes", "cross_covariance", *_FAMILIES, "end"))
     fields = {key: _entry(document, key, str, "text") for key in _TEXTS if key in document}
     _choice(document, "likelihood", LIKELIHOODS)
-    if "period" in document:
-        _choice(document, "period", list(MONTHS))
     if "notes" in document:
         fields["notes"] = tuple(map(str, _entry(document, "notes", list, "a list of texts")))
     sides = [side for side in _FAMILIES if side in document] or ["frequency"]

@@ -25,8 +25,7 @@ def make_fit():
             _part(LOSSES, family, [1.0, 0.4], dispersion=0.5),
             likelihood,
             exposure="staff",
-            period="quarter",
-            last_period="2024Q4",
+            last_period="2024 Q4",
         )
 
     return make

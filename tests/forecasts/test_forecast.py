@@ -1,5 +1,6 @@
 """Forecasts against series in SciPy, and their derivatives against differences of those."""
 
+import dataclasses
 import json
 
 import numpy as np
@@ -105,6 +106,17 @@ def test_the_command_forecasts_a_saved_fit_to_every_digit(make_fit, scenarios, r
     assert f"{result.scenarios['mild'].horizon.value_at_risk:.3f}" in table and "frequency.lag(rate)" in table
 
 
+def test_an_infinite_slope_costs_only_the_derivatives_in_its_covariate(make_fit, scenarios):
+    fit = make_fit()
+    design = dataclasses.replace(fit.severity.design, formula="total ~ sqrt(index - 2)")
+    fit = fit._replaced(severity=fit.severity._replaced(design=design))
+    with pytest.warns(jaxrisk.AccuracyWarning, match="left undefined"):
+        whole = jaxrisk.forecast(fit, scenarios[2:].assign(index=[2, 3]), LEVEL).scenarios["adverse"].horizon
+    slopes = whole.derivatives["value_at_risk"]
+    assert np.isnan(slopes.covariates["index"])
+    assert np.isfinite([slopes.covariates["rate"], *slopes.parameters.values()]).all()
+
+
 def test_a_group_without_losses_forecasts_none(make_fit, scenarios):
     fit = make_fit()
     fit = fit._replaced(frequency=fit.frequency._replaced(coefficients=np.array([0.1, 0.2, -np.inf, 0.05])))
@@ -123,7 +135,7 @@ def test_a_group_without_losses_forecasts_none(make_fit, scenarios):
         ({"rate": [4, 4, 8e3, 9]}, "row 3: the fit gives no finite, positive expected count"),
         ({"staff": [1, 0, 1, 1]}, "row 1, column 'staff': the exposure is 0"),
         ({"Scenario": "one"}, "row 2: the quarter of '2025 Q1' already has a row.*--scenario"),
-        ({"period": ["2025Q2", "2025Q3"] * 2}, "row 0: .*which ends in 2024Q4"),
+        ({"period": ["2025Q2", "2025Q3"] * 2}, "row 0: .*which ends in 2024 Q4"),
         ({"period": ["2025Q1", "2025Q3"] * 2}, "row 1: '2025Q3' is not the period after '2025Q1'"),
         ({"period": [2025, 2026] * 2}, "does not say in which quarter"),
     ],

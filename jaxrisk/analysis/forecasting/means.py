@@ -51,16 +51,23 @@ def follow(fit: Regression, scenario: Scenario) -> Path:
                 "It must be above 0."
             )
 
-    def means(coefficients: dict[str, Any], columns: dict[str, Any]) -> tuple[Any, Any]:
+    def means(coefficients: dict[str, Any], columns: dict[str, Any]) -> Any:
         found = []
         for side, part in parts.items():
             matrix = part.design.matrix(rows, {name: columns[own] for name, own in spellings[side].items()})
             found.append(mean_at(part.link, matrix, coefficients[side]))
-        both = jnp.stack([found[0] * (1.0 if exposure is None else columns[exposure]), found[1]])
-        return both, both
+        return jnp.stack([found[0] * (1.0 if exposure is None else columns[exposure]), found[1]])
+
+    @jax.jit
+    def differentiated(coefficients: dict[str, Any], columns: dict[str, Any]) -> Any:
+        # One column at a time, so that an infinite slope in one does not make all the others NaN.
+        def in_column(name: str) -> Any:
+            return jax.jacfwd(lambda values: means(coefficients, columns | {name: values}))(columns[name])
+
+        jacobians = jax.jacfwd(means)(coefficients, columns), {name: in_column(name) for name in columns}
+        return jacobians, means(coefficients, columns)
 
     coefficients = {side: np.asarray(part.coefficients) for side, part in parts.items()}
-    differentiated = jax.jit(jax.jacfwd(means, (0, 1), has_aux=True))
     jacobians, (counts, losses) = jax.tree.map(np.array, differentiated(coefficients, columns))
     # Where no loss can occur, its size is of no account.
     losses[counts == 0] = 1.0

@@ -11,9 +11,10 @@ from jaxrisk.errors import InputError
 from jaxrisk.estimation.regression import Regression
 from jaxrisk.estimation.regression.design import lags_of, reach
 from jaxrisk.tables import find_column, labels, place
-from jaxrisk.tables.calendars import date_parts
+from jaxrisk.tables.calendars import date_parts, spans
 from jaxrisk.tables.columns import date_spans, first_column
-from jaxrisk.tables.periods import ordinals, period_label
+from jaxrisk.tables.numerals import Flaw
+from jaxrisk.tables.periods import MONTHS, ordinals
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,6 +28,26 @@ class Scenario(NamedTuple):
 
     rows: pd.DataFrame
     periods: list[str]
+
+
+class _History(NamedTuple):
+    """Whether a fitted row is a month, a quarter or a year, and the last one's ordinal; None if unknown."""
+
+    unit: str | None
+    last: int | None
+
+
+def _history(fit: Regression) -> _History:
+    unit = fit.period if fit.period in MONTHS else None
+    found = spans([fit.last_period or ""], None, lambda message: None)
+    if isinstance(found, Flaw):
+        return _History(unit, None)
+    start, months = found[0]
+    # A year in the last row does not make each row a year, if the fit says that they are shorter.
+    unit = unit if fit.period else next((name for name in MONTHS if MONTHS[name] == months), None)
+    if unit is None or months > MONTHS[unit]:
+        return _History(unit, None)
+    return _History(unit, int(np.datetime64(start, "M").astype(int)) // MONTHS[unit])
 
 
 def longest_lag(fit: Regression) -> int:
@@ -50,10 +71,10 @@ def split(
     date = _date_column(table, used) if date is None else find_column(table, date, "date")
     names = np.full(len(table), "all", object) if scenario is None else labels(table, scenario)
     periods = None if date is None else labels(table, date)
-    times = None
+    times, history = None, _history(fit)
     if date is not None and periods is not None and any(map(date_parts, set(periods))):
-        if fit.period is not None:
-            times = ordinals(table, date, fit.period)
+        if history.unit is not None:
+            times = ordinals(table, date, history.unit)
         elif longest_lag(fit):
             times = _steps(*date_spans(table, date))
     scenarios = {}
@@ -61,7 +82,7 @@ def split(
         at = np.flatnonzero(names == name)
         own = [str(n + 1) for n in range(len(at))] if periods is None else periods[at].tolist()
         scenarios[name] = Scenario(table.iloc[at], own)
-        _check_periods(fit, scenarios[name], None if times is None else times[at])
+        _check_periods(fit, history, scenarios[name], None if times is None else times[at])
     return scenarios
 
 
@@ -80,13 +101,13 @@ def _steps(days: np.ndarray, months: np.ndarray) -> np.ndarray:
     return np.unique(days, return_inverse=True)[1]
 
 
-def _check_periods(fit: Regression, scenario: Scenario, times: np.ndarray | None) -> None:
+def _check_periods(fit: Regression, history: _History, scenario: Scenario, times: np.ndarray | None) -> None:
     rows, periods = scenario
     seen: dict[object, int] = {}
     for at, key in enumerate(periods if times is None else times.tolist()):
         if seen.setdefault(key, at) != at:
             raise InputError(
-                f"{place(rows, at)}: the {fit.period or 'period'} of {periods[at]!r} already has a row, at "
+                f"{place(rows, at)}: the {history.unit or 'period'} of {periods[at]!r} already has a row, at "
                 f"{place(rows, seen[key])}. Give one for each, or name the scenarios' column with --scenario."
             )
     if times is None or not longest_lag(fit):
@@ -96,8 +117,8 @@ def _check_periods(fit: Regression, scenario: Scenario, times: np.ndarray | None
             f"{place(rows, gap + 1)}: {periods[gap + 1]!r} is not the period after {periods[gap]!r}. "
             "The fit has lags, so give each scenario's periods in order and without gaps."
         )
-    if fit.period and fit.last_period and str(period_label(times[0] - 1, fit.period)) != fit.last_period:
+    if history.last is not None and times[0] != history.last + 1:
         raise InputError(
             f"{place(rows, 0)}: the scenario begins in {periods[0]}, but its lags continue from the "
-            f"fitted history, which ends in {fit.last_period}. Begin with the {fit.period} after that."
+            f"fitted history, which ends in {fit.last_period}. Begin with the {history.unit} after that."
         )
