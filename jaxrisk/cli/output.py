@@ -33,11 +33,14 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
         with warnings.catch_warnings(record=True) as caught:
-            # A filter in the user's environment must not hide that a figure is inaccurate.
+            # A filter in the user's environment must not hide that a figure is inaccurate, or a row skipped.
             warnings.simplefilter("always", AccuracyWarning)
+            warnings.filterwarnings("always", category=UserWarning, module="jaxrisk")
             try:
                 command(**arguments)
             except InputError as error:
+                # What the reader of a table skipped or guessed is often the cause.
+                _print_warnings([warning for warning in caught if warning.category is UserWarning])
                 raise _failure(str(error), BAD_INPUT) from None
             except NumericalError as error:
                 raise _failure(str(error), NUMERICAL_FAILURE) from None
@@ -47,10 +50,14 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
                 remedy = "Ask for a larger --rtol, or give cells fewer parents."
                 raise _failure(f"this machine ran out of memory. {remedy}", NUMERICAL_FAILURE) from None
         sys.stdout.flush()
-        for message in dict.fromkeys(str(warning.message) for warning in caught):
-            print(f"Warning: {message}", file=sys.stderr)
+        _print_warnings(caught)
 
     return run
+
+
+def _print_warnings(caught: list[warnings.WarningMessage]) -> None:
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        print(f"Warning: {message}", file=sys.stderr)
 
 
 def _failure(message: str, status: int) -> typer.Exit:

@@ -103,6 +103,12 @@ def spans(texts: Sequence[str], day_first: bool | None, notify: Notify) -> list[
         except ValueError:
             order = f" if the {'day' if day_first else 'month'} comes first, as {why}" if "a" in parts else ""
             return Flaw(position, f"is not in the calendar{order if why else ''}. Correct it.")
+    whole = [int(parts["d"]) for parts in column if "d" in parts]
+    if whole and open_order and max(whole) <= 12 < min(result[at].start.day for at in open_order):
+        notify(
+            f"only dates past the 12th, such as {texts[open_order[0]]!r}, are in that form. A spreadsheet "
+            "may have swapped the day and the month of the others. Check them against their source."
+        )
     for guessed, reading in (
         ([at for at, parts in enumerate(column) if "serial" in parts], "a spreadsheet's day number"),
         ([at for at, parts in enumerate(column) if len(parts.get("y", "")) == 2], "ending in a short year"),

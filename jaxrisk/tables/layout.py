@@ -24,6 +24,8 @@ _TOTAL = re.compile(
 _NOTE = re.compile(r"```|[#*]|(sources?|notes?)\b", re.IGNORECASE)
 # A total is often of amounts with more digits than the file shows.
 _TOTAL_RTOL = 1e-3
+# With no label to say so, a sum of fewer amounts than this is taken for chance.
+_FEWEST_TERMS = 3
 
 
 class Row(NamedTuple):
@@ -152,12 +154,10 @@ def _drop_total(body: list[Row], notify: Notify) -> None:
     columns = list(zip(*(row.cells for row in above), strict=True))
     pairs = list(zip(last.cells, columns, strict=True))
     labelled = any(_TOTAL.fullmatch(as_text(cell)) and cell not in column for cell, column in pairs)
-    # Without a label, a total shows itself by a gap where every other row has a date or a name.
-    bare = len(above) > 2 and any(
-        cell == "" and "" not in column and not numeral(column[0]).is_number for cell, column in pairs
-    )
-    adds_up = (labelled or bare) and any(_adds_up(cell, column) for cell, column in pairs)
-    if adds_up:
+    # Without a label, a total shows itself by a gap where every other row has a cell.
+    gap = any(cell == "" and "" not in column for cell, column in pairs)
+    sums = (_adds_up(cell, column, 1 if labelled else _FEWEST_TERMS) for cell, column in pairs if cell != "")
+    if (labelled or gap) and any(sums):
         notify(f"skipped line {last.line}, which is the total of the rows above it: {_quote(last)}.")
         body.pop()
     elif labelled:
@@ -165,6 +165,8 @@ def _drop_total(body: list[Row], notify: Notify) -> None:
             f"line {last.line} looks like a total, but is not the sum of the rows above it: {_quote(last)}. "
             "Delete it, or give it another label if it is data."
         )
+    elif not gap and all(sums):
+        notify(f"line {last.line} was read as data, but is the sum of the rest. If it is a total, delete it.")
     words = {cell for column in columns for cell in set(column) if _TOTAL.fullmatch(as_text(cell))}
     for row in above if words else ():
         if words.intersection(row.cells):
@@ -172,10 +174,12 @@ def _drop_total(body: list[Row], notify: Notify) -> None:
             break
 
 
-def _adds_up(total: Any, column: Sequence[Any]) -> bool:
-    if not is_value(total):
+def _adds_up(total: Any, column: Sequence[Any], fewest: int) -> bool:
+    if not numeral(total).is_number:
         return False
     readings = [(numeral(cell), count) for cell, count in Counter(column).items()]
+    if sum(count for found, count in readings if found.point or found.comma) < fewest:
+        return False
     for mark in ".,":
         claimed = numeral(total).under(mark)
         terms = [count * (found.under(mark) or 0.0) for found, count in readings]

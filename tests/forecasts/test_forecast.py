@@ -106,6 +106,14 @@ def test_the_command_forecasts_a_saved_fit_to_every_digit(make_fit, scenarios, r
     assert f"{result.scenarios['mild'].horizon.value_at_risk:.3f}" in table and "frequency.lag(rate)" in table
 
 
+def test_an_error_comes_with_the_warning_that_explains_it(make_fit, scenarios, tmp_path):
+    jaxrisk.save_fit(make_fit(), tmp_path / "fit.toml")
+    scenarios.assign(Scenario=["Mild", "mild", "adverse", "adverse"]).to_csv(tmp_path / "s.csv", index=False)
+    failed = CliRunner().invoke(app, ["forecast", str(tmp_path / "fit.toml"), str(tmp_path / "s.csv")])
+    assert failed.exit_code == 2 and not failed.stdout
+    assert "'mild' and 'Mild' were kept apart" in failed.stderr and "s.csv, line 3" in failed.stderr
+
+
 def test_an_infinite_slope_costs_only_the_derivatives_in_its_covariate(make_fit, scenarios):
     fit = make_fit()
     design = dataclasses.replace(fit.severity.design, formula="total ~ sqrt(index - 2)")

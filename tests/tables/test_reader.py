@@ -75,6 +75,13 @@ def test_what_is_skipped_or_guessed_is_told(read, content, notice):
         assert_clean(read(content))
 
 
+def test_a_total_without_a_label(read):
+    with pytest.warns(UserWarning, match="skipped line 5"):
+        assert read("year,x\n2020,1.5\n2021,2\n2022,4\n,7.5\n").x.tolist() == [1.5, 2, 4]
+    with pytest.warns(UserWarning, match="line 5 was read as data, but is the sum"):
+        assert len(read("x\n1.5\n2\n4\n7.5\n")) == 4
+
+
 def test_code_pages(read):
     with pytest.warns(UserWarning, match="cp1251"):
         assert read("x,y\n1,Внешнее мошенничество\n".encode("cp1251")).y.tolist() == ["Внешнее мошенничество"]
@@ -171,6 +178,8 @@ def test_the_whole_column_says_whether_the_day_is_first(read):
         dates(read(column("08/01/1997", "02/03/1997")), "x")
     with pytest.raises(InputError, match=r"line 3.*if the day comes first, as in '18/03/1997'"):
         dates(read(column("18/03/1997", "03/18/1997")), "x")
+    with pytest.warns(UserWarning, match="may have swapped the day and the month"):
+        dates(read(column("1997-08-01", "18/03/1997")), "x")
     with pytest.warns(UserWarning, match="spreadsheet's day number"):
         assert str(dates(read(column("43833")), "x")[0]) == "2020-01-03"
 
