@@ -46,9 +46,11 @@ from jaxrisk.distributions import (
 )
 from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
 from jaxrisk.estimation.regression import Regression, regress
+from jaxrisk.estimation.severity import LossFit, fit
 from jaxrisk.io import example, load_fit, load_model, save_fit, save_model
 from jaxrisk.model import Cause, Cell, Conditional, Derived, Link, Portfolio, parameters, with_parameters
 from jaxrisk.plots.regression import plot_autocorrelation, plot_fitted, plot_qq
+from jaxrisk.plots.severity import plot_mean_excess, plot_severity_qq, plot_tail
 from jaxrisk.tables import by_period, read_table
 
 __version__ = "0.1.0"
@@ -71,6 +73,8 @@ __all__ = [
     "Capital", "Posterior", "Sensitivity", "Stress", "capital", "deconvolve", "sensitivity", "stress",
     # Tables
     "by_period", "read_table",
+    # Fits to single losses
+    "LossFit", "fit", "plot_mean_excess", "plot_severity_qq", "plot_tail",
     # Regression
     "Regression", "regress", "plot_autocorrelation", "plot_fitted", "plot_qq",
     # Forecasts

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import jaxrisk
-from jaxrisk.cli import capital, deconvolve, example, forecast, regress, sensitivity, stress
+from jaxrisk.cli import capital, deconvolve, example, fit, forecast, regress, sensitivity, stress
 from jaxrisk.cli.compiling import prefer_quick_compiles
 from jaxrisk.cli.output import guarded
 
@@ -21,6 +21,7 @@ for command in (
     sensitivity.sensitivity,
     deconvolve.deconvolve,
     stress.stress,
+    fit.fit,
     regress.regress,
     forecast.forecast,
     example.example,

@@ -1,0 +1,133 @@
+"""`jaxrisk fit`."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from jaxrisk.cli.options import DEFAULT_LEVEL, AsJson
+from jaxrisk.cli.output import show
+from jaxrisk.cli.regress import Text, _check_output, _check_plots, _option
+from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet
+from jaxrisk.errors import InputError
+from jaxrisk.estimation import severity
+from jaxrisk.estimation.severity.families import FAMILIES
+from jaxrisk.io.text import in_file, write_text
+from jaxrisk.io.writing import format_model
+from jaxrisk.plots.severity import save_plots
+from jaxrisk.presentation import strict_json
+from jaxrisk.presentation.loss_fits import fit_record, fit_report, scope
+from jaxrisk.tables import read_table
+
+_FAMILY_HELP = f"{', '.join(FAMILIES)}. Repeat it to rank several; leave it out to rank all."
+
+
+def fit(
+    table: Annotated[str, typer.Argument(metavar="TABLE", help="A CSV or Excel file, a row for each loss.")],
+    amount: Annotated[str, _option("--amount", "COL", "The amount of each loss.")],
+    date: Annotated[Text, _option("--date", "COL", "The date of each loss, for a frequency.")] = None,
+    cell: Annotated[Text, _option("--cell", "COL", "Fit each cell that this column names.")] = None,
+    threshold: Annotated[
+        Text, _option("--threshold", "X", "A number or a column: losses were recorded at or above it.")
+    ] = None,
+    family: Annotated[list[str] | None, _option("--family", "F", _FAMILY_HELP)] = None,
+    limit: Annotated[
+        Text, _option("--limit", "X", "A number or a column: a loss that reaches it is censored.")
+    ] = None,
+    splice: Annotated[
+        float | None, _option("--splice", "X", "Fit a generalized Pareto tail from this amount on.")
+    ] = None,
+    ground_up: Annotated[
+        bool, typer.Option("--ground-up", help="Model the unrecorded losses below the threshold too.")
+    ] = False,
+    count_family: Annotated[str, _option("--count-family", "F", "poisson or negative_binomial.")] = "poisson",
+    period: Annotated[str, _option("--period", "P", "year, quarter or month.")] = "year",
+    start: Annotated[Text, _option("--start", "DATE", "The first day, month or year of recording.")] = None,
+    end: Annotated[Text, _option("--end", "DATE", "The last day, month or year of recording.")] = None,
+    level: Annotated[float, _option("--level", "P", "Of the value at risk in a ranking.")] = DEFAULT_LEVEL,
+    capital: Annotated[
+        bool, typer.Option("--capital/--no-capital", help="Without values at risk a ranking is quicker.")
+    ] = True,
+    output: Annotated[Text, _option("--output", "MODEL", "Write the model file. Needs --date.")] = None,
+    plots: Annotated[Text, _option("--plots", "FILE", "Draw the diagnostics: .png, .svg or .pdf.")] = None,
+    sheet: Sheet = None,
+    encoding: Encoding = None,
+    delimiter: Delimiter = None,
+    decimal: Decimal = None,
+    day_first: DayFirst = None,
+    as_json: AsJson = False,
+) -> None:
+    """Fit severities and frequencies to single losses, and write the model.
+
+    \b
+    Example:
+      jaxrisk fit losses.csv --amount amount --date date --threshold 10000
+      jaxrisk fit losses.csv --amount amount --date date --threshold 10000 \\
+        --cell risk_type --family lognormal --output model.toml
+    """
+    _check_files(table, output, plots)
+    if output is not None and date is None:
+        raise InputError("needs --date, since a model has a frequency as well as a severity.", "--output")
+    frame = read_table(
+        table, sheet=sheet, encoding=encoding, delimiter=delimiter, decimal=decimal, day_first=day_first
+    )
+    if sys.stderr.isatty() and len(family or FAMILIES) > 1:
+        print("Ranking the families, which can take a minute.", file=sys.stderr)
+    try:
+        result = severity.fit(
+            frame,
+            amount=amount,
+            date=date,
+            cell=cell,
+            threshold=_number_or_column(threshold, list(frame.columns), "threshold"),
+            family=family or None,
+            limit=_number_or_column(limit, list(frame.columns), "limit"),
+            splice=splice,
+            ground_up=ground_up,
+            count_family=count_family,
+            period=period,
+            start=start,
+            end=end,
+            level=level,
+            capital=capital,
+        )
+    except InputError as error:
+        if not error.path.isidentifier():
+            raise
+        raise InputError(error.reason, "--" + error.path.replace("_", "-")) from None
+    if output is not None and result.model is not None:
+        text = "".join(f"# {line}\n" for line in scope(result)) + format_model(result.model)
+        with in_file(output) as place:
+            write_text(place, text)
+        print(f"Wrote the model to {output}", file=sys.stderr)
+    if plots is not None:
+        save_plots(result, os.path.expanduser(plots))
+        print(f"Wrote the plots to {plots}", file=sys.stderr)
+    if as_json:
+        print(strict_json(fit_record(result)))
+    else:
+        show(fit_report(result))
+
+
+def _check_files(table: str, output: str | None, plots: str | None) -> None:
+    if output is not None:
+        _check_output(os.path.expanduser(output), [table])
+    if plots is not None:
+        _check_plots(os.path.expanduser(plots))
+        others = [os.path.realpath(os.path.expanduser(file)) for file in (table, output) if file]
+        if os.path.realpath(os.path.expanduser(plots)) in others:
+            raise InputError("is also the table or the model. Name another file.", "--plots")
+
+
+def _number_or_column(text: str | None, columns: list[str], option: str) -> float | str | None:
+    if text is None:
+        return None
+    try:
+        return float(text)
+    except ValueError:
+        if text not in columns and text.strip()[:1].isdigit():
+            raise InputError(
+                f"{text!r} is neither a column nor a plain number, such as 10000 or 2.5.", option
+            ) from None
+        return text

@@ -1,0 +1,79 @@
+"""What a user should know before trusting a cell's fit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxrisk.estimation.severity.results import CellFit
+
+_FEW = 25
+# The 1% point of sqrt(n) times the Kolmogorov-Smirnov statistic. Fitted parameters only lower it.
+_KOLMOGOROV = 1.63
+# The data do not tell apart families whose AIC differ by less than this.
+_CLOSE = 4.0
+
+
+def severity_doubts(cell: CellFit) -> Iterator[str]:
+    """Doubts about the data, about the chosen severity, and about the choice."""
+    best, tail = cell.severity, cell.severity._estimates[-1]
+    name = f"spliced {best.body}" if best.body else best.family
+    if tail_is_thin := best.body and round(best.parameters["tail_probability"] * cell.losses) < _FEW:
+        yield f"the tail rests on under {_FEW} losses, so its shape is poorly known. Try a lower --splice."
+    if cell.losses < _FEW and not tail_is_thin:
+        yield f"only {cell.losses} losses were fitted, so the far tail is little more than a guess."
+    if _starts_abruptly(cell):
+        yield (
+            f"the losses begin abruptly at {cell._data.amounts.min():.6g}. If smaller ones were not "
+            "recorded, give that --threshold: without it the fit is biased."
+        )
+    if best.kolmogorov_smirnov * np.sqrt(cell.losses) > _KOLMOGOROV:
+        yield (
+            f"the {name} fits poorly: the Kolmogorov-Smirnov test rejects it at 1%. Look at --plots, "
+            "and try another family, a higher --threshold or a --splice."
+        )
+    index = tail.distribution._tail_index()
+    if index is not None and index <= 1:
+        yield f"the fitted {name} has an infinite mean, and so an infinite expected shortfall."
+    if tail.family.name == "generalized_pareto" and tail.values[0] < 0:
+        end = tail.floor - tail.values[1] / tail.values[0]
+        yield f"the generalized Pareto has a negative shape, so the model allows no loss above {end:.6g}."
+    if best.frequency_factor > 2:
+        yield (
+            f"{1 - 1 / best.frequency_factor:.1%} of the model's losses lie below a threshold, where none was "
+            f"seen. Their number and size come from the form of the {name} alone."
+        )
+    close = [fit.value_at_risk for fit in cell.ranking if fit.aic < best.aic + _CLOSE]
+    figures = [figure for figure in close if figure is not None and figure > 0]
+    if figures and max(figures) > 1.5 * min(figures):
+        yield (
+            f"families that fit about equally well give values at risk from {min(figures):.3g} to "
+            f"{max(figures):.3g}. The data do not settle the figure."
+        )
+
+
+def frequency_doubts(cell: CellFit, asked: str, exposures: np.ndarray) -> Iterator[str]:
+    """Doubts about the law of the counts."""
+    from scipy.special import chdtrc
+
+    if cell.frequency is None or cell.frequency.family != "poisson":
+        return
+    if asked != "poisson":
+        yield "the counts vary no more than a Poisson's, so the negative binomial is Poisson (dispersion 0)."
+        return
+    expected, freedom = cell.frequency.parameters["mean"] * exposures, len(exposures) - 1
+    pearson = np.sum((np.array(cell.frequency.counts) - expected) ** 2 / expected)
+    if freedom and chdtrc(freedom, pearson) < 0.01:
+        yield (
+            f"the counts have {pearson / freedom:.1f} times the variance of a Poisson. "
+            "Try --count-family negative_binomial, or a shorter window if they have a trend."
+        )
+
+
+def _starts_abruptly(cell: CellFit) -> bool:
+    """Whether the smallest losses are packed together, well above any threshold that was given.
+
+    In logs, the lowest tenth of a lognormal sample spans about as much as the next four; a Pareto's, a fifth.
+    """
+    lowest, tenth, middle = np.log(np.quantile(cell._data.amounts, [0, 0.1, 0.5]))
+    clear = cell.threshold == 0 or lowest - np.log(cell.threshold) > tenth - lowest
+    return bool(cell.losses >= 2 * _FEW and clear and tenth - lowest < 0.4 * (middle - tenth))

@@ -1,0 +1,43 @@
+"""How far losses lie from a fitted law, with their thresholds and limits taken into account."""
+
+import numpy as np
+
+from jaxrisk.distributions import Severity
+from jaxrisk.estimation.severity.losses import Losses, padded
+
+
+def log_survivals(severity: Severity, x: np.ndarray) -> np.ndarray:
+    """log P(X > x), which is 0 at a threshold of 0, from a program of a shared size."""
+    distinct, at = np.unique(x, return_inverse=True)
+    return np.where(x > 0, np.asarray(severity.log_survival(padded(distinct)))[at], 0)
+
+
+def product_limit(
+    values: np.ndarray, entries: np.ndarray, censored: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct exact values, and the Kaplan-Meier survival just after each.
+
+    A value is at risk only from its entry on. Without entries or censoring it is the share above.
+    """
+    points, ended = np.unique(values[~censored], return_counts=True)
+    at_risk = np.searchsorted(np.sort(entries), points, "right") - np.searchsorted(np.sort(values), points)
+    return points, np.cumprod(1 - ended / at_risk)
+
+
+def distances(severity: Severity, losses: Losses) -> tuple[float, float]:
+    """The Kolmogorov-Smirnov and Anderson-Darling statistics of u = P(X <= loss | X >= its threshold).
+
+    With G the product-limit cdf of u, they are the largest |G - u| and the integral of
+    n (G - u)^2 / (u (1 - u)), both over the range that censoring leaves in view.
+    """
+    hazards = log_survivals(severity, losses.thresholds) - log_survivals(severity, losses.amounts)
+    on_edge = hazards <= 0
+    # A loss rounded onto its threshold would make the integral infinite for every family alike.
+    hazards[on_edge] = hazards[~on_edge].min() * (np.arange(on_edge.sum()) + 0.5) / max(on_edge.sum(), 1)
+    points, survival = product_limit(hazards, np.zeros(len(losses)), losses.censored)
+    knots = np.concatenate([[0], points, [hazards.max() if survival[-1] > 0 else np.inf]])
+    u, steps = -np.expm1(-knots), np.concatenate([[0], 1 - survival])
+    largest = max(np.abs(steps - u[:-1]).max(), np.abs(steps - u[1:]).max())
+    rising = np.sum(steps[1:] ** 2 * np.diff(np.log(u[1:])))
+    falling = np.sum((1 - steps[steps < 1]) ** 2 * np.diff(knots)[steps < 1])
+    return float(largest), float(len(losses) * (rising + falling - u[-1]))

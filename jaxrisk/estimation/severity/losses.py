@@ -1,0 +1,95 @@
+"""The losses of one cell, and the same in the few array sizes that are ever compiled."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Losses:
+    """Losses at or above their thresholds, in the table's order and unit.
+
+    Attributes:
+        amounts: For a censored loss, its limit.
+        thresholds: 0 where there is none.
+        censored: Whether the loss is known only to have reached its amount.
+        rows: Each loss's position in the table.
+        ceiling: For the body of a splice, what they are all known to lie below.
+    """
+
+    amounts: np.ndarray
+    thresholds: np.ndarray
+    censored: np.ndarray
+    rows: np.ndarray
+    ceiling: float = np.inf
+
+    def __len__(self) -> int:
+        return len(self.amounts)
+
+    def __repr__(self) -> str:
+        return f"<{len(self):,} losses>"
+
+    @property
+    def floor(self) -> float:
+        """The lowest threshold."""
+        return float(self.thresholds.min())
+
+    @property
+    def unit(self) -> float:
+        """The geometric mean, in units of which a fit is made, so that the currency cannot change it."""
+        return float(np.exp(np.log(self.amounts).mean()))
+
+    @property
+    def exact(self) -> np.ndarray:
+        """The amounts that are not censored."""
+        return self.amounts[~self.censored]
+
+    def where(self, kept: np.ndarray) -> "Losses":
+        """Some of the losses."""
+        return Losses(self.amounts[kept], self.thresholds[kept], self.censored[kept], self.rows[kept])
+
+    def split(self, splice: float) -> tuple["Losses", "Losses"]:
+        """The body below the splice, and the tail at or above it, which has it for its threshold."""
+        body, tail = self.where(self.amounts < splice), self.where(self.amounts >= splice)
+        return (
+            dataclasses.replace(body, ceiling=splice),
+            dataclasses.replace(tail, thresholds=np.full(len(tail), splice)),
+        )
+
+
+class Terms(NamedTuple):
+    """A mean log-likelihood: sum of weights log f(amounts) + sum of signs log P(lowers <= X < ceiling).
+
+    Limits have positive `signs` and thresholds negative. Each distinct one is evaluated once, since a
+    survival function can cost a hundred times a density.
+    """
+
+    amounts: Any
+    weights: Any
+    lowers: Any
+    signs: Any
+    ceiling: Any
+
+
+def terms_of(losses: Losses) -> Terms:
+    """The terms of the likelihood in units of `losses.unit`, padded with terms of weight 0."""
+    unit, exact = losses.unit, losses.exact
+    limits = losses.amounts[losses.censored]
+    lowers, at = np.unique(np.concatenate([limits, losses.thresholds]), return_inverse=True)
+    signs = np.bincount(at, np.concatenate([np.ones(len(limits)), -np.ones(len(losses))]))
+    return Terms(
+        padded(exact / unit),
+        padded(np.ones(len(exact)), fill=0) / len(losses),
+        padded(lowers / unit, least=8),
+        padded(signs, least=8, fill=0) / len(losses),
+        None if losses.ceiling == np.inf else np.asarray(losses.ceiling / unit),
+    )
+
+
+def padded(values: np.ndarray, least: int = 4096, fill: float | None = None) -> np.ndarray:
+    """The values at a length of `least` times a power of 8, filled up with the first by default."""
+    size = least
+    while size < len(values):
+        size *= 8
+    return np.concatenate([values, np.full(size - len(values), values[0] if fill is None else fill)])

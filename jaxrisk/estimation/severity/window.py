@@ -1,0 +1,104 @@
+"""The days on which losses were recorded, and the periods that they fall into."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jaxrisk.errors import InputError, suggest
+from jaxrisk.estimation.severity.results import Window
+from jaxrisk.tables import date_spans, place
+from jaxrisk.tables.calendars import spans
+from jaxrisk.tables.layout import as_text
+from jaxrisk.tables.notices import notify
+from jaxrisk.tables.numerals import Flaw
+from jaxrisk.tables.periods import MONTHS, ordinals
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# A stretch without losses, in which this many were due, has a chance below 0.1%.
+_DUE = 7.0
+
+
+class Calendar(NamedTuple):
+    """The window, each row's period in it (-1 if outside), and the observed share of each period."""
+
+    window: Window
+    bins: np.ndarray
+    exposures: np.ndarray
+    doubts: list[str]
+
+
+def calendar_of(table: pd.DataFrame, column: str, period: str, start: Any, end: Any) -> Calendar:
+    """By default the window runs over whole periods, from the first row's to the last row's."""
+    if period not in MONTHS:
+        raise InputError(f"there is no period {period!r}. {suggest(period, MONTHS)}", "period")
+
+    def first_day(ordinal: Any) -> Any:
+        return (np.asarray(ordinal) * MONTHS[period]).astype("datetime64[M]").astype("datetime64[D]")
+
+    when = ordinals(table, column, period)
+    begins, months = date_spans(table, column)
+    ends = _day_after(begins, months)
+    day_first = table.attrs.get("day_first")
+    opens = first_day(when.min()) if start is None else _span(start, "start", day_first)[0]
+    closes = first_day(when.max() + 1) if end is None else _span(end, "end", day_first)[1]
+    inside = (begins >= opens) & (ends <= closes)
+    if (cut := ~inside & (ends > opens) & (begins < closes)).any() and opens < closes:
+        at = int(np.argmax(cut))
+        raise InputError(
+            f"{place(table, at)}, column {column!r}: {as_text(table[column].iloc[at])!r} lies partly outside "
+            "the window. Give finer dates, or move --start or --end."
+        )
+    if not inside.any():
+        raise InputError(
+            f"no row lies in the window from {opens} to {closes - 1}: the dates run from {begins.min()} to "
+            f"{ends.max() - 1}. Check --start and --end."
+        )
+    first, last = np.array([opens, closes - 1]).astype("datetime64[M]").astype(int) // MONTHS[period]
+    edges = first_day(np.arange(first, last + 2))
+    exposures = np.diff(np.clip(edges, opens, closes)) / np.diff(edges)
+    stated = start is not None and end is not None
+    window = Window(str(opens), str(closes - 1), period, float(exposures.sum()), stated, int(np.sum(~inside)))
+    marks = np.concatenate([[opens], np.sort(begins[inside]), [closes]])
+    doubts = []
+    due = inside.sum() / (closes - opens).astype(float)
+    for option, given, gap, stretch in (
+        ("--start", start, marks[1] - opens, f"before {marks[1]}"),
+        ("--end", end, closes - ends[inside].max(), f"after {ends[inside].max() - 1}"),
+    ):
+        # A gap under 1% of the window cannot matter, and holidays make such gaps in a large table.
+        if given is None and due * gap.astype(float) > max(_DUE, 0.01 * inside.sum()):
+            doubts.append(
+                f"there is no loss {stretch}, yet the window runs from {window.start} to {window.end}. "
+                f"If none was recorded then, the frequency is too low: give {option}."
+            )
+    return Calendar(
+        window, np.where(inside, when - first, -1), exposures, doubts + _gaps(when[inside], period)
+    )
+
+
+def _gaps(when: np.ndarray, period: str) -> list[str]:
+    """A mistyped year stretches the window, and so lowers the frequency."""
+    seen = np.unique(when)
+    empty = int(np.diff(seen).max(initial=1)) - 1
+    if empty < 2 or empty * len(when) / len(seen) < 3 * _DUE:
+        return []
+    return [
+        f"{empty:,} {period}s in a row have no loss, and they count toward the frequency. "
+        "Check for a mistyped date, or give --start and --end."
+    ]
+
+
+def _span(value: Any, option: str, day_first: bool | None) -> tuple[Any, Any]:
+    found = spans([as_text(value)], day_first, notify)
+    if isinstance(found, Flaw):
+        raise InputError(f"{value!r} {found.reason}", option)
+    begin = np.datetime64(found[0].start, "D")
+    return begin, _day_after(begin, found[0].months)
+
+
+def _day_after(begins: Any, months: Any) -> Any:
+    return np.where(months, (begins.astype("datetime64[M]") + months).astype("datetime64[D]"), begins + 1)[()]
