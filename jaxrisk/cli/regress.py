@@ -11,8 +11,8 @@ from jaxrisk.cli.output import show
 from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet
 from jaxrisk.errors import InputError
 from jaxrisk.estimation import regression
-from jaxrisk.plots.regression import PICTURE_FORMATS, save_plots
 from jaxrisk.io import save_fit
+from jaxrisk.plots.regression import PICTURE_FORMATS, save_plots
 from jaxrisk.presentation import strict_json
 from jaxrisk.presentation.regression_record import regression_record
 from jaxrisk.presentation.regression_report import regression_report
