@@ -10,11 +10,14 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 Objective = Callable[[Array], Array]
+Derivatives = Callable[[Any], tuple[Array, Array, Array]]
 
 # Near an optimum the objective changes by less than its round-off, and only the gradient shows progress.
 _VALUE_NOISE = 1e-12
 # A curvature this far below the largest is round-off, so the optimum is not a single point.
 _LEAST_CURVATURE = 1e-13
+# A Newton step this small, beside the position, is not worth another evaluation.
+_LEAST_STEP = 1e-13
 
 
 class Status(enum.IntEnum):
@@ -62,7 +65,7 @@ def minimize(
     tolerance: float | Array = 1e-9,
     max_steps: int = 1000,
     newton_steps: int = 4,
-    hessian: Callable[[Any], Array] | None = None,
+    derivatives: Derivatives | None = None,
 ) -> Optimum:
     """A local minimum of a smooth function of a pytree of floats. It works under `jit` and `vmap`.
 
@@ -79,21 +82,24 @@ def minimize(
         tolerance: The largest entry of the gradient that counts as 0.
         max_steps: Of the optimiser.
         newton_steps: The most that are taken to finish. With 0, no Hessian is compiled.
-        hessian: The objective's, in the flattened position, where its structure makes that cheaper.
+        derivatives: The objective with its flat gradient and Hessian, where they have a cheaper form.
     """
     flat, unravel = ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), start))
 
     def function(x: Array) -> Array:
         return objective(unravel(x))
 
-    def curvature(x: Array) -> Array:
-        return jax.hessian(function)(x) if hessian is None else hessian(unravel(x))
+    def expand(x: Array) -> tuple[Array, Array, Array]:
+        if derivatives is not None:
+            return derivatives(unravel(x))
+        value, gradient = jax.value_and_grad(function)(x)
+        return value, gradient, jax.hessian(function)(x)
 
     def search(_: Any, x: Array) -> tuple[Array, Array]:
         point, steps, moved, finite = _descend(function, x, optimizer, tolerance, max_steps)
         curved = jnp.asarray(True)
         if newton_steps:
-            point, curved = _polish(function, curvature, point, newton_steps)
+            point, curved = _polish(expand, point, tolerance, newton_steps)
         status = jnp.select(
             [point.size <= tolerance, ~finite, ~moved],
             [
@@ -147,21 +153,25 @@ def _descend(
     return point, steps, moved, finite
 
 
-def _polish(function: Objective, hessian: Objective, point: _Point, most: int) -> tuple[_Point, Array]:
+def _polish(
+    derivatives: Derivatives, point: _Point, tolerance: float | Array, most: int
+) -> tuple[_Point, Array]:
     """The point after Newton steps for as long as they help, and whether the function curves up there."""
 
     def advance(carry: Any) -> Any:
-        point, steps, _, _ = carry
-        curvatures, axes = jnp.linalg.eigh(hessian(point.x))
-        curved = curvatures[0] > _LEAST_CURVATURE * jnp.abs(curvatures[-1])
-        x = point.x - axes @ (point.gradient @ axes / curvatures)
-        new = _Point(x, *jax.value_and_grad(function)(x))
+        point, curved, x, passes, _ = carry
+        value, gradient, hessian = derivatives(x)
+        new = _Point(x, value, gradient)
         no_higher = new.value <= point.value + _VALUE_NOISE * (1 + jnp.abs(point.value))
-        better = curved & no_higher & (new.size < point.size)
-        return _choose(better, new, point), steps + 1, better, curved
+        better = (passes == 0) | (no_higher & (new.size < point.size))
+        curvatures, axes = jnp.linalg.eigh(hessian)
+        curved = jnp.where(better, curvatures[0] > _LEAST_CURVATURE * jnp.abs(curvatures[-1]), curved)
+        step = axes @ (gradient @ axes / curvatures)
+        there = (new.size <= tolerance) & (jnp.max(jnp.abs(step)) <= _LEAST_STEP * jnp.max(jnp.abs(x)))
+        return _choose(better, new, point), curved, x - step, passes + 1, better & curved & ~there
 
-    carry = point, jnp.asarray(0), jnp.asarray(True), jnp.asarray(True)
-    point, _, _, curved = jax.lax.while_loop(lambda carry: carry[2] & (carry[1] < most), advance, carry)
+    carry = point, jnp.asarray(True), point.x, jnp.asarray(0), jnp.asarray(True)
+    point, curved, *_ = jax.lax.while_loop(lambda carry: carry[4] & (carry[3] <= most), advance, carry)
     return point, curved
 
 

@@ -32,9 +32,8 @@ def regression_report(record: Record) -> Report:
         report += _residuals(record)
     if "backtest" in record:
         report += _backtest(record["backtest"])
-    steps = " and ".join(str(record[name]["steps"]) for name in sides[record["likelihood"] == "compound" :])
     errors = "robust errors" if record["robust"] else "the Hessian's errors"
-    closing = f"Status: {record['status']}, in {steps} steps. P-values and intervals use {errors}."
+    closing = f"Status: {record['status']}. P-values and intervals use {errors}."
     return [*report, Text("\n".join([*record["notes"], *_remarks(record), closing]))]
 
 

@@ -185,6 +185,8 @@ def _prepare(
     designs, sides = {}, {}
     for name, text in texts.items():
         designs[name], rows = _within(name, learn_design, text, frame, used[name], losses)
+        for taken in {"dispersion", "zero_probability", "Intercept"} & designs[name].parsed.factors.keys():
+            raise InputError(f"{taken} is the name of a parameter. Write I({taken}) for the column.", name)
         sides[name] = Side(*laws[name], rows, 1.0 * used[name])
     return RegressionData(likelihood, exposures, count=counts, total=totals, **sides), designs, notes
 
@@ -202,7 +204,7 @@ def _cautions(fit: Regression) -> Iterator[str]:
                 "The fitted rate there is 0, which does not show that the risk is."
             )
     if fit.likelihood == "compound" and (fit.data.total[fit.data.frequency.weights > 0] > 0).all():
-        yield "No total is 0, so only the totals' shape divides them into counts and sizes. Trust that little."
+        yield "No total is 0, so the split of the totals into counts and sizes rests on their shape alone."
 
 
 def _edges(fit: Regression) -> Iterator[str]:

@@ -64,8 +64,16 @@ def solve(
     starts = [starting_values(problem, held | lost, k) for k in (_CROWDINGS if compound else (1.0,))]
     starts = [np.where(lost & ~held, -np.inf, start) for start in starts]
 
+    def climb(problem: RegressionData, start: np.ndarray) -> Solution:
+        # A lognormal sum is dear, but its Hessian is free, so Newton's method is tried alone first.
+        if optimizer is None and _is_convolved(problem):
+            solution = search(problem, start, held, None, 0)
+            if solution.optimum.converged:
+                return solution
+        return search(problem, start, held, optimizer, max_steps)
+
     def best(problem: RegressionData) -> Solution:
-        found = jax.device_get([search(problem, start, held, optimizer, max_steps) for start in starts])
+        found = jax.device_get([climb(problem, start) for start in starts])
         # A failed search that climbed higher shows that a converged one is not the maximum.
         return max(
             found, key=lambda s: np.nan_to_num(s.optimum.value, nan=-np.inf) + 1e-4 * s.optimum.converged
@@ -154,9 +162,14 @@ def _terms(problem: RegressionData, parameters: np.ndarray) -> int:
     return sums.compound_terms(problem.total, counts, losses)
 
 
+def _is_convolved(problem: RegressionData) -> bool:
+    lognormal = problem.severity is not None and problem.severity.family == "lognormal"
+    return lognormal and problem.likelihood != "offset"
+
+
 def _check_accuracy(problem: RegressionData, parts: Mapping[str, RegressionPart]) -> None:
     """A sum of lognormal losses has no closed form, so its density has an error."""
-    if problem.severity is None or problem.severity.family != "lognormal" or problem.likelihood == "offset":
+    if not _is_convolved(problem):
         return
     problem, (*counts, losses) = _rows_with_losses(problem, parts)
     if counts:

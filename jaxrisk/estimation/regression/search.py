@@ -108,18 +108,19 @@ def search(data: RegressionData, start: Array, held: Array, optimizer: Any, max_
     def objective(x: Array) -> Array:
         return jnp.sum(held * x**2) / 2 - summed(spread(x, whitened), data) / size
 
-    def derivatives(x: Array) -> tuple[Array, Array]:
-        """Each row's score, and the objective's Hessian: a pass for each block, not for each coefficient."""
+    def derivatives(x: Array) -> tuple[Array, Array, Array, Array]:
+        """The objective, its gradient and its Hessian, at a pass for each block; and each row's score."""
         x, matrices = jax.lax.stop_gradient((x, whitened))
         inner = spread(x, matrices)
-        slopes, linear = jax.linearize(jax.grad(lambda inner: summed(inner, fixed)), inner)
-        curves = jax.vmap(linear)(jnp.eye(len(layout))[:, :, None] * jnp.ones_like(inner))
+        (value, slopes), linear = jax.linearize(jax.value_and_grad(lambda at: summed(at, fixed)), inner)
+        curves = jax.vmap(linear)(jnp.eye(len(layout))[:, :, None] * jnp.ones_like(inner))[1]
         each = [matrices[slot] for slot in layout]
         hessian = jnp.block(
             [[a.T @ (b * curves[j, k, :, None]) for k, b in enumerate(each)] for j, a in enumerate(each)]
         )
         scores = jnp.concatenate([a * slopes[j, :, None] for j, a in enumerate(each)], axis=1)
-        return scores, jnp.diag(1.0 * held) - hessian / size
+        value, gradient = jnp.sum(held * x**2) / 2 - value / size, held * x - scores.sum(axis=0) / size
+        return value, gradient, jnp.diag(1.0 * held) - hessian / size, scores
 
     def estimates(x: Array) -> Array:
         return jnp.concatenate([_natural(s, unwhiten[s] @ x[b.span], typical) for s, b in layout.items()])
@@ -131,14 +132,14 @@ def search(data: RegressionData, start: Array, held: Array, optimizer: Any, max_
         tolerance=_TOLERANCE,
         max_steps=max_steps,
         newton_steps=_NEWTON_STEPS,
-        hessian=lambda x: derivatives(x)[1],
+        derivatives=lambda x: derivatives(x)[:3],
     )
     x = jax.lax.stop_gradient(found.position)
     bounded = block_diag(
         *(jnp.eye(len(unwhiten[s])) * (s[0] == "frequency" and s[1] != "mean") for s in layout)
     )
     free = ~held & ~((jnp.diag(bounded) > 0) & (jnp.abs(x) < _EDGE))
-    scores, hessian = derivatives(x)
+    _, _, hessian, scores = derivatives(x)
     inverse = jnp.linalg.inv(jnp.where(jnp.outer(free, free), hessian, jnp.eye(len(x)))) * free / size
     settled = jnp.max(jnp.abs(inverse @ scores.sum(axis=0))) < _LAST_STEP
     status = jnp.where(found.converged & ~settled, Status.NOT_A_MINIMUM.value, found.status)
