@@ -122,7 +122,7 @@ class Design:
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> Design:
         """The design that `to_record` gave. Nothing in the record is run."""
-        tables = {}
+        tables: dict[str, Any] = {}
         for name, kind in (("levels", str), ("labels", str), ("state", float), ("history", float)):
             table, kinds = record.get(name, {}), (str,) if kind is str else (int, float)
             if not isinstance(table, Mapping) or not all(

@@ -45,7 +45,7 @@ def fitted_values(data: RegressionData, parts: Parts) -> dict[str, np.ndarray]:
     """What was observed beside what the fit expects; NaN in a row that was left out."""
     means = jax.device_get(_means(data, _bare(parts)))
     used = {name: np.where(side.weights > 0, 1, np.nan) for name, side in data.sides.items()}
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     if "frequency" in parts:
         columns |= {} if data.count is None else {"count": data.count * used["frequency"]}
         columns["expected_count"] = means["frequency"] * used["frequency"]

@@ -198,7 +198,7 @@ def _rows(number: int) -> str:
 def _cautions(fit: Regression) -> Iterator[str]:
     if fit.frequency is not None:
         design = fit.frequency.design
-        for at in np.flatnonzero(np.isneginf(fit.frequency.coefficients)):
+        for at in np.flatnonzero(np.isneginf(fit.frequency.coefficients)).tolist():
             yield (
                 f"There is no loss {group(design, at)}, so {design.names[at]} has no finite estimate. "
                 "The fitted rate there is 0, which does not show that the risk is."

@@ -1,5 +1,7 @@
 """Whether the data decide every coefficient, and if not, which ones and why."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxrisk.errors import InputError
@@ -68,7 +70,7 @@ def _plainly_independent(rows: np.ndarray) -> bool:
 def _check_rank(names: tuple[str, ...], rows: np.ndarray, where: str = "") -> None:
     if _plainly_independent(rows):
         return
-    root = np.linalg.qr(np.vstack([_scaled(rows), np.zeros((len(names), len(names)))]), mode="r")
+    root: Any = np.linalg.qr(np.vstack([_scaled(rows), np.zeros((len(names), len(names)))]), mode="r")
     for at in np.flatnonzero(np.abs(np.diag(root)) < _COLLINEAR)[:1]:
         if not rows[:, at].any():
             raise InputError(

@@ -47,7 +47,7 @@ class Block(NamedTuple):
     """The parameters at `span`, and the matrix that takes them to one value for each row."""
 
     span: slice
-    rows: Array
+    rows: Any
 
 
 def blocks(data: RegressionData) -> dict[Slot, Block]:

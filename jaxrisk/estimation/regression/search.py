@@ -63,7 +63,8 @@ def _coordinate(slot: Slot, value: Array, typical_count: Array) -> Array:
 
 def _information(data: RegressionData, values: dict[Slot, Array]) -> tuple[dict[Slot, Array], Array]:
     """Roughly Fisher's information in each row's value of each block, and the typical count."""
-    shares, typical, count = {}, jnp.ones(()), data.count
+    shares: dict[Slot, Array] = {}
+    typical, count = jnp.ones(()), data.count
     for name, side in data.sides.items():
         predictor, weights = values[name, "mean"], active_weights(data, name)
         along = (predictor,), (jnp.ones_like(predictor),)
