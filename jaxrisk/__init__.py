@@ -45,6 +45,7 @@ from jaxrisk.distributions import (
     ZeroModified,
 )
 from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
+from jaxrisk.estimation.averaging import Average, average
 from jaxrisk.estimation.regression import Regression, regress
 from jaxrisk.estimation.severity import LossFit, fit
 from jaxrisk.io import example, load_fit, load_model, save_fit, save_model
@@ -77,6 +78,8 @@ __all__ = [
     "LossFit", "fit", "plot_mean_excess", "plot_severity_qq", "plot_tail",
     # Regression
     "Regression", "regress", "plot_autocorrelation", "plot_fitted", "plot_qq",
+    # External losses
+    "Average", "average",
     # Forecasts
     "Forecast", "forecast", "load_fit", "save_fit",
     # Failures

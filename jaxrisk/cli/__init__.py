@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import jaxrisk
-from jaxrisk.cli import capital, deconvolve, example, fit, forecast, regress, sensitivity, stress
+from jaxrisk.cli import average, capital, deconvolve, example, fit, forecast, regress, sensitivity, stress
 from jaxrisk.cli.compiling import prefer_quick_compiles
 from jaxrisk.cli.output import guarded
 
@@ -22,6 +22,7 @@ for command in (
     deconvolve.deconvolve,
     stress.stress,
     fit.fit,
+    average.average,
     regress.regress,
     forecast.forecast,
     example.example,

@@ -1,0 +1,166 @@
+"""`jaxrisk average`."""
+
+import contextlib
+import math
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Annotated, Any
+
+import typer
+from rich.console import Console
+from rich.progress import Progress
+
+from jaxrisk.cli.fit import _number_or_column
+from jaxrisk.cli.options import DEFAULT_LEVEL, AsJson
+from jaxrisk.cli.output import show
+from jaxrisk.cli.regress import Text, _check_output, _option
+from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet
+from jaxrisk.errors import InputError, NumericalError
+from jaxrisk.estimation import averaging
+from jaxrisk.estimation.severity.families import FAMILIES
+from jaxrisk.io.text import in_file, write_text
+from jaxrisk.io.writing import format_model
+from jaxrisk.presentation import strict_json
+from jaxrisk.presentation.averages import average_record, average_report, scope
+from jaxrisk.tables import find_column, numbers, read_table
+
+_FAMILY_HELP = f"{', '.join(FAMILIES)}. Repeat it to average over several.  [default: lognormal]"
+_PRIOR_HELP = "size, flat, hierarchical or inclusion.  [default: size]"
+_QUIET_SECONDS = 0.5
+
+
+def average(
+    internal: Annotated[str, typer.Argument(metavar="INTERNAL", help="A table of your own losses.")],
+    external: Annotated[str, typer.Argument(metavar="EXTERNAL", help="A table of others' losses.")],
+    amount: Annotated[str, _option("--amount", "COL", "The amount of each loss, in both tables.")],
+    family: Annotated[list[str] | None, _option("--family", "F", _FAMILY_HELP)] = None,
+    weights: Annotated[
+        str, _option("--weights", "W", "relevance, or the paper's likelihood, which depends on the unit.")
+    ] = "relevance",
+    prior: Annotated[Text, _option("--prior", "P", _PRIOR_HELP)] = None,
+    risk_type: Annotated[Text, _option("--risk-type", "COL", "For the hierarchical prior.")] = None,
+    probability: Annotated[
+        Text, _option("--probability", "X", "For the inclusion prior: a number or a column.")
+    ] = None,
+    threshold: Annotated[
+        Text, _option("--threshold", "X", "A number or a column: losses were recorded at or above it.")
+    ] = None,
+    external_threshold: Annotated[
+        Text, _option("--external-threshold", "X", "That of the external losses, if it differs; 0 for none.")
+    ] = None,
+    min_size: Annotated[int, _option("--min-size", "N", "The fewest external losses in a subset.")] = 0,
+    max_size: Annotated[int | None, _option("--max-size", "N", "The most.")] = None,
+    frequency: Annotated[
+        float | None,
+        _option("--frequency", "MEAN", "Internal losses a year above the threshold, for capital."),
+    ] = None,
+    date: Annotated[Text, _option("--date", "COL", "The internal dates, to fit the frequency.")] = None,
+    count_family: Annotated[str, _option("--count-family", "F", "poisson or negative_binomial.")] = "poisson",
+    start: Annotated[Text, _option("--start", "DATE", "The first day, month or year of recording.")] = None,
+    end: Annotated[Text, _option("--end", "DATE", "The last day, month or year of recording.")] = None,
+    level: Annotated[float, _option("--level", "P", "Of the quantiles and the capital.")] = DEFAULT_LEVEL,
+    method: Annotated[str, _option("--method", "M", "enumerate, sample, or auto to choose.")] = "auto",
+    draws: Annotated[int | None, _option("--draws", "N", "The steps of all chains, if sampling.")] = None,
+    seed: Annotated[int, _option("--seed", "N", "The random seed, if sampling.")] = 0,
+    top: Annotated[int, _option("--top", "N", "How many of the most probable subsets to list.")] = 10,
+    output: Annotated[
+        Text, _option("--output", "MODEL", "Write the model file. Needs --frequency or --date.")
+    ] = None,
+    mixture: Annotated[
+        bool, typer.Option("--mixture", help="Write the mixture over models, not the averaged parameters.")
+    ] = False,
+    sheet: Sheet = None,
+    encoding: Encoding = None,
+    delimiter: Delimiter = None,
+    decimal: Decimal = None,
+    day_first: DayFirst = None,
+    as_json: AsJson = False,
+) -> None:
+    """A severity averaged over subsets of external losses, and its capital.
+
+    \b
+    Example:
+      jaxrisk average ours.csv theirs.csv --amount loss
+      jaxrisk average ours.csv theirs.csv --amount loss --threshold 10000 \\
+        --external-threshold 1e6 --date date --output model.toml
+    """
+    if output is not None:
+        _check_output(output, [internal, external])
+        if frequency is None and date is None:
+            raise InputError("needs --frequency or --date, since a model has a frequency too.", "--output")
+    elif mixture:
+        raise InputError("says what --output writes. Give --output too.", "--mixture")
+    ours, theirs = (
+        read_table(
+            file, sheet=sheet, encoding=encoding, delimiter=delimiter, decimal=decimal, day_first=day_first
+        )
+        for file in (internal, external)
+    )
+    columns = list(theirs.columns)
+    with _progress_bar() as progress:
+        result = averaging.average(
+            ours,
+            theirs,
+            amount=amount,
+            family=family or "lognormal",
+            weights=weights,
+            prior=prior,
+            threshold=_number_or_column(threshold, list(ours.columns), "--threshold"),
+            external_threshold=_number_or_column(external_threshold, columns, "--external-threshold"),
+            risk_type=risk_type,
+            probability=_number_or_column(probability, columns, "--probability"),
+            min_size=min_size,
+            max_size=max_size,
+            frequency=frequency,
+            date=date,
+            count_family=count_family,
+            start=start,
+            end=end,
+            level=level,
+            method=method,
+            draws=draws,
+            seed=seed,
+            top=top,
+            progress=progress,
+        )
+    if output is not None:
+        _write(result, mixture or len(result.families) > 1, output)
+    if as_json:
+        print(strict_json(average_record(result)))
+    else:
+        amounts = numbers(theirs, find_column(theirs, amount, "--amount"))
+        show(average_report(result, list(theirs.index), amounts))
+
+
+def _write(result: Any, mixture: bool, output: str) -> None:
+    what = "mixture over models" if mixture else "averaged parameters"
+    if math.isnan(result.comparison["mixture" if mixture else "averaged"].value_at_risk):
+        raise NumericalError(f"no capital was found for the {what}, so no model was written.")
+    notes = [scope(result)]
+    if mixture:
+        notes.append(f"A few fits stand for all. They were chosen for the value at risk at {result.level}.")
+    text = "".join(f"# {note}\n" for note in notes) + format_model(
+        result.mixture if mixture else result.model
+    )
+    with in_file(output) as place:
+        write_text(place, text)
+    print(f"Wrote the {what} to {output}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def _progress_bar() -> Iterator[Callable[[float, int], None]]:
+    """A bar on standard error, which appears only if the fits take a while."""
+    bar = Progress(console=Console(stderr=True), redirect_stdout=False, refresh_per_second=4)
+    task, began = bar.add_task("Fitting subsets"), time.monotonic()
+
+    def advance(done: float, fits: int) -> None:
+        bar.update(task, completed=done, total=fits)
+        if done < fits and time.monotonic() - began > _QUIET_SECONDS:
+            bar.start()
+
+    try:
+        yield advance
+    finally:
+        if bar.live.is_started:
+            bar.stop()

@@ -1,0 +1,107 @@
+"""The internal fit, the pooled fit, the averaged parameters and the mixture, each with its capital."""
+
+import math
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrisk.aggregation import aggregate
+from jaxrisk.distributions import Frequency
+from jaxrisk.errors import AccuracyWarning, NumericalError
+from jaxrisk.estimation.averaging import mixture
+from jaxrisk.estimation.averaging.posterior import Posterior
+from jaxrisk.estimation.averaging.result import Alternative
+from jaxrisk.estimation.averaging.summary import by_name
+from jaxrisk.estimation.averaging.tails import Models, severity_quantile
+from jaxrisk.model import Cell, Model, Portfolio
+
+# The mixture's capital comes with a warning above the first error, and not at all above the second.
+_FAIR_ERROR, _WORST_ERROR = 1e-2, 1e-1
+# Well within the error of standing a few fits for all.
+_MIXTURE_RTOL = 1e-5
+# Averaged parameters whose figure is this far from the mixture's, as a ratio, do not stand for the models.
+_FAR = 1.25
+
+_quantile = jax.jit(lambda severity, level: severity._quantile(level))
+
+
+def compare(
+    posteriors: list[Posterior],
+    shares: np.ndarray,
+    estimate: dict[str, float],
+    frequency: Frequency | None,
+    level: float,
+    floor: float,
+    threshold: float,
+) -> tuple[dict[str, Alternative], Portfolio | None]:
+    """The four alternatives, and the mixture's model. `floor` and `threshold` are in the user's unit."""
+    leading = posteriors[int(np.argmax(shares))]
+    family, unit, ends = leading.scorer.fitter.family, leading.scorer.fitter.losses.unit, leading.ends
+
+    def single(name: str, values: Any, penalised: bool | None) -> Alternative:
+        law = mixture.severity_of(family, values, floor, threshold)
+        capital = () if frequency is None else _capital(Cell(frequency, law), level, 1e-6, name)
+        return Alternative(by_name(leading, values), float(_quantile(law, level)), penalised, *capital)
+
+    found = {}
+    for row, name in enumerate(("internal", "pooled")):
+        if ends.converged[row]:
+            found[name] = single(name, ends.values[row], bool(ends.penalised[row]))
+        else:
+            warnings.warn(
+                f"the {name} fit did not converge, and is not shown.", AccuracyWarning, stacklevel=3
+            )
+    found["averaged"] = single("averaged", list(estimate.values()), None)
+    groups = [
+        Models(p.scorer.fitter.family, p.tally.cloud(), floor / unit, threshold / unit) for p in posteriors
+    ]
+    groups = [
+        group._replace(cloud=group.cloud._replace(weights=share * group.cloud.weights))
+        for group, share in zip(groups, shares, strict=True)
+        if share > 1e-7 * (1 - level)  # A family adds at most its share to the tail.
+    ]
+    quantile, portfolio = unit * severity_quantile(groups, 1 - level), None
+    found["mixture"] = Alternative({}, quantile)
+    if frequency is not None:
+        choices = mixture.selections(groups, frequency, level)
+        padded = [mixture.portfolio_of(c, frequency, unit, floor, threshold, pad=True) for c in choices]
+        found["mixture"] = Alternative({}, quantile, None, *_checked_capital(padded, level))
+        portfolio = mixture.portfolio_of(choices[0], frequency, unit, floor, threshold, pad=False)
+    _warn_if_far(found["averaged"], found["mixture"])
+    return found, portfolio
+
+
+def _capital(model: Model, level: float, rtol: float, name: str) -> tuple[float, float]:
+    """The value at risk and its error. One that cannot be found does not cost the user the others."""
+    try:
+        total = aggregate(model, levels=[level], rtol=rtol)
+        return float(total.value_at_risk(level)), float(total.relative_error(level))
+    except NumericalError as error:
+        warnings.warn(f"the {name} model has no capital figure: {error}", AccuracyWarning, stacklevel=4)
+        return math.nan, math.nan
+
+
+def _checked_capital(portfolios: list[Portfolio], level: float) -> tuple[float, float]:
+    """That of the first, whose error is its grid's and three times its largest gap to the others."""
+    (value, error), *checks = (_capital(model, level, _MIXTURE_RTOL, "mixture") for model in portfolios)
+    if checks and value:
+        error += 3 * float(np.max([abs(other / value - 1) for other, _ in checks]))
+    if error > _FAIR_ERROR:
+        outcome = "it is not shown" if error > _WORST_ERROR else "allow for that"
+        message = f"the mixture's capital has a relative error of up to {error:.1e}, so {outcome}."
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
+    return value if error <= _WORST_ERROR else math.nan, error
+
+
+def _warn_if_far(averaged: Alternative, mixed: Alternative) -> None:
+    what, ours, theirs = "quantile", averaged.quantile, mixed.quantile
+    if averaged.value_at_risk and mixed.value_at_risk:
+        what, ours, theirs = "capital", averaged.value_at_risk, mixed.value_at_risk
+    if ours > _FAR * theirs > 0 or theirs > _FAR * ours > 0:
+        warnings.warn(
+            f"the averaged parameters give {ours / theirs:.3g} times the {what} of the mixture over models. "
+            "The models differ too much for one set of parameters to stand for them. Rely on the mixture.",
+            stacklevel=4,
+        )

@@ -1,0 +1,122 @@
+"""Fits of one family to the internal losses and each of many subsets, in batches of a fixed size."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.aggregation.methods.compiling import optimised
+from jaxrisk.estimation.averaging import newton, objective
+from jaxrisk.estimation.averaging.data import Losses
+from jaxrisk.estimation.averaging.objective import SUFFICIENT, Chosen, Shared
+from jaxrisk.estimation.severity.families import Family
+from jaxrisk.estimation.severity.likelihood import log_densities
+from jaxrisk.numerics.pytree import is_traced
+
+# A batch takes as many steps as its slowest fit, and should stay in the processor's cache.
+_BATCH = 1024
+_TERMS_IN_BATCH = 2**14
+
+
+class Fits(NamedTuple):
+    """A row for each subset. The likelihood is of amounts divided by the unit, and net of the penalty."""
+
+    position: Any
+    values: Any
+    variances: Any
+    log_likelihood: Any
+    penalised: Any
+    converged: Any
+
+
+def _fit(family: Family, shared: Shared, chosen: Chosen, known: Any) -> Fits:
+    def cost(position: newton.Position) -> Array:
+        log_likelihood, penalty = objective.evaluate(family, shared, chosen, position)
+        return penalty - log_likelihood
+
+    def decode(position: Any) -> Any:
+        return tuple(family.decode(position, shared.unit))
+
+    if known is None:
+        point, converged = newton.descend(cost, objective.start(family, shared, chosen))
+    else:
+        point, converged = newton.follow(cost, tuple(known)), jnp.asarray(True)
+    values, linear = jax.linearize(decode, point.position)
+    slopes = zip(*map(linear, newton.axes(len(values))), strict=True)
+    variances = [sum(map(jnp.multiply, row, newton.solve(point.hessian, row)[0])) for row in slopes]
+    penalised = objective.evaluate(family, shared, chosen, point.position)[1] > 0
+    rows = (jnp.stack(row) for row in (point.position, values, variances))
+    return Fits(*rows, -point.value, penalised, converged)  # type: ignore[call-arg]
+
+
+@functools.cache
+def _program(family: Family, hot: bool, traced: bool) -> Callable[..., Fits]:
+    batched = jax.vmap(functools.partial(_fit, family), in_axes=(None, Chosen(1, 1, 0), 0))
+    if traced:  # The backward pass computes each batch again, where it would otherwise keep them all.
+        return jax.jit(jax.checkpoint(batched))
+    return optimised(batched) if hot else jax.jit(batched)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _log_densities(family: Family, positions: Array, amounts: Array, thresholds: Any, floor: Any) -> Array:
+    return jax.vmap(lambda position: log_densities(family, position, amounts, thresholds, None, floor))(
+        positions
+    )
+
+
+def cost_of_fit(family: Family, losses: Losses) -> int:
+    """The terms in one subset's likelihood."""
+    thresholds = np.concatenate([losses.internal_thresholds, losses.external_thresholds])
+    tails = len(np.unique(thresholds[thresholds > 0])) * (30 if family.name == "gamma" else 1)
+    return tails + (1 if family.name in SUFFICIENT else len(thresholds))
+
+
+class Fitter:
+    """Fits a family to subsets of the external losses, with the internal ones unless `alone`.
+
+    `hot` says that there will be enough fits to repay an optimised compilation.
+    """
+
+    def __init__(self, family: Family, losses: Losses, *, hot: bool, alone: bool = False) -> None:
+        self.family, self.losses, self.hot = family, losses, hot
+        xp = jnp if is_traced(losses) else np
+        ours, theirs = losses.internal_thresholds, losses.external_thresholds
+        both = np.concatenate([ours, theirs])
+        levels = np.unique(both[both > 0])
+        self.floor = (theirs if alone else both).min()
+        guarded = 1.0 * (levels == (theirs if alone else ours).min())
+        amounts = None if family.name in SUFFICIENT else xp.concatenate([losses.internal, losses.external])
+        self._shared = Shared(amounts, levels, guarded, self.floor, np.float64(losses.unit))
+        self._own = 0.0 if alone else 1.0
+        self._powers = objective.powers(losses.external, xp)
+        self._base = self._own * objective.powers(losses.internal, xp).sum(axis=1, keepdims=True)
+        self._members = 1.0 * (levels[:, None] == theirs)
+        self._base_counts = self._own * (levels[:, None] == ours).sum(axis=1, keepdims=True)
+        self._batch = int(np.clip(_TERMS_IN_BATCH // cost_of_fit(family, losses), 8, _BATCH))
+
+    def fit(self, subsets: np.ndarray, known: np.ndarray | None = None) -> Fits:
+        """The fit for each row of 0s and 1s. From the `known` optima it is differentiable in the losses."""
+        program = _program(self.family, self.hot, known is not None)
+        totals = self._base + self._powers @ subsets.T
+        counts = self._base_counts + self._members @ subsets.T
+        parts = []
+        for first in range(0, len(subsets), self._batch):
+            rows = np.minimum(np.arange(first, first + self._batch), len(subsets) - 1)
+            weights = None
+            if self._shared.amounts is not None:
+                own = np.full((self._batch, len(self.losses.internal)), self._own)
+                weights = np.hstack([own, subsets[rows]])
+            chosen = Chosen(totals[:, rows], counts[:, rows], weights)
+            parts.append(program(self._shared, chosen, None if known is None else known[rows]))
+        xp = np if known is None else jnp
+        return Fits(*(xp.concatenate(field)[: len(subsets)] for field in zip(*parts, strict=True)))
+
+    def log_densities(self, positions: Any) -> Any:
+        """Of each external loss given its threshold, with a row for each position."""
+        levels = self.losses.external_thresholds
+        thresholds = None if not levels.any() else levels[:1] if np.ptp(levels) == 0 else levels
+        return _log_densities(self.family, positions, self.losses.external, thresholds, self.floor)

@@ -1,0 +1,47 @@
+"""The frequency that turns a severity into capital: given, or fitted to the internal losses' dates."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxrisk.distributions import Frequency, Poisson
+from jaxrisk.errors import InputError, suggest
+from jaxrisk.estimation.averaging.data import Source, known
+from jaxrisk.estimation.severity.frequency import COUNT_FAMILIES, fit_frequency
+from jaxrisk.estimation.severity.window import calendar_of
+from jaxrisk.numerics.pytree import is_traced
+from jaxrisk.tables import find_column
+
+
+def frequency_of(
+    internal: Source, given: Any, date: str | None, count_family: str, start: Any, end: Any
+) -> Frequency | None:
+    """The law of a year's count of internal losses at or above their highest threshold."""
+    if date is None:
+        if (start, end, count_family) != (None, None, "poisson"):
+            raise InputError("is needed to fit a frequency. Name the internal losses' column.", "--date")
+        if given is None or isinstance(given, Frequency):
+            return given
+        mean = known(given, "--frequency")
+        if mean.shape or not 0 < mean < np.inf:
+            raise InputError(f"must be a positive number of losses a year, but is {mean}.", "--frequency")
+        return Poisson(given if is_traced(given) else float(mean))
+    if given is not None:
+        raise InputError("cannot be both given and fitted to --date. Keep one.", "--frequency")
+    if internal.frame is None:
+        raise InputError("names a column, but the internal losses are no table. Give a frequency.", "--date")
+    if count_family not in COUNT_FAMILIES:
+        remedy = suggest(count_family, COUNT_FAMILIES)
+        raise InputError(f"{count_family!r} cannot be fitted to dates. {remedy}", "--count-family")
+    dates = calendar_of(internal.frame, find_column(internal.frame, date, "--date"), "year", start, end)
+    counted = internal.kept & (internal.values >= internal.thresholds.max()) & (dates.bins >= 0)
+    if not counted.any():
+        raise InputError("no internal loss in the window reaches the highest threshold.", "--date")
+    for doubt in dates.doubts:
+        warnings.warn(doubt, stacklevel=3)
+    if outside := int(np.sum(internal.kept & (dates.bins < 0))):
+        message = f"{outside:,} internal losses lie outside the window, and count toward the severity only."
+        warnings.warn(message, stacklevel=3)
+    counts = np.bincount(dates.bins[counted], minlength=len(dates.exposures))
+    return fit_frequency(count_family, counts, dates.exposures).distribution

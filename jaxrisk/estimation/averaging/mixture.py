@@ -1,0 +1,95 @@
+"""The mixture over models as a portfolio: a cause, drawn once a period, chooses among a few of the fits.
+
+The fits are chosen and weighted by non-negative least squares so that they keep the whole mixture's tail
+around the value at risk, and its parameters' moments. Such a solution has no more fits than conditions.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.optimize import nnls
+
+from jaxrisk.distributions import Frequency, Severity, Truncated
+from jaxrisk.estimation.averaging.tails import Models, crossing, rough_total, severity_quantile
+from jaxrisk.estimation.averaging.tally import Cloud
+from jaxrisk.estimation.severity.families import Family
+from jaxrisk.model import Cause, Cell, Conditional, Portfolio
+from jaxrisk.numerics.pytree import given_fields, is_traced
+
+# The tail probabilities that are kept, as multiples of 1 - level. The first is the one that matters most.
+_MULTIPLES = (1.0, 0.1, 0.3, 0.6, 1.6, 3.0, 10.0, 100.0)
+
+
+def severity_of(family: Family, values: Any, floor: float, threshold: float) -> Severity:
+    """The law of a loss above the threshold, in the user's unit."""
+    law: Any = family.with_values(values, floor)
+    if not is_traced(values):
+        law = type(law)(**{name: float(value) for name, value in given_fields(law).items()})
+    return Truncated(law, lower=threshold) if threshold > (floor if family.anchor else 0) else law
+
+
+def states_for(family: Family) -> int:
+    """The most fits that stand for a family: one for each condition."""
+    size = len(family.parameters)
+    return 1 + len(_MULTIPLES) + size * (size + 3)
+
+
+def selections(groups: Sequence[Models], frequency: Frequency, level: float) -> list[list[Models]]:
+    """A few fits that stand for all; then, unless those are all, two other choices to check them by.
+
+    The last starts from coarser cells, so that it also shows the error of merging neighbouring fits.
+    """
+    if all(len(group.cloud.weights) <= states_for(group.family) for group in groups):
+        return [list(groups)]
+    mean, variance = float(frequency.mean), float(frequency.variance)
+    cap = min(severity_quantile(groups, (1 - level) / max(mean, 2 * (1 - level)), 1e-2), 1e100)
+    coarse = [group._replace(cloud=group.cloud.merged(coarseness=2.0)) for group in groups]
+    fine_tails, coarse_tails = ([rough_total(g, cap, mean, variance) for g in gs] for gs in (groups, coarse))
+
+    def exceedance(x: float) -> float:
+        return sum(group.cloud.weights @ tail(x) for group, tail in zip(coarse, coarse_tails, strict=True))
+
+    totals = [min(crossing(exceedance, min(m * (1 - level), 0.5), 1e-4), 1e200) for m in _MULTIPLES]
+    random = np.random.default_rng(0)
+    return [
+        [_few(group, tail, totals, random) for group, tail in zip(*pair, strict=True)]
+        for pair in ((groups, fine_tails), (groups, fine_tails), (coarse, coarse_tails))
+    ]
+
+
+def _few(
+    models: Models, tail: Callable[[float], np.ndarray], totals: list[float], random: np.random.Generator
+) -> Models:
+    positions, weights = models.cloud
+    if len(weights) <= states_for(models.family):
+        return models
+    shares = weights / weights.sum()
+    axes = list(np.arcsinh(models.cloud.whitened().T / 3))
+    moments = axes + [one * other for one, other in itertools.combinations_with_replacement(axes, 2)]
+    tails = [tail(x) for x in totals]
+    rows = np.array([np.ones(len(shares)), *tails, *moments, *(tails[0] * moment for moment in moments)])
+    rows /= np.maximum(np.abs(rows) @ shares, 1e-12)[:, None]
+    # The solver takes long columns first: let those be the fits that matter, in an order of chance.
+    lengths = np.linalg.norm(rows, axis=0)
+    scales = (shares * lengths) ** 0.25 * random.uniform(0.2, 1, len(shares)) / lengths
+    chosen = scales * nnls(rows * scales, rows @ shares, maxiter=100 * len(shares))[0]
+    kept = chosen > 0
+    return models._replace(cloud=Cloud(positions[kept], chosen[kept] * weights.sum() / chosen.sum()))
+
+
+def portfolio_of(
+    groups: Sequence[Models], frequency: Frequency, unit: float, floor: float, threshold: float, *, pad: bool
+) -> Portfolio:
+    """The model. With `pad`, fits are repeated up to a fixed number, so one compiled program serves all."""
+    laws, weights = {}, []
+    for family, cloud, _, _ in groups:
+        order = np.argsort(-cloud.weights)
+        rows = np.resize(order, states_for(family)) if pad else order
+        values = np.array(family.decode(cloud.positions.T, unit)).T  # type: ignore[arg-type]
+        for number, row in enumerate(rows, 1):
+            laws[f"{family.name}_{number}"] = severity_of(family, values[row], floor, threshold)
+            weights.append(cloud.weights[row] / np.sum(rows == row))
+    cause = Cause(list(laws), np.array(weights) / sum(weights))
+    return Portfolio({"all": Cell(frequency, Conditional(["model"], laws))}, {"model": cause})

@@ -1,0 +1,89 @@
+"""The tails of many fits at once: of one loss exactly, and of a period's total roughly."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.optimize import brentq
+from scipy.special import ndtr
+
+from jaxrisk.aggregation.methods.compiling import optimised
+from jaxrisk.estimation.averaging.tally import Cloud
+from jaxrisk.estimation.severity.families import Family
+from jaxrisk.estimation.severity.likelihood import log_exceedance
+
+_BATCH = 512
+_NODES = 40
+
+
+@functools.cache
+def _program(family: Family, hot: bool) -> Callable[..., Array]:
+    def survival(position: Array, x: Array, floor: Array, threshold: Array) -> Array:
+        tails = log_exceedance(family.distribution(position, 1.0, floor), jnp.stack([x, threshold]))
+        return jnp.exp(jnp.minimum(tails[0] - tails[1], 0))
+
+    return (optimised if hot else jax.jit)(jax.vmap(survival, in_axes=(0, 0, None, None)))
+
+
+class Models(NamedTuple):
+    """Weighted fits of one family, as laws of a loss above `threshold`. Amounts are divided by the unit."""
+
+    family: Family
+    cloud: Cloud
+    floor: float
+    threshold: float
+
+    def survival(self, x: Any) -> np.ndarray:
+        """P(loss > x) under each fit."""
+        size = len(self.cloud.weights)
+        program, x = _program(self.family, size > 8 * _BATCH), np.broadcast_to(x, size).astype(float)
+        batches = np.minimum(np.arange(-(-size // _BATCH) * _BATCH), size - 1).reshape(-1, _BATCH)
+        parts = [program(self.cloud.positions[rows], x[rows], self.floor, self.threshold) for rows in batches]
+        return np.concatenate(parts)[:size]
+
+
+def crossing(falling: Callable[[float], float], probability: float, rtol: float) -> float:
+    """The positive x at which a falling function has this value: 0 or infinity if there is none."""
+
+    def gap(log_x: float) -> float:
+        return math.log(max(falling(math.exp(log_x)), 1e-300) / probability)
+
+    sign = 1 if gap(0.0) > 0 else -1
+    near, far = 0.0, 2.0 * sign
+    while sign * gap(far) > 0:
+        if abs(far) > 500:
+            return math.inf if sign > 0 else 0.0
+        near, far = far, 2 * far
+    return math.exp(brentq(gap, near, far, xtol=rtol))
+
+
+def severity_quantile(groups: Sequence[Models], tail: float, rtol: float = 1e-12) -> float:
+    """The amount that one loss exceeds with probability `tail`, under the mixture of all the fits."""
+    return crossing(lambda x: sum(group.cloud.weights @ group.survival(x) for group in groups), tail, rtol)
+
+
+def rough_total(models: Models, cap: float, mean: float, variance: float) -> Callable[[float], np.ndarray]:
+    """Roughly P(total > x) under each fit, given the count's mean and variance. It only guides a choice.
+
+    The total passes x by one large loss on top of the rest, or by a normal sum of losses limited to `cap`.
+    """
+    excesses = max(cap - models.threshold, 1e-9) * np.geomspace(1e-8, 1, _NODES) ** np.linspace(
+        1, 0.3, _NODES
+    )
+    points = models.threshold + np.concatenate([[0], excesses])
+    survivals = np.array([models.survival(x) for x in points])
+    first = models.threshold + np.trapezoid(survivals, points, axis=0)
+    second = models.threshold**2 + np.trapezoid(2 * points[:, None] * survivals, points, axis=0)
+    body = mean * first
+    sd = np.sqrt(np.maximum(mean * second + (variance - mean) * first**2, 1e-6 * body**2))
+
+    def exceedance(x: float) -> np.ndarray:
+        large = -np.expm1(-mean * models.survival(np.maximum(x - body, 1e-300)))
+        return large + (1 - large) * ndtr((body - x) / sd)
+
+    return exceedance

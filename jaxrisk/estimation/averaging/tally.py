@@ -1,0 +1,111 @@
+"""Running sums over weighted subsets, in memory that does not grow with their number."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrisk.estimation.averaging.fits import Fits
+
+# Up to this many fits are kept one by one.
+_KEPT_APART = 4096
+_MOST_PENDING = 2**18
+# A model adds at most its weight to any probability, so even millions this light move no figure.
+_NEGLIGIBLE = 1e-16
+# Cells to a standard deviation, by the number of parameters: some thousands of cells in all.
+_RESOLUTION = {1: 256, 2: 16, 3: 5}
+_REACH = 8.0
+
+
+class Sums(NamedTuple):
+    """Weighted sums over subsets. Parameters are measured from a centre, so that squares keep their digits."""
+
+    weight: Any
+    first: Any
+    second: Any
+    within: Any
+    inclusion: Any
+    penalised: Any
+    log_weight: Any
+
+
+def weighted_sums(weights: Any, subsets: np.ndarray, fits: Fits, log_weights: Any, centre: Any) -> Sums:
+    """The sums of one block, in NumPy or under a derivative."""
+    offsets = fits.values - centre
+    terms = (offsets, offsets**2, fits.variances, subsets, fits.penalised, log_weights)
+    return Sums(weights.sum(), *(weights @ term for term in terms))
+
+
+class Cloud(NamedTuple):
+    """The positions of fits, and their weights."""
+
+    positions: np.ndarray
+    weights: np.ndarray
+
+    def whitened(self) -> np.ndarray:
+        """The positions in uncorrelated coordinates with variance 1."""
+        shares = self.weights / self.weights.sum()
+        offsets = self.positions - shares @ self.positions
+        spreads, directions = np.linalg.eigh((offsets.T * shares) @ offsets)
+        return offsets @ (directions / np.sqrt(np.maximum(spreads, 1e-12 * spreads[-1] + 1e-24)))
+
+    def merged(self, coarseness: float = 1.0) -> "Cloud":
+        """Neighbours replaced by their mean, on a grid that widens away from the middle."""
+        kept = self.weights > _NEGLIGIBLE * self.weights.sum()
+        cloud = Cloud(self.positions[kept], self.weights[kept])
+        if len(cloud.weights) <= _KEPT_APART and coarseness == 1:
+            return cloud
+        size = self.positions.shape[1]
+        resolution = _RESOLUTION[size] / coarseness
+        places = (np.clip(np.arcsinh(cloud.whitened()), -_REACH, _REACH) + _REACH) * resolution
+        cells = (np.floor(places) @ (math.ceil(2 * _REACH * resolution) + 1.0) ** np.arange(size)).astype(int)
+        weights = np.bincount(cells, cloud.weights)
+        filled = weights > 0
+        totals = [np.bincount(cells, cloud.weights * column)[filled] for column in cloud.positions.T]
+        return Cloud(np.stack(totals, axis=1) / weights[filled, None], weights[filled])
+
+
+class Tally:
+    """The sums, the `top` subsets and the cloud of fits. Weights are held divided by exp(`shift`)."""
+
+    def __init__(self, centre: np.ndarray, top: int) -> None:
+        self.centre, self._top = centre, top
+        self.shift = -math.inf
+        self.sums: Any = None
+        self.unconverged = 0.0
+        self.best: dict[tuple[int, ...], tuple[float, np.ndarray]] = {}
+        self._clouds: list[Cloud] = []
+
+    def add(self, subsets: np.ndarray, fits: Fits, log_weights: np.ndarray, log_shares: np.ndarray) -> None:
+        """Count a block. A subset's share is its weight if all are enumerated, and else its visits."""
+        shift = max(self.shift, log_shares.max())
+        fade, weights = math.exp(self.shift - shift), np.exp(log_shares - shift)
+        sums = weighted_sums(weights, subsets, fits, log_weights, self.centre)
+        if self.sums is not None:
+            sums = jax.tree.map(lambda old, new: fade * old + new, self.sums, sums)
+        self.shift, self.sums = shift, sums
+        self.unconverged = fade * self.unconverged + weights @ ~fits.converged
+        self._clouds = [cloud._replace(weights=fade * cloud.weights) for cloud in self._clouds]
+        if weights.sum() > _NEGLIGIBLE * sums.weight:
+            self._clouds.append(Cloud(fits.position, weights / weights.sum()).merged())
+            self._clouds[-1] = self._clouds[-1]._replace(weights=self._clouds[-1].weights * weights.sum())
+        if sum(len(cloud.weights) for cloud in self._clouds) > _MOST_PENDING:
+            self._clouds = [self._joined()]
+        self._rank(subsets, fits, log_weights)
+
+    def cloud(self) -> Cloud:
+        """The fits, with weights that sum to 1."""
+        cloud = self._joined()
+        return cloud._replace(weights=cloud.weights / cloud.weights.sum())
+
+    def _joined(self) -> Cloud:
+        return Cloud(*map(np.concatenate, zip(*self._clouds, strict=True))).merged()
+
+    def _rank(self, subsets: np.ndarray, fits: Fits, log_weights: np.ndarray) -> None:
+        full = len(self.best) == self._top
+        bar = min((entry[0] for entry in self.best.values()), default=math.inf) if full else -math.inf
+        rows = np.flatnonzero(log_weights > bar)
+        for row in rows[np.argsort(-log_weights[rows], kind="stable")[: self._top]]:
+            self.best[tuple(np.flatnonzero(subsets[row]))] = log_weights[row], fits.values[row].copy()
+        self.best = dict(sorted(self.best.items(), key=lambda item: -item[1][0])[: self._top])

@@ -1,0 +1,145 @@
+"""An average over external losses as a report and as a record."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from rich.text import Text
+
+from jaxrisk.estimation.averaging import Average
+from jaxrisk.model import Cell
+from jaxrisk.numerics.pytree import given_fields
+from jaxrisk.presentation.numbers import as_entered, error_bound, significant
+from jaxrisk.presentation.records import _as_tables
+from jaxrisk.presentation.tables import Report, _table
+
+_ALTERNATIVES = {
+    "internal": "Internal only",
+    "pooled": "All pooled",
+    "averaged": "Averaged parameters",
+    "mixture": "Mixture over models",
+}
+_MOST_LOSSES, _MOST_MEMBERS = 30, 14
+
+
+def average_record(result: Average) -> dict[str, Any]:
+    """What `jaxrisk average --json` prints."""
+    fields = {name: value for name, value in given_fields(result).items() if name not in ("model", "mixture")}
+    if isinstance(result.model, Cell):
+        fields["frequency"] = _frequency(result.model)
+    arrays = {name: value.tolist() for name, value in fields.items() if isinstance(value, np.ndarray)}
+    return _as_tables(fields | arrays)
+
+
+def scope(result: Average) -> str:
+    """What the figures are of."""
+    above = f"losses from {as_entered(result.threshold)} on" if result.threshold else "all losses"
+    return (
+        f"Average over subsets of {result.external_losses:,} external losses, with {result.internal_losses:,} "
+        f"internal ones: {result.weights} weights, {result.prior} prior. The model is of {above}."
+    )
+
+
+def average_report(result: Average, lines: list[int], amounts: np.ndarray) -> Report:
+    """The figures. External losses are named by their `lines` in the file."""
+    report: Report = [Text(scope(result).replace(". The", ".\nThe"), style="bold"), _comparison(result)]
+    if len(result.families) > 1:
+        rows = [(name, _share(part.probability)) for name, part in result.families.items()]
+        report.append(_table(("Family", "Probability"), rows))
+    report.append(_parameters(result))
+    if result.external_losses:
+        report += [_inclusion(result, lines, amounts), _subsets(result, lines)]
+    return [*report, Text("\n".join(_notes(result)))]
+
+
+def _frequency(model: Cell) -> dict[str, Any]:
+    parameters = {name: float(value) for name, value in given_fields(model.frequency).items()}
+    return {"family": getattr(model.frequency, "family", ""), "parameters": parameters}
+
+
+def _share(probability: float) -> str:
+    return f"{probability:.4f}" if probability >= 5e-4 or not probability else f"{probability:.1e}"
+
+
+def _figure(value: float, error: float) -> str:
+    """To the digits that its error leaves, and one more."""
+    return significant(value, 6 if not error > 1e-6 else max(2, math.ceil(-math.log10(error)) + 1))
+
+
+def _comparison(result: Average) -> Any:
+    capital = ("Value at risk", "Relative error") if result.model is not None else ()
+    rows = []
+    for name, entry in (result.comparison or {}).items():
+        label = _ALTERNATIVES[name] + (" (penalised)" if entry.penalised else "")
+        row = [
+            label,
+            *(significant(entry.parameters[p]) if entry.parameters else "" for p in result.estimate),
+        ]
+        row.append(significant(entry.quantile, 6 if entry.parameters else 4))
+        if entry.value_at_risk is not None and entry.relative_error is not None:
+            row += [_figure(entry.value_at_risk, entry.relative_error), error_bound(entry.relative_error)]
+        rows.append(row)
+    return _table(
+        (f"{result.family}, at {result.level}", *result.estimate, "Quantile of a loss", *capital), rows
+    )
+
+
+def _parameters(result: Average) -> Any:
+    sampled = result.method == "sample"
+    rows = []
+    for family, part in result.families.items():
+        for name, value in part.estimate.items():
+            within, between = part.variance_within[name], part.variance_between[name]
+            spreads = (significant(x, 4) for x in (math.sqrt(within + between), within, between))
+            row = [f"{family} {name}" if len(result.families) > 1 else name, significant(value), *spreads]
+            if sampled:
+                row.append(error_bound(part.convergence.estimate_errors[name]) if part.convergence else "0")
+            rows.append(row)
+    headings = ("Parameter", "Estimate", "Standard error", "Variance within", "Variance between")
+    return _table(headings + ("Monte Carlo error",) * sampled, rows)
+
+
+def _inclusion(result: Average, lines: list[int], amounts: np.ndarray) -> Any:
+    errors = [] if result.inclusion_errors is None else [result.inclusion_errors]
+    shown = np.sort(np.argsort(-amounts, kind="stable")[:_MOST_LOSSES])
+    rows = [
+        (str(lines[row]), as_entered(amounts[row]), *(_share(x[row]) for x in (result.inclusion, *errors)))
+        for row in shown
+    ]
+    return _table(("External line", "Amount", "Inclusion") + ("Monte Carlo error",) * len(errors), rows)
+
+
+def _subsets(result: Average, lines: list[int]) -> Any:
+    rows = []
+    for subset in result.subsets:
+        members = " ".join(str(lines[row]) for row in subset.rows[:_MOST_MEMBERS]) or "none"
+        members += f" and {len(subset.rows) - _MOST_MEMBERS:,} more" * (len(subset.rows) > _MOST_MEMBERS)
+        rows.append(
+            (members + f" ({subset.family})" * (len(result.families) > 1), _share(subset.probability))
+        )
+    visited = " visited" if result.method == "sample" else ""
+    return _table((f"Most probable subsets{visited}, by line", "Probability"), rows)
+
+
+def _notes(result: Average) -> Iterator[str]:
+    yield f"Effective number of models: {significant(float(result.effective_models), 4)}."
+    yield f"Expected number of external losses taken in: {significant(result.inclusion.sum(), 4)}."
+    if len(result.inclusion) > _MOST_LOSSES:
+        yield f"Only the {_MOST_LOSSES} largest external losses are shown; --json has all."
+    if result.penalised_weight:
+        yield f"Weight of the subsets that the penalty decides: {_share(result.penalised_weight)}."
+    for name, part in result.families.items():
+        if check := part.convergence:
+            yield (
+                f"Sampled for the {name}: {check.draws:,} draws, {check.effective_draws:,.0f} effective; "
+                f"R-hat {check.r_hat:.3f}. The relative errors leave out the Monte Carlo error."
+            )
+    if isinstance(result.model, Cell):
+        family, parameters = _frequency(result.model).values()
+        values = ", ".join(f"{name} {as_entered(value)}" for name, value in parameters.items())
+        yield f"Losses a year: {family} with {values}."
+    else:
+        yield "For capital, give --frequency or --date."
+    if result.weights == "relevance" and result.external_losses:
+        yield "Inclusion is a weight, not a verdict: a loss that suits both sources gets about a half."
