@@ -1,4 +1,4 @@
-"""The result of `fit`, as JSON and as tables. Scripts depend on the keys: add to them, and never rename one."""
+"""The result of `fit`, as JSON and as tables. Scripts depend on the keys, so never rename one."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -71,7 +71,7 @@ def scope(result: LossFit) -> Iterator[str]:
         yield "The model is from the ground up: it includes the unrecorded losses below the threshold."
     else:
         lowest = "lowest " if any(cell._data.thresholds.max() > cell.threshold for cell in cells) else ""
-        yield f"The model is of losses at or above the {lowest}threshold only: smaller ones add nothing to it."
+        yield f"The model is of losses at or above the {lowest}threshold only: smaller ones are not in it."
     if any(cell.censored for cell in cells):
         yield "It is of whole losses: the limit censors the records, and does not cap the model."
     if (window := result.window) is None:

@@ -35,6 +35,8 @@ def rank(
             found = estimate(family, body)
             fits.append(_plain(found, losses, ground_up) if tail is None else _spliced(found, tail, losses))
         except NoEstimateError as error:
+            if ground_up and error.offer == "pareto" and losses.floor > 0:
+                error.offer = None
             failures[family.name] = error
     return sorted(fits, key=lambda fit: fit.aic), failures
 

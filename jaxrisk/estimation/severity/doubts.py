@@ -11,6 +11,8 @@ _FEW = 25
 _KOLMOGOROV = 1.63
 # The data do not tell apart families whose AIC differ by less than this.
 _CLOSE = 4.0
+# Within this much log-likelihood of a limit, a 95% likelihood region reaches all the way to it.
+_INDISTINCT = 1.92
 
 
 def severity_doubts(cell: CellFit) -> Iterator[str]:
@@ -31,6 +33,12 @@ def severity_doubts(cell: CellFit) -> Iterator[str]:
             f"the {name} fits poorly: the Kolmogorov-Smirnov test rejects it at 1%. Look at --plots, "
             "and try another family, a higher --threshold or a --splice."
         )
+    for found in best._estimates:
+        if found.limit and found.log_likelihood - found.limit.log_likelihood < _INDISTINCT:
+            yield (
+                f"the {found.family.name} fits hardly better than its limit, {found.limit.wording}. Its "
+                "parameters are poorly determined, more so than their standard errors say."
+            )
     index = tail.distribution._tail_index()
     if index is not None and index <= 1:
         yield f"the fitted {name} has an infinite mean, and so an infinite expected shortfall."
@@ -39,8 +47,8 @@ def severity_doubts(cell: CellFit) -> Iterator[str]:
         yield f"the generalized Pareto has a negative shape, so the model allows no loss above {end:.6g}."
     if best.frequency_factor > 2:
         yield (
-            f"{1 - 1 / best.frequency_factor:.1%} of the model's losses lie below a threshold, where none was "
-            f"seen. Their number and size come from the form of the {name} alone."
+            f"{1 - 1 / best.frequency_factor:.1%} of the model's losses lie below a threshold, where none "
+            f"was seen. Their number and size come from the form of the {name} alone."
         )
     close = [fit.value_at_risk for fit in cell.ranking if fit.aic < best.aic + _CLOSE]
     figures = [figure for figure in close if figure is not None and figure > 0]

@@ -46,6 +46,7 @@ class Estimate(NamedTuple):
     values: np.ndarray
     covariance: np.ndarray
     log_likelihood: float
+    limit: Limit | None  # The most likely of the family's limits.
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -74,7 +75,7 @@ def estimate(family: Family, losses: Losses) -> Estimate:
     bar = -np.inf if limit is None else limit.log_likelihood
     ran_off = family.name == "gamma" and found.position[0] < _GAMMA_EDGE
     if found.converged and not ran_off and value > max(bar + _TIE * len(losses), highest - _NEAR):
-        return problem.estimate(found)
+        return problem.estimate(found, limit)
     if limit is not None and highest <= bar + _NEAR * len(losses):
         raise NoEstimateError(
             f"has no finite estimate: its likelihood is highest in the limit, {limit.wording}", limit.family
@@ -122,14 +123,14 @@ class _Problem:
                 wording = f"a Weibull with shape {values[0]:.6g}"
                 yield Limit(wording, weibull.log_likelihood(found), "weibull")
 
-    def estimate(self, found: Search) -> Estimate:
+    def estimate(self, found: Search, limit: Limit | None) -> Estimate:
         _, values, jacobian = next(end for end in self.ends if end[0] is found)
         with np.errstate(over="ignore", invalid="ignore"):
             covariance = jacobian @ np.linalg.inv(found.hessian * len(self.losses)) @ jacobian.T
         if not np.all(np.isfinite(covariance) & (np.diag(covariance) > 0)):
             raise NoEstimateError("has an estimate so near its limit that floating point cannot hold it")
         value = self.log_likelihood(found)
-        return Estimate(self.family, found.position, self.unit, self.floor, values, covariance, value)
+        return Estimate(self.family, found.position, self.unit, self.floor, values, covariance, value, limit)
 
 
 def mean_log_likelihood(family: Family, position: Array, terms: Terms, floor: Any) -> Array:

@@ -29,7 +29,8 @@ def plain_limits(family: str, losses: Losses) -> Iterator[Limit]:
         smallest = losses.amounts.min()
         shape, limit = _power_law(losses, np.maximum(losses.thresholds, smallest))
         if shape > 0 and smallest > losses.floor:
-            yield limit._replace(wording=f"{limit.wording} that starts at the smallest loss")
+            offer = None if losses.floor else "pareto"  # That family starts at a threshold, if there is one.
+            yield Limit(f"{limit.wording} that starts at the smallest loss", limit.log_likelihood, offer)
     if cut and family == "normal":
         lowers = np.where(losses.thresholds > 0, losses.thresholds, -np.inf)
         rate, value = _exponential_law(losses.amounts, lowers, losses.ceiling, losses.censored)
@@ -39,6 +40,8 @@ def plain_limits(family: str, losses: Losses) -> Iterator[Limit]:
             yield Limit("a density that rises exponentially", value)
     if family == "generalized_pareto":
         yield _uniform(losses)
+        if losses.ceiling < np.inf:
+            yield _reciprocal(losses)
 
 
 def _power_law(losses: Losses, lowers: np.ndarray) -> tuple[float, Limit]:
@@ -86,3 +89,17 @@ def _uniform(losses: Losses) -> Limit:
 
     found = minimize_scalar(cost, bounds=(-40, 20), options={"xatol": 1e-8})
     return Limit(f"a uniform law that ends at {top * (1 + np.exp(found.x)):.6g}", -found.fun)
+
+
+def _reciprocal(losses: Losses) -> Limit:
+    """The generalized Pareto of infinite shape, density 1 / (excess + gap), which a ceiling makes a law."""
+    from scipy.optimize import minimize_scalar
+
+    width = losses.ceiling - losses.floor
+    excesses = (losses.amounts - losses.floor) / width
+
+    def cost(log_gap: float) -> float:
+        return np.log((excesses + np.exp(log_gap)) * np.log1p(np.exp(-log_gap)) * width).sum()
+
+    found = minimize_scalar(cost, bounds=(-20, 20), options={"xatol": 1e-8})
+    return Limit("a generalized Pareto with infinite shape", -found.fun)

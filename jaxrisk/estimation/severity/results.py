@@ -43,7 +43,7 @@ class SeverityFit:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class FrequencyFit:
-    """The law of the number of recorded losses in a period. `counts` has one for each period of the window."""
+    """The law of the number of recorded losses in a period, and their `counts` over the window."""
 
     family: str
     parameters: Mapping[str, float]
