@@ -36,8 +36,9 @@ def plot_fitted(fit: Regression, of: str | None = None, ax: Axes | None = None) 
         ax.plot(ends, ends, color=_FIT)
         if ends[-1] > 100 * ends[0]:
             ax.set_xscale("log")
-            ax.set_yscale("symlog", linthresh=actual[actual > 0].min(), linscale=0.4)
-            ax.set_ylim(bottom=-0.5 * actual[actual > 0].min())
+            decade = 10 ** np.floor(np.log10(actual[actual > 0].min()))  # Linear below, to show the zeros.
+            ax.set_yscale("symlog", linthresh=decade, linscale=0.4)
+            ax.set_ylim(bottom=-0.5 * decade)
         ax.set(xlabel=f"Expected {of}", ylabel=f"Actual {of}")
     ax.set_title(f"{of.capitalize()}s, actual and expected")
     return ax

@@ -201,7 +201,7 @@ def _cautions(fit: Regression) -> Iterator[str]:
         for at in np.flatnonzero(np.isneginf(fit.frequency.coefficients)).tolist():
             yield (
                 f"There is no loss {group(design, at)}, so {design.names[at]} has no finite estimate. "
-                "The fitted rate there is 0, which does not show that the risk is."
+                "The fitted rate there is 0, but the true rate may not be."
             )
     if fit.likelihood == "compound" and (fit.data.total[fit.data.frequency.weights > 0] > 0).all():
         yield "No total is 0, so the split of the totals into counts and sizes rests on their shape alone."
