@@ -45,6 +45,9 @@ def severity_doubts(cell: CellFit) -> Iterator[str]:
     if tail.family.name == "generalized_pareto" and tail.values[0] < 0:
         end = tail.floor - tail.values[1] / tail.values[0]
         yield f"the generalized Pareto has a negative shape, so the model allows no loss above {end:.6g}."
+    body = best._estimates[0]
+    if body.family.name == "normal" and body.values[0] < 3 * body.values[1] and body.floor == 0:
+        yield "the fitted normal has over 0.1% of its losses below 0, and the model counts those as gains."
     if best.frequency_factor > 2:
         yield (
             f"{1 - 1 / best.frequency_factor:.1%} of the model's losses lie below a threshold, where none "

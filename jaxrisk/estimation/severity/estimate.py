@@ -18,6 +18,8 @@ from jaxrisk.estimation.severity.search import Search, newton_search
 from jaxrisk.numerics.elementary import log_complement
 from jaxrisk.numerics.logspace import LOG_ZERO
 
+# Three starts, since only some of the likelihoods are sure to have one peak.
+_SHIFTS = (0.0, -1.0, 1.0)
 # Log-likelihoods closer than this for each loss are equal.
 _TIE = 1e-10
 # A search that ran off stops short of its limit, or a little past the point that stands for it.
@@ -66,16 +68,17 @@ def estimate(family: Family, losses: Losses) -> Estimate:
     if len(np.unique(losses.exact)) < needed:
         raise NoEstimateError(f"needs at least {needed} different amounts that are not censored")
     problem = _Problem(family, losses)
-    searches = problem.searches()
-    found = min(searches, key=lambda search: (not search.converged, float(search.value)))
-    value, highest = problem.log_likelihood(found), max(map(problem.log_likelihood, searches))
+    ends = [problem.search(shift) for shift in _SHIFTS]
+    found, values, jacobian = min(ends, key=lambda end: (not end[0].converged, float(end[0].value)))
+    value, highest = problem.log_likelihood(found), max(problem.log_likelihood(end[0]) for end in ends)
     if family.name == "generalized_pareto" and found.converged:
         highest = value  # A loss on the threshold gives a pole at scale 0, which no one means by the fit.
+    # Rounding lets the first of equal limits, which is the simplest, be the one that is named.
     limit = max(problem.limits(), key=lambda limit: round(limit.log_likelihood, 4), default=None)
     bar = -np.inf if limit is None else limit.log_likelihood
     ran_off = family.name == "gamma" and found.position[0] < _GAMMA_EDGE
     if found.converged and not ran_off and value > max(bar + _TIE * len(losses), highest - _NEAR):
-        return problem.estimate(found, limit)
+        return problem.estimate(found, values, jacobian, limit)
     if limit is not None and highest <= bar + _NEAR * len(losses):
         raise NoEstimateError(
             f"has no finite estimate: its likelihood is highest in the limit, {limit.wording}", limit.family
@@ -95,11 +98,6 @@ class _Problem:
             fixed[held[0]] = held[1]
         numbers = np.array([self.floor / self.unit, self.unit, shift])
         return jax.device_get(_search(self.family, self.terms, numbers, fixed))
-
-    def searches(self) -> list[Search]:
-        """From three starts, since only some of the likelihoods are sure to have one peak."""
-        self.ends = [self.search(shift) for shift in (0.0, -1.0, 1.0)]
-        return [end[0] for end in self.ends]
 
     def log_likelihood(self, found: Search) -> float:
         return float(-found.value * len(self.losses) - len(self.losses.exact) * np.log(self.unit))
@@ -123,14 +121,13 @@ class _Problem:
                 wording = f"a Weibull with shape {values[0]:.6g}"
                 yield Limit(wording, weibull.log_likelihood(found), "weibull")
 
-    def estimate(self, found: Search, limit: Limit | None) -> Estimate:
-        _, values, jacobian = next(end for end in self.ends if end[0] is found)
+    def estimate(self, found: Search, values: Any, jacobian: Any, limit: Limit | None) -> Estimate:
         with np.errstate(over="ignore", invalid="ignore"):
             covariance = jacobian @ np.linalg.inv(found.hessian * len(self.losses)) @ jacobian.T
         if not np.all(np.isfinite(covariance) & (np.diag(covariance) > 0)):
             raise NoEstimateError("has an estimate so near its limit that floating point cannot hold it")
-        value = self.log_likelihood(found)
-        return Estimate(self.family, found.position, self.unit, self.floor, values, covariance, value, limit)
+        position, value = np.asarray(found.position), self.log_likelihood(found)
+        return Estimate(self.family, position, self.unit, self.floor, values, covariance, value, limit)
 
 
 def mean_log_likelihood(family: Family, position: Array, terms: Terms, floor: Any) -> Array:
