@@ -54,7 +54,7 @@ def main() -> None:
         for values, weights in (equal_intervals(shape, mean, *rule) for rule in rules):
             found.append(quantile(stats.poisson.pmf(counts[:, None], values) @ weights))
         show(f"VaR 0.999, shape {shape:g}, mean {mean:g}", found, quantile(count.pmf(counts)))
-    for shape, mean, seen in [(4.0, 8.0, 60), (4.0, 800.0, 5000)]:
+    for shape, mean, seen in [(4.0, 8.0, 60), (4.0, 8.0, 100)]:
         unit_losses = model(shape, mean, jaxrisk.Discrete([1.0], [1.0]))
         found = [jaxrisk.deconvolve(unit_losses, total=seen).causes["rate"]["sd"]]
         for values, weights in (equal_intervals(shape, mean, *rule) for rule in rules):

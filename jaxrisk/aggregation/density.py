@@ -202,7 +202,7 @@ class Density(Node):
     def _remedy(self) -> str:
         if self._sizes:
             return (
-                "Likely causes: an `rtol` below about 1e-8; a point very far in a tail; or an atom, a corner "
+                "Likely causes: an `rtol` below about 1e-7; a point very far in a tail; or an atom, a corner "
                 "or a gap in the total there. Atoms are exact if all are multiples of one coarse unit."
             )
         grid = concrete(self.grid)

@@ -24,6 +24,7 @@ class Frame(NamedTuple):
     lower: Array  # No total lies below this.
     reach: Array  # No figure is given above this.
     counts: Array  # Expected, by row, but no more than fit on the grid.
+    losses: Array  # The mean size of a loss, by row, likewise.
     size: Array  # Of the terms in the log of the transform, over s. Round-off is in proportion.
     has_gains: Array
     on_grid: Array  # Whether every atom is on a node.
@@ -79,4 +80,6 @@ def _frame(
     # Mass a whole length below a node would wrap to it, magnified; the bound is rough, so stay well short.
     reach = jnp.minimum(start + REACH * length, lower + 0.8 * length)
     comb = ripple(total, rough, span, step, on_grid, jnp.where(gains, 0, 3 / length))
-    return Frame(start, step, jnp.asarray(TILT, float), lower, reach, counts, size, gains, on_grid, comb)
+    return Frame(
+        start, step, jnp.asarray(TILT, float), lower, reach, counts, sizes, size, gains, on_grid, comb
+    )

@@ -122,6 +122,10 @@ def _stop_loss_error(scale: Scale, x: Array, value: Array) -> Array:
     )
 
 
+def _bias(scale: Scale, x: Array) -> Array:
+    return jnp.maximum(scale.bias, scale.relative_bias * jnp.abs(x))
+
+
 def _quantile(scale: Scale, level: Array) -> tuple[Array, Array, Array]:
     """The lower quantile, a bound on its absolute error, and a total surely not below it."""
     x = positions(scale)
@@ -165,7 +169,7 @@ def _quantile(scale: Scale, level: Array) -> tuple[Array, Array, Array]:
     slope = stop_gradient(interpolate(scale.smooth, settled)[1])
     doubt = jnp.maximum(error[node] + noise[node], error[node - 1] + noise[node - 1])
     steps = jnp.where((high - low <= 2) & (slope > 0), jnp.minimum(doubt / slope, 2), high - low)
-    spread = (steps + jnp.abs(position - settled)) * scale.step + scale.bias
+    spread = (steps + jnp.abs(position - settled)) * scale.step + _bias(scale, x[node])
     exact = at_atom & (high == node) & (low == node - 1) & (shortfall > error[node])
     distance = jnp.where(exact, 0, spread + scale.frame.ripple.shift(x[node], jnp.minimum(level, 1 - level)))
     return value, stop_gradient(jnp.where(found, distance, jnp.inf)), jnp.where(found, x[high], jnp.nan)
@@ -181,12 +185,12 @@ def _tail(scale: Scale, level: Array) -> Tail:
     excess = _stop_loss(scale, quantile)
     shortfall = quantile + excess / (1 - level)
     # This form is stationary in the quantile, whose error therefore counts at most once.
-    doubt = _stop_loss_error(scale, quantile, excess) / (1 - level) + scale.bias
+    doubt = _stop_loss_error(scale, quantile, excess) / (1 - level) + _bias(scale, quantile)
     doubt += distance * jnp.minimum(
         (distance * jnp.abs(_cdf(scale, quantile)[1]) + sum(_errors(scale, quantile))) / (1 - level), 1
     )
     # With gains a quantile may pass through 0, where no relative error is small.
-    least = jnp.where(scale.frame.has_gains, 1e-3 * (scale.frame.reach - scale.start), 0)
+    least = jnp.where(scale.frame.has_gains, 1e-5 * (scale.frame.reach - scale.start), 0)
     error = jnp.maximum(
         _relative(distance, jnp.maximum(jnp.abs(quantile), least)),
         jnp.where(scale.mean == jnp.inf, 0, _relative(doubt, jnp.maximum(jnp.abs(shortfall), least))),
@@ -200,7 +204,7 @@ def _point(kind: str, scale: Scale, x: Array) -> Figure:
     band, noise = _errors(scale, x)
     tail = jnp.maximum(jnp.minimum(cdf, 1 - cdf), SMALL_PROBABILITY)
     ripple = scale.frame.ripple.shift(x, tail)
-    error = band + noise + jnp.abs(density) * (scale.bias + ripple)
+    error = band + noise + jnp.abs(density) * (_bias(scale, x) + ripple)
     length = len(scale.smooth) * scale.step
     least: Array | float
     if kind == "cdf":
@@ -209,7 +213,7 @@ def _point(kind: str, scale: Scale, x: Array) -> Figure:
         value, least = 1 - cdf, SMALL_PROBABILITY
     elif kind == "stop_loss":
         value, least = _stop_loss(scale, x), SMALL_PROBABILITY * length / 10
-        error = _stop_loss_error(scale, x, value) + (1 - cdf) * scale.bias + jnp.abs(density) * ripple**2
+        error = _stop_loss_error(scale, x, value) + (1 - cdf) * _bias(scale, x) + jnp.abs(density) * ripple**2
         error = jnp.where(scale.mean == jnp.inf, 0, error)
     elif kind == "pdf":
         value, least = density, 100 * SMALL_PROBABILITY / length

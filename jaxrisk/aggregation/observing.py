@@ -64,8 +64,13 @@ def observe(
     def affordable(network: Network) -> tuple[int, ...]:
         return solver.affordable(network, sizes, 4 * len(totals))
 
+    tilts = list(_NEGATIVE_TILTS)
+
     def attempt(network: Network, points: int) -> Trial:
-        return _best_tilt(network, kind, fixed_totals, scopes, points, rtol)
+        trial = _best_tilt(network, kind, fixed_totals, scopes, points, rtol, tilts)
+        if eager(trial.error) is not None and trial.frames.tilt[0] < 0:  # The next attempt begins near it.
+            tilts[:] = _NEGATIVE_TILTS[max(int(np.sum(trial.frames.tilt[0] < _NEGATIVE_TILTS)) - 1, 0) :]
+        return trial
 
     if isinstance(source, Hybrid):
         source, points = settle(source, attempt, rtol, affordable(first), separate=False)
@@ -84,7 +89,13 @@ def observe(
 
 
 def _best_tilt(
-    network: Network, kind: str, totals: Any, scopes: tuple[Scope, ...], points: int, rtol: float
+    network: Network,
+    kind: str,
+    totals: Any,
+    scopes: tuple[Scope, ...],
+    points: int,
+    rtol: float,
+    tilts: list[float],
 ) -> Trial:
     """The usual tilt or, far in a light tail, a negative one, which lifts the evidence out of round-off.
 
@@ -94,7 +105,7 @@ def _best_tilt(
     if eager(best.error) is None or best.error <= rtol or best.round_off < rtol / 3:
         return best
     last = None
-    for tilt in _NEGATIVE_TILTS:
+    for tilt in tilts:
         found = _observe(network, kind, totals, scopes, points, tilt)
         if last is not None:
             gap = jnp.maximum(
@@ -103,6 +114,8 @@ def _best_tilt(
             )
             if 10 * gap + found.trial.error < best.error:
                 best = found.trial._replace(error=10 * gap + found.trial.error)
+            if gap < min(found.trial.error, 1) and found.trial.round_off < rtol / 30:
+                break  # What error is left is not the tilt's.
         if best.error <= rtol or not np.isfinite(found.probability):
             break
         last = found
