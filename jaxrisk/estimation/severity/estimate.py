@@ -22,7 +22,9 @@ from jaxrisk.numerics.logspace import LOG_ZERO
 _SHIFTS = (0.0, -1.0, 1.0)
 # Log-likelihoods closer than this for each loss are equal.
 _TIE = 1e-10
-# A search that ran off stops short of its limit, or a little past the point that stands for it.
+# A search that ran off may pass the point that stands for its limit, by this much for each loss.
+_AT_LIMIT = 2e-6
+# It gains up to this if it heads for a peak beyond the range of floats.
 _NEAR = 1e-4
 # At this log shape a gamma is its limit to six digits, and its survival function still has nine.
 _GAMMA_EDGE = -14.0
@@ -80,9 +82,9 @@ def estimate(family: Family, losses: Losses) -> Estimate:
     if found.converged and not ran_off and value > max(bar + _TIE * len(losses), highest - _NEAR):
         return problem.estimate(found, values, jacobian, limit)
     if limit is not None and highest <= bar + _NEAR * len(losses):
-        raise NoEstimateError(
-            f"has no finite estimate: its likelihood is highest in the limit, {limit.wording}", limit.family
-        )
+        where = "in" if highest <= bar + _AT_LIMIT * len(losses) else "in or next to"
+        reason = f"has no finite estimate: its likelihood is highest {where} the limit, {limit.wording}"
+        raise NoEstimateError(reason, limit.family)
     raise NoEstimateError("has no finite estimate that could be found: its parameters run off without end")
 
 
