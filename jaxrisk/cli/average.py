@@ -137,7 +137,7 @@ def _write(result: Any, mixture: bool, output: str) -> None:
     what = "mixture over models" if mixture else "averaged parameters"
     if math.isnan(result.comparison["mixture" if mixture else "averaged"].value_at_risk):
         raise NumericalError(f"no capital was found for the {what}, so no model was written.")
-    notes = [scope(result)]
+    notes = scope(result).splitlines()
     if mixture:
         notes.append(f"A few fits stand for all. They were chosen for the value at risk at {result.level}.")
     text = "".join(f"# {note}\n" for note in notes) + format_model(

@@ -36,14 +36,15 @@ def scope(result: Average) -> str:
     """What the figures are of."""
     above = f"losses from {as_entered(result.threshold)} on" if result.threshold else "all losses"
     return (
-        f"Average over subsets of {result.external_losses:,} external losses, with {result.internal_losses:,} "
-        f"internal ones: {result.weights} weights, {result.prior} prior. The model is of {above}."
+        f"Average over subsets of {result.external_losses:,} external losses, "
+        f"with {result.internal_losses:,} internal ones.\n"
+        f"Weights: {result.weights}. Prior: {result.prior}. The model is of {above}."
     )
 
 
 def average_report(result: Average, lines: list[int], amounts: np.ndarray) -> Report:
     """The figures. External losses are named by their `lines` in the file."""
-    report: Report = [Text(scope(result).replace(". The", ".\nThe"), style="bold"), _comparison(result)]
+    report: Report = [Text(scope(result), style="bold"), _comparison(result)]
     if len(result.families) > 1:
         rows = [(name, _share(part.probability)) for name, part in result.families.items()]
         report.append(_table(("Family", "Probability"), rows))

@@ -1,4 +1,4 @@
-"""`average`: the paper's four steps, which are the family, the space of models, the prior and the estimate."""
+"""`average`: the paper's four steps, which are a family, a space of models, a prior and the estimate."""
 
 import dataclasses
 from collections.abc import Callable, Sequence

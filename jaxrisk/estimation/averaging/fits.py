@@ -20,6 +20,8 @@ from jaxrisk.numerics.pytree import is_traced
 # A batch takes as many steps as its slowest fit, and should stay in the processor's cache.
 _BATCH = 1024
 _TERMS_IN_BATCH = 2**14
+# These survival functions are quadratures.
+_TERMS_IN_TAIL = {"gamma": 30, "inverse_gaussian": 30}
 
 
 class Fits(NamedTuple):
@@ -71,7 +73,7 @@ def _log_densities(family: Family, positions: Array, amounts: Array, thresholds:
 def cost_of_fit(family: Family, losses: Losses) -> int:
     """The terms in one subset's likelihood."""
     thresholds = np.concatenate([losses.internal_thresholds, losses.external_thresholds])
-    tails = len(np.unique(thresholds[thresholds > 0])) * (30 if family.name == "gamma" else 1)
+    tails = len(np.unique(thresholds[thresholds > 0])) * _TERMS_IN_TAIL.get(family.name, 1)
     return tails + (1 if family.name in SUFFICIENT else len(thresholds))
 
 
@@ -105,7 +107,9 @@ class Fitter:
         counts = self._base_counts + self._members @ subsets.T
         parts = []
         for first in range(0, len(subsets), self._batch):
-            rows = np.minimum(np.arange(first, first + self._batch), len(subsets) - 1)
+            rows: Any = slice(first, first + self._batch)
+            if rows.stop > len(subsets):  # The last subset is repeated, so one shape is compiled.
+                rows = np.minimum(np.arange(first, rows.stop), len(subsets) - 1)
             weights = None
             if self._shared.amounts is not None:
                 own = np.full((self._batch, len(self.losses.internal)), self._own)

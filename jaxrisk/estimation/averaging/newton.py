@@ -17,9 +17,9 @@ Objective = Callable[[Position], Array]
 _MOST_STEPS = 300
 # The step is tested, not the gradient, which is tiny all over a plateau. The last step is still taken.
 _LAST_STEP = 1e-7
-# Twice the fall that a step promises. This ends a search whose steps are round-off over a slight curvature.
-_LAST_FALL = 1e-18
-_VALUE_NOISE = 1e-12
+# A step that promises so small a fall, relatively, is round-off over a slight curvature.
+_LAST_FALL = 1e-16
+_VALUE_NOISE = 1e-10
 
 
 class Local(NamedTuple):
@@ -66,7 +66,8 @@ def descend(objective: Objective, start: Position) -> tuple[Local, Array]:
         step, definite = solve(point.hessian, point.gradient)
         size = sum(jnp.abs(s) / (1 + jnp.abs(p)) for s, p in zip(step, point.position, strict=True))
         fall = sum(s * g for s, g in zip(step, point.gradient, strict=True))
-        return step, jnp.asarray(size), definite & ((size < _LAST_STEP) | (fall < _LAST_FALL))
+        last = (size < _LAST_STEP) | (fall < _LAST_FALL * (1 + jnp.abs(point.value)))
+        return step, jnp.asarray(size), definite & last
 
     def advance(carry: Any) -> Any:
         point, trial, reach, steps, _ = carry

@@ -73,7 +73,11 @@ SUFFICIENT: dict[str, Callable[[Any, Any], Array]] = {
 _SHAPE_EXCESS: dict[str, Callable[[Any], Array]] = {
     "generalized_pareto": lambda law: math.log(0.25) - jnp.log1p(law.shape),
     "burr": lambda law: jnp.abs(jnp.log(law.tail_shape)) - math.log(100),
-    "inverse_gaussian": lambda law: jnp.log(law.mean / law.shape) - math.log(1e6),
+}
+# Likewise above a threshold, where round-off would hide the slope before `LEAST_RECORDED` is reached.
+_TRUNCATED_SHAPE_EXCESS: dict[str, Callable[[Any], Array]] = {
+    "gamma": lambda law: math.log(1e-3) - jnp.log(law.shape),
+    "inverse_gaussian": lambda law: jnp.log(law.mean / law.shape) - math.log(1e4),
 }
 
 
@@ -101,7 +105,7 @@ def _log_recorded(law: Any, threshold: Array) -> Array:
 def evaluate(family: Family, shared: Shared, chosen: Chosen, position: Position) -> tuple[Array, Array]:
     """The log-likelihood and the penalty, which is the cube of each excess over its bound, in logs.
 
-    Both bounds are on pure numbers, so the penalty does not depend on the currency unit.
+    The bounds are on pure numbers, so the penalty does not depend on the currency unit.
     """
     place: Any = position
     law = family.distribution(place, 1.0, shared.floor)
@@ -119,6 +123,8 @@ def evaluate(family: Family, shared: Shared, chosen: Chosen, position: Position)
         total -= sum(jnp.sum(chosen.counts[part] * tail) for part, tail in tails)
         recorded = sum(jnp.sum(shared.guarded[part] * tail) for part, tail in tails)
         excesses.append(math.log(LEAST_RECORDED) - jnp.asarray(recorded))
+        if family.name in _TRUNCATED_SHAPE_EXCESS:
+            excesses.append(jnp.sum(shared.guarded) * _TRUNCATED_SHAPE_EXCESS[family.name](law))
     return total, sum((jnp.where(excess > 0, excess, 0) ** 3 for excess in excesses), jnp.zeros(()))
 
 

@@ -26,7 +26,7 @@ _QUICK_WORK = 3 * 2**22
 _HOT_WORK = 2**17
 _ALWAYS_ENUMERATED = 2**14
 _MOST_ENUMERATED = 2**22
-_DRAWS, _DEAR_DRAWS = 2**15, 2**13
+_DRAWS, _DEAR_DRAWS = 2**15, 2**14
 
 
 class Plan(NamedTuple):
@@ -52,7 +52,7 @@ def plan(family: Family, losses: Losses, space: Space, method: str, draws: int |
 
 @dataclasses.dataclass(frozen=True)
 class Posterior:
-    """`log_evidence` is the log of the sum of all subsets' weights. `ends` are the fits to none and to all."""
+    """`log_evidence` is the log of the subsets' total weight. `ends` are the fits to none and to all."""
 
     scorer: Scorer
     ends: Fits

@@ -46,8 +46,8 @@ def figures(posteriors: list[Posterior], shares: Any, kept: np.ndarray, top: int
     if held_fixed(penalised) > _NOTABLE_PENALISED:
         warnings.warn(
             f"subsets with {float(held_fixed(penalised)):.1%} of the weight have no finite optimum, or an "
-            "implausibly remote one, so a penalty decides their parameters. The averaged parameters and their "
-            "variances depend on it; the mixture over models hardly does. Rely on the mixture.",
+            "implausibly remote one, so a penalty decides their parameters. The averaged parameters and "
+            "their variances depend on it far more than the mixture over models does. Rely on the mixture.",
             stacklevel=3,
         )
     return {

@@ -19,7 +19,7 @@ _REACH = 8.0
 
 
 class Sums(NamedTuple):
-    """Weighted sums over subsets. Parameters are measured from a centre, so that squares keep their digits."""
+    """Weighted sums over subsets. Parameters are measured from a centre, so squares keep their digits."""
 
     weight: Any
     first: Any
@@ -88,8 +88,7 @@ class Tally:
         self.unconverged = fade * self.unconverged + weights @ ~fits.converged
         self._clouds = [cloud._replace(weights=fade * cloud.weights) for cloud in self._clouds]
         if weights.sum() > _NEGLIGIBLE * sums.weight:
-            self._clouds.append(Cloud(fits.position, weights / weights.sum()).merged())
-            self._clouds[-1] = self._clouds[-1]._replace(weights=self._clouds[-1].weights * weights.sum())
+            self._clouds.append(Cloud(fits.position, weights).merged())
         if sum(len(cloud.weights) for cloud in self._clouds) > _MOST_PENDING:
             self._clouds = [self._joined()]
         self._rank(subsets, fits, log_weights)

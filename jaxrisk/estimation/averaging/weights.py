@@ -49,7 +49,7 @@ def unit_factors(losses: Losses) -> np.ndarray:
     """The log factors of `likelihood` weights: a density of 1 in the user's unit."""
     warnings.warn(
         "likelihood weights compare likelihoods of different numbers of losses, so every figure depends on "
-        "the currency unit: the same losses in millions give another answer. The default, relevance, does not.",
+        "the currency unit: the same losses in millions give another answer. Prefer relevance weights.",
         stacklevel=3,
     )
     return np.full(len(losses.external), math.log(losses.unit))
