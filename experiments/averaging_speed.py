@@ -29,6 +29,4 @@ if __name__ == "__main__":
         seconds = time.process_time() - began
         check = result.families[family].convergence
         mixing = f", R-hat {check.r_hat:.3f}, {check.effective_draws:,.0f} effective draws" if check else ""
-        print(
-            f"{family}, {size} losses, thresholds {low} and {high}: {result.method} in {seconds:.1f} s{mixing}"
-        )
+        print(f"{family}, {size}, thresholds {low} and {high}: {result.method} in {seconds:.1f} s{mixing}")

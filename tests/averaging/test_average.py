@@ -140,6 +140,13 @@ def test_the_penalty_is_reported_and_free_of_the_unit():
     assert result.penalised_weight == pytest.approx(remote)
 
 
+@pytest.mark.slow
+def test_a_gamma_that_runs_to_its_limit_is_stopped():
+    result = jaxrisk.average(RUNAWAY, [30.0, 60.0], family="gamma", threshold=10.0)
+    assert result.penalised_weight == pytest.approx(1)
+    assert result.estimate["shape"] == pytest.approx(1e-3, rel=0.2)
+
+
 def test_families_share_a_background_and_pay_for_their_parameters():
     ours, theirs = np.random.default_rng(1).exponential(size=20), np.array([0.4, 2.5])
     result = jaxrisk.average(

@@ -55,7 +55,8 @@ def compare(
             )
     found["averaged"] = single("averaged", list(estimate.values()), None)
     groups = [
-        Models(p.scorer.fitter.family, p.tally.cloud(), floor / unit, threshold / unit) for p in posteriors
+        Models(p.scorer.fitter.family, p.tally.cloud(), floor / unit, threshold / unit, p.tally.merges)
+        for p in posteriors
     ]
     groups = [
         group._replace(cloud=group.cloud._replace(weights=share * group.cloud.weights))

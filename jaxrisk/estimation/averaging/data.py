@@ -138,4 +138,4 @@ def combine(internal: Source, external: Source, families: list[Family]) -> Losse
     unit = float(np.exp(np.log(ours).mean()))
     parts = (internal.amounts, external.amounts, internal.thresholds, external.thresholds)
     # A product rounds alike in NumPy and in XLA, so a loss that is at its threshold stays there.
-    return Losses(*(part * (1 / unit) for part in parts), unit)  # type: ignore[call-arg]
+    return Losses._make([*(part * (1 / unit) for part in parts), unit])

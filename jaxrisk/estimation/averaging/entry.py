@@ -163,7 +163,7 @@ def _posteriors(
     progress: Callable[[float, int], None] | None,
 ) -> list[Posterior]:
     """The search runs on plain values; whatever is under a derivative then follows what it found."""
-    plain = Losses(*map(np.asarray, held_fixed(losses[:4])), losses.unit)  # type: ignore[call-arg]
+    plain = Losses._make([*map(np.asarray, held_fixed(losses[:4])), losses.unit])
     fixed = space
     if is_traced(space.probabilities):
         fixed = dataclasses.replace(space, probabilities=np.asarray(held_fixed(space.probabilities)))

@@ -39,24 +39,31 @@ def states_for(family: Family) -> int:
 def selections(groups: Sequence[Models], frequency: Frequency, level: float) -> list[list[Models]]:
     """A few fits that stand for all; then, unless those are all, two other choices to check them by.
 
-    The last starts from coarser cells, so that it also shows the error of merging neighbouring fits.
+    Where neighbouring fits were merged, the last starts from coarser cells, and so shows that error too.
     """
-    if all(len(group.cloud.weights) <= states_for(group.family) for group in groups):
+    if all(len(group.cloud.weights) <= states_for(group.family) and not group.merged for group in groups):
         return [list(groups)]
     mean, variance = float(frequency.mean), float(frequency.variance)
     cap = min(severity_quantile(groups, (1 - level) / max(mean, 2 * (1 - level)), 1e-2), 1e100)
-    coarse = [group._replace(cloud=group.cloud.merged(coarseness=2.0)) for group in groups]
+    coarse = [g._replace(cloud=g.cloud.merged(coarseness=2.0)) if g.merged else g for g in groups]
     fine_tails, coarse_tails = ([rough_total(g, cap, mean, variance) for g in gs] for gs in (groups, coarse))
 
     def exceedance(x: float) -> float:
         return sum(group.cloud.weights @ tail(x) for group, tail in zip(coarse, coarse_tails, strict=True))
 
-    totals = [min(crossing(exceedance, min(m * (1 - level), 0.5), 1e-4), 1e200) for m in _MULTIPLES]
-    random = np.random.default_rng(0)
-    return [
-        [_few(group, tail, totals, random) for group, tail in zip(*pair, strict=True)]
-        for pair in ((groups, fine_tails), (groups, fine_tails), (coarse, coarse_tails))
-    ]
+    totals = [crossing(exceedance, min(m * (1 - level), 0.5), 1e-4) for m in _MULTIPLES]
+    logs, order = np.log(_MULTIPLES), np.argsort(_MULTIPLES)
+    log_totals = np.log(np.clip(totals, 1e-200, 1e200))[order]
+    random, choices = np.random.default_rng(0), []
+    # Each check keeps the tail at other totals, or it would share the first choice's error and hide it.
+    for shift, sources, tails in (
+        (0, groups, fine_tails),
+        (0.2, groups, fine_tails),
+        (-0.2, coarse, coarse_tails),
+    ):
+        kept = np.exp(np.interp(logs + shift, logs[order], log_totals)).tolist()
+        choices.append([_few(group, tail, kept, random) for group, tail in zip(sources, tails, strict=True)])
+    return choices
 
 
 def _few(
@@ -84,7 +91,7 @@ def portfolio_of(
 ) -> Portfolio:
     """The model. With `pad`, fits are repeated up to a fixed number, so one compiled program serves all."""
     laws, weights = {}, []
-    for family, cloud, _, _ in groups:
+    for family, cloud, *_ in groups:
         order = np.argsort(-cloud.weights)
         rows = np.resize(order, states_for(family)) if pad else order
         values = np.array(family.decode(cloud.positions.T, unit)).T  # type: ignore[arg-type]

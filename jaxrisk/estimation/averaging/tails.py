@@ -18,7 +18,9 @@ from jaxrisk.estimation.severity.families import Family
 from jaxrisk.estimation.severity.likelihood import log_exceedance
 
 _BATCH = 512
-_NODES = 40
+_NODES = 48
+# A loss that is expected less often than this in a period is a large one.
+_RARE = 0.1
 
 
 @functools.cache
@@ -37,6 +39,7 @@ class Models(NamedTuple):
     cloud: Cloud
     floor: float
     threshold: float
+    merged: bool
 
     def survival(self, x: Any) -> np.ndarray:
         """P(loss > x) under each fit."""
@@ -70,20 +73,26 @@ def severity_quantile(groups: Sequence[Models], tail: float, rtol: float = 1e-12
 def rough_total(models: Models, cap: float, mean: float, variance: float) -> Callable[[float], np.ndarray]:
     """Roughly P(total > x) under each fit, given the count's mean and variance. It only guides a choice.
 
-    The total passes x by one large loss on top of the rest, or by a normal sum of losses limited to `cap`.
+    The total passes x by one large loss on top of the rest, or by the normal sum of the usual losses.
+    None above `cap` is usual.
     """
-    excesses = max(cap - models.threshold, 1e-9) * np.geomspace(1e-8, 1, _NODES) ** np.linspace(
-        1, 0.3, _NODES
-    )
-    points = models.threshold + np.concatenate([[0], excesses])
+    # Gauss quadrature in the log of the excess. With many losses, a small error in the mean moves the tail.
+    high = max(cap - models.threshold, 1e-9)
+    low = 1e-4 * min(high, 1)
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    excesses = low * (high / low) ** ((nodes + 1) / 2)
+    points, widths = models.threshold + excesses, weights * excesses * math.log(high / low) / 2
     survivals = np.array([models.survival(x) for x in points])
-    first = models.threshold + np.trapezoid(survivals, points, axis=0)
-    second = models.threshold**2 + np.trapezoid(2 * points[:, None] * survivals, points, axis=0)
+    usual = 1 / (1 + (_RARE / np.maximum(mean * survivals, 1e-100)) ** 2)
+    limit = models.threshold + widths @ usual
+    first = models.threshold + low + widths @ (usual * survivals)
+    second = (models.threshold + low) ** 2 + (2 * points * widths) @ (usual * survivals)
     body = mean * first
     sd = np.sqrt(np.maximum(mean * second + (variance - mean) * first**2, 1e-6 * body**2))
 
     def exceedance(x: float) -> np.ndarray:
-        large = -np.expm1(-mean * models.survival(np.maximum(x - body, 1e-300)))
+        gaps = (np.maximum(x - body + side * sd, limit + 1e-300) for side in (-1, 1))
+        large = sum(-np.expm1(-mean * models.survival(gap)) for gap in gaps) / 2
         return large + (1 - large) * ndtr((body - x) / sd)
 
     return exceedance

@@ -73,7 +73,7 @@ class Tally:
         self.centre, self._top = centre, top
         self.shift = -math.inf
         self.sums: Any = None
-        self.unconverged = 0.0
+        self.unconverged, self._count = 0.0, 0
         self.best: dict[tuple[int, ...], tuple[float, np.ndarray]] = {}
         self._clouds: list[Cloud] = []
 
@@ -84,7 +84,7 @@ class Tally:
         sums = weighted_sums(weights, subsets, fits, log_weights, self.centre)
         if self.sums is not None:
             sums = jax.tree.map(lambda old, new: fade * old + new, self.sums, sums)
-        self.shift, self.sums = shift, sums
+        self.shift, self.sums, self._count = shift, sums, self._count + len(subsets)
         self.unconverged = fade * self.unconverged + weights @ ~fits.converged
         self._clouds = [cloud._replace(weights=fade * cloud.weights) for cloud in self._clouds]
         if weights.sum() > _NEGLIGIBLE * sums.weight:
@@ -92,6 +92,11 @@ class Tally:
         if sum(len(cloud.weights) for cloud in self._clouds) > _MOST_PENDING:
             self._clouds = [self._joined()]
         self._rank(subsets, fits, log_weights)
+
+    @property
+    def merges(self) -> bool:
+        """Whether there are so many fits that the cloud may have merged some."""
+        return self._count > _KEPT_APART
 
     def cloud(self) -> Cloud:
         """The fits, with weights that sum to 1."""
