@@ -124,8 +124,9 @@ def _subsets(result: Average, lines: list[int]) -> Any:
 
 
 def _notes(result: Average) -> Iterator[str]:
-    yield f"Effective number of models: {significant(float(result.effective_models), 4)}."
-    yield f"Expected number of external losses taken in: {significant(result.inclusion.sum(), 4)}."
+    digits = 2 if result.method == "sample" else 4
+    yield f"Effective number of models: {significant(float(result.effective_models), digits)}."
+    yield f"Expected number of external losses taken in: {significant(result.inclusion.sum(), digits)}."
     if len(result.inclusion) > _MOST_LOSSES:
         yield f"Only the {_MOST_LOSSES} largest external losses are shown; --json has all."
     if result.penalised_weight:
