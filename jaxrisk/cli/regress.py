@@ -2,6 +2,9 @@
 
 import os
 import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Annotated, Any
 
 import typer
@@ -17,6 +20,9 @@ from jaxrisk.presentation import strict_json
 from jaxrisk.presentation.regression_record import regression_record
 from jaxrisk.presentation.regression_report import regression_report
 from jaxrisk.tables import by_period, read_table
+
+# The seconds between two lines of progress. A quicker run prints none.
+_PATIENCE = 15.0
 
 Text = str | None
 Table = Annotated[
@@ -70,6 +76,9 @@ def regress(
     diagnostics: Annotated[
         bool, typer.Option("--diagnostics/--no-diagnostics", help="Likelihood-ratio tests and residuals.")
     ] = True,
+    all_tests: Annotated[
+        bool, typer.Option("--all-tests", help="Likelihood-ratio tests even for slow lognormal sums.")
+    ] = False,
     plots: Annotated[Text, _option("--plots", "FILE", "Draw the diagnostics: .png, .svg or .pdf.")] = None,
     output: Annotated[Text, _option("--output", "FIT", "Save the fit, for `jaxrisk forecast`.")] = None,
     sheet: Sheet = None,
@@ -88,6 +97,8 @@ def regress(
       jaxrisk regress events.csv --date date --amount amount --covariates macro.csv \\
         --frequency 'count ~ lag(unemployment, 1)' --severity 'total ~ volatility'
     """
+    if all_tests and not diagnostics:
+        raise InputError("contradicts --no-diagnostics. Give one of them.", "--all-tests")
     if plots is not None:
         _check_plots(os.path.expanduser(plots))
     if output is not None:
@@ -102,20 +113,28 @@ def regress(
             frame = by_period(frame, date=date, amount=amount, period=period, covariates=beside, **window)
         elif any(given is not None for given in (date, amount, covariates, covariate_date, start, end)):
             raise InputError("a list of dated losses needs both --date and --amount.")
-        fit = regression.regress(
-            frame,
-            frequency=frequency,
-            severity=severity,
-            exposure=exposure,
-            count=count,
-            count_family=count_family,
-            family=family,
-            likelihood=likelihood,
-            count_link=count_link,
-            link=link,
-            period=period,
-        )
-        record = regression_record(fit, robust=robust, diagnostics=diagnostics, backtest=backtest)
+        with _progress() as progress:
+            fit = regression.regress(
+                frame,
+                frequency=frequency,
+                severity=severity,
+                exposure=exposure,
+                count=count,
+                count_family=count_family,
+                family=family,
+                likelihood=likelihood,
+                count_link=count_link,
+                link=link,
+                period=period,
+            )
+            record = regression_record(
+                fit,
+                robust=robust,
+                diagnostics=diagnostics,
+                all_tests=all_tests,
+                backtest=backtest,
+                progress=progress,
+            )
     except InputError as error:
         if not error.path.isidentifier():
             raise
@@ -130,6 +149,26 @@ def regress(
         print(strict_json(record))
     else:
         show(regression_report(record))
+
+
+@contextmanager
+def _progress() -> Iterator[Callable[[str], None]]:
+    """A function to name each stage. A search is one compiled call, so a thread says that it goes on."""
+    stages, done = ["Fitting"], threading.Event()
+
+    def report() -> None:
+        waited = 0.0
+        while not done.wait(_PATIENCE):
+            waited += _PATIENCE
+            print(f"{stages[-1]}: {waited:.0f} s so far", file=sys.stderr, flush=True)
+
+    thread = threading.Thread(target=report, daemon=True)
+    thread.start()
+    try:
+        yield stages.append
+    finally:
+        done.set()
+        thread.join()
 
 
 def _check_output(output: str, tables: list[str]) -> None:

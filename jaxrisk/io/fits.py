@@ -124,7 +124,7 @@ def _part(table: dict[str, Any], families: Sequence[str]) -> RegressionPart:
     )
     record, named = (_entry(table, key, dict, "a table") for key in ("design", "coefficients"))
     with inside("design"):
-        _check_keys(record, ("formula", "levels", "labels", "state", "history"))
+        _check_keys(record, ("formula", "levels", "labels", "state", "history", "ranges"))
         design = Design.from_record(record)
     with inside("coefficients"):
         _check_keys(named, design.names)

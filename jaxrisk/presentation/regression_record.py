@@ -1,5 +1,6 @@
 """A regression and its diagnostics as plain data. Scripts depend on these keys: never rename one."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,21 +10,36 @@ from jaxrisk.estimation.regression.diagnostics import LAGS, autocorrelation
 
 
 def regression_record(
-    fit: Regression, *, robust: bool = False, diagnostics: bool = True, backtest: int | None = None
+    fit: Regression,
+    *,
+    robust: bool = False,
+    diagnostics: bool = True,
+    all_tests: bool = False,
+    backtest: int | None = None,
+    progress: Callable[[str], None] = lambda stage: None,
 ) -> dict[str, Any]:
     """What `jaxrisk regress --json` prints."""
     heading = ("likelihood", "exposure", "period", "status", "log_likelihood", "aic", "bic")
     record: dict[str, Any] = {name: getattr(fit, name) for name in heading} | {"robust": robust}
     record |= {name: _part(part, robust) for name, part in fit.parts.items()}
+    notes = list(fit.notes)
     if backtest is not None:
+        progress("Fitting the backtest")
         rows = fit.backtest(backtest)
         record["backtest"] = [{"row": str(label), **row.to_dict()} for label, row in rows.iterrows()]
     if diagnostics:
-        for name, tests in fit.likelihood_ratio_tests().items():
+        tested = fit.likelihood_ratio_tests(quick=not all_tests, progress=progress)
+        for name, tests in tested.items():
             record[name]["likelihood_ratio_tests"] = {term: test._asdict() for term, test in tests.items()}
+        if skipped := [name for name in fit.parts if name not in tested]:
+            notes.append(
+                f"The likelihood-ratio tests of the {' and the '.join(skipped)} are skipped, since each is "
+                "another slow fit to sums of lognormal losses. --all-tests makes them."
+            )
+        progress("Finding the residuals")
         record["residuals"] = {name: _residuals(column) for name, column in fit.residuals().items()}
         record["fitted"] = _sums(fit.fitted())
-    return record | {"notes": list(fit.notes)}
+    return record | {"notes": notes}
 
 
 def _part(part: RegressionPart, robust: bool) -> dict[str, Any]:

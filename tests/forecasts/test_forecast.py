@@ -128,7 +128,8 @@ def test_an_infinite_slope_costs_only_the_derivatives_in_its_covariate(make_fit,
 def test_a_group_without_losses_forecasts_none(make_fit, scenarios):
     fit = make_fit()
     fit = fit._replaced(frequency=fit.frequency._replaced(coefficients=np.array([0.1, 0.2, -np.inf, 0.05])))
-    whole = jaxrisk.forecast(fit, scenarios[2:], LEVEL).scenarios["adverse"]
+    with pytest.warns(jaxrisk.AccuracyWarning, match="row 3: the expected count is 0.*true risk"):
+        whole = jaxrisk.forecast(fit, scenarios[2:], LEVEL).scenarios["adverse"]
     assert figures(whole.periods["2025 Q2"]) == [0, 0, 1, 0, 0]
     np.testing.assert_allclose(figures(whole.horizon), figures(whole.periods["2025 Q1"]), rtol=1e-6)
 
@@ -151,6 +152,22 @@ def test_a_group_without_losses_forecasts_none(make_fit, scenarios):
 def test_bad_scenarios(make_fit, scenarios, change, message):
     with pytest.raises(jaxrisk.InputError, match=message):
         jaxrisk.forecast(make_fit(), scenarios.assign(**change))
+
+
+def test_a_forecast_repeats_a_doubt_about_the_counts(make_fit, scenarios):
+    fit = make_fit()._replaced(notes=("These totals do not decide the number of losses: ...",))
+    with pytest.warns(jaxrisk.AccuracyWarning, match="do not decide"):
+        jaxrisk.forecast(fit, scenarios[2:], LEVEL)
+
+
+@pytest.mark.parametrize(("fitted", "row"), [((3.0, 5.6), 3), ((100.0, 900.0), 2)])
+def test_a_scenario_far_from_the_fitted_range(make_fit, scenarios, fitted, row):
+    fit = make_fit()
+    design = dataclasses.replace(fit.frequency.design, ranges={"rate": fitted})
+    with pytest.warns(jaxrisk.AccuracyWarning, match=f"row {row}: rate is .*Check its unit"):
+        jaxrisk.forecast(
+            fit._replaced(frequency=fit.frequency._replaced(design=design)), scenarios[2:], LEVEL
+        )
 
 
 def test_missing_parts(make_fit, scenarios):

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxrisk import AccuracyWarning, InputError, NumericalError, regress
+from jaxrisk import AccuracyWarning, InputError, NumericalError, load_fit, regress, save_fit
 
 BOTH = {"frequency": "count ~ x + z", "severity": "total ~ x + z", "exposure": "years"}
 
@@ -41,6 +41,11 @@ def test_many_orders_of_magnitude():
     found = regress(pd.DataFrame({"loss": [1e-8, 1e-4, 1, 100]}), severity="loss ~ 1")
     assert np.exp(found.parameters[0]) == pytest.approx(25.250025, abs=1e-6)
     assert "each row is taken as one loss" in found.notes[0]
+
+
+def test_a_saved_fit_knows_the_range_of_its_covariates(table, fit, tmp_path):
+    save_fit(fit, tmp_path / "fit.toml")
+    assert load_fit(tmp_path / "fit.toml").severity.design.ranges["x"] == (table.x.min(), table.x.max())
 
 
 def test_a_change_of_unit(table, fit):
@@ -85,6 +90,8 @@ def test_a_wrong_cell_is_named(table, cells, message):
         ({"frequency": "count ~ log(x - x)"}, r"row 0: log\(x - x\) is not a finite number"),
         ({"frequency": "count ~ factor(x) + z"}, r"too few rows \(120\) for 121 coefficients"),
         ({"frequency": "count ~ x +* z"}, "cannot read the formula"),
+        ({"frequency": "count ~ ."}, "Name each covariate"),
+        ({"severity": "total ~ x + log1p(total)"}, "total is on both sides"),
         ({"frequency": "count ~ x | z"}, "cannot read the formula"),
         ({"frequency": "count ~ offset(log(years))"}, "exposure"),
         ({"frequency": "count ~ lag(x)"}, "row 60: period goes back in time"),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
@@ -18,8 +18,9 @@ from jaxrisk.analysis.forecasting.scenarios import Scenario, split
 from jaxrisk.analysis.forecasting.totals import Question, answer
 from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
 from jaxrisk.estimation.regression import Regression
+from jaxrisk.estimation.regression.entry import UNDECIDED_COUNTS
 from jaxrisk.numerics.pytree import is_traced
-from jaxrisk.tables import TableSource, read_table
+from jaxrisk.tables import TableSource, place, read_table
 
 
 def forecast(
@@ -56,6 +57,8 @@ def forecast(
     tables = split(fit, read_table(scenarios), scenario, date)
     # Every row is checked before the first figure, which takes seconds to compile.
     paths = {name: follow(fit, table) for name, table in tables.items()}
+    for caution in _cautions(fit, tables, paths):
+        warnings.warn(caution, AccuracyWarning, stacklevel=2)
     done, in_all = 0, sum(len(table.periods) + 1 for table in tables.values())
     results = OrderedDict()
     for name, table in tables.items():
@@ -80,6 +83,35 @@ def _loss_family(fit: Regression) -> str:
         missing = "frequency" if fit.frequency is None else "severity"
         raise InputError(f"has no {missing}, and a forecast needs one. Fit again with both formulas.", "fit")
     return fit.severity.family
+
+
+def _cautions(fit: Regression, tables: dict[str, Scenario], paths: dict[str, Path]) -> Iterator[str]:
+    """What was doubtful in the fit is so in its forecast, whose reader may not have seen the summary."""
+    yield from (note for note in fit.notes if note.startswith(UNDECIDED_COUNTS))
+    for name, path in paths.items():
+        yield from _extrapolations(fit, tables[name])
+        for at in np.flatnonzero(path.laws.frequency["mean"] == 0)[:1].tolist():
+            yield (
+                f"{place(tables[name].rows, at)}: the expected count is 0, as it is for a group that had no "
+                "loss in the fitted table. So is every figure of loss there, but the true risk may not be."
+            )
+
+
+def _extrapolations(fit: Regression, table: Scenario) -> Iterator[str]:
+    """A stress goes beyond the fitted range, but seldom by its whole width, as a change of unit does."""
+    found = {}
+    for part in fit.parts.values():
+        for name, values in part.design.covariates(table.rows).items():
+            low, high = part.design.ranges.get(name, (-math.inf, math.inf))
+            far = (values < low - (high - low)) | (values > high + (high - low))
+            # Fractions in place of percentages are all tiny, but may be within one width.
+            far |= (low > 0) & (values.max() < low / 10)
+            for at in np.flatnonzero(far)[:1].tolist():
+                found[name] = (
+                    f"{place(table.rows, at)}: {name} is {values[at]:.6g}, far outside the fitted table's "
+                    f"{low:.6g} to {high:.6g}. Check its unit: nothing shows that the fit holds there."
+                )
+    yield from found.values()
 
 
 def _describe(name: str, table: Scenario, periods: range) -> str:

@@ -23,9 +23,10 @@ class RegressionData(Node):
         frequency, severity: Each has the design's `rows` and their `weights`, or is None.
         count: None where only totals were recorded.
         terms: How many counts the compound likelihood sums for each row.
+        positives: At most how many totals are above 0, so that only those rows pay for that sum. Or None.
     """
 
-    static_fields = ("likelihood", "terms")
+    static_fields = ("likelihood", "terms", "positives")
 
     likelihood: str
     exposure: Any
@@ -34,6 +35,7 @@ class RegressionData(Node):
     count: Any = None
     total: Any = None
     terms: Any = None
+    positives: Any = None
 
     @property
     def sides(self) -> dict[str, Side]:
@@ -63,6 +65,8 @@ class RegressionData(Node):
 
     def replace(self, *, weights: ArrayLike | None = None, **fields: Any) -> Self:
         """A copy with another `count`, `total` or `exposure`, or with each row's weight multiplied."""
+        if "total" in fields:
+            fields.setdefault("positives", None)
         data = dataclasses.replace(self, **fields)
         if weights is None:
             return data

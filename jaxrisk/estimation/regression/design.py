@@ -30,6 +30,7 @@ class Design:
         labels: The values seen in each column that holds text. Any other column holds numbers.
         state: The constants of `center`, `scale` and `poly`.
         history: The last values of each lagged column, oldest first; for text, positions in its labels.
+        ranges: The least and the greatest value of each column that holds numbers.
     """
 
     formula: str
@@ -37,6 +38,7 @@ class Design:
     labels: Mapping[str, tuple[str, ...]] = dataclasses.field(hash=False)
     state: Mapping[str, tuple[float, ...]] = dataclasses.field(hash=False)
     history: Mapping[str, tuple[float, ...]] = dataclasses.field(hash=False)
+    ranges: Mapping[str, tuple[float, ...]] = dataclasses.field(hash=False, default_factory=dict)
 
     @functools.cached_property
     def parsed(self) -> Formula:
@@ -115,7 +117,7 @@ class Design:
 
     def to_record(self) -> dict[str, Any]:
         """The design as text, lists and tables."""
-        tables = ("levels", "labels", "state", "history")
+        tables = ("levels", "labels", "state", "history", "ranges")
         lists = {name: {key: list(row) for key, row in getattr(self, name).items()} for name in tables}
         return {"formula": self.formula, **lists}
 
@@ -123,7 +125,8 @@ class Design:
     def from_record(cls, record: Mapping[str, Any]) -> Design:
         """The design that `to_record` gave. Nothing in the record is run."""
         tables: dict[str, Any] = {}
-        for name, kind in (("levels", str), ("labels", str), ("state", float), ("history", float)):
+        for name in ("levels", "labels", "state", "history", "ranges"):
+            kind: type = str if name in ("levels", "labels") else float
             table, kinds = record.get(name, {}), (str,) if kind is str else (int, float)
             if not isinstance(table, Mapping) or not all(
                 isinstance(row, list | tuple) and row and all(isinstance(entry, kinds) for entry in row)
@@ -143,6 +146,7 @@ class Design:
             "levels": categorical <= design.levels.keys() <= formula.factors.keys(),
             "state": all(len(row) == sizes.get(key, 2) for key, row in design.state.items()),
             "history": {name: len(row) for name, row in design.history.items()} == depths,
+            "ranges": all(len(row) == 2 for row in design.ranges.values()),
         }.items():
             if not sound:
                 raise InputError("does not match the formula. Fit again to change a formula.", name)
@@ -198,7 +202,12 @@ def learn_design(
         for name, values in columns.items()
         if max(lags[name])
     }
-    design = Design(text, levels, labels, state, history)
+    ranges = {
+        name: (float(np.nanmin(values)), float(np.nanmax(values)))
+        for name, values in columns.items()
+        if name not in labels
+    }
+    design = Design(text, levels, labels, state, history, ranges)
     if len(design.columns) > used.sum():  # Before a factor of identifiers fills the memory.
         raise InputError(too_few_rows(design, int(used.sum()), "rows"))
     matrix = design._product(design._parts(frame, columns, used, 0), len(frame), np)

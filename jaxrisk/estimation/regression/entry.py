@@ -10,12 +10,13 @@ import numpy as np
 
 from jaxrisk.errors import AccuracyWarning, InputError, suggest
 from jaxrisk.estimation.regression.data import RegressionData
-from jaxrisk.estimation.regression.design import Design, learn_design, reach
+from jaxrisk.estimation.regression.design import Design, lags_of, learn_design, reach
 from jaxrisk.estimation.regression.estimate import estimate
 from jaxrisk.estimation.regression.families import COUNT_FAMILIES, LIKELIHOODS, LOSS_FAMILIES
 from jaxrisk.estimation.regression.formula import Formula, parse_formula
 from jaxrisk.estimation.regression.identification import group
 from jaxrisk.estimation.regression.likelihood import Side
+from jaxrisk.estimation.regression.limit import limiting_log_likelihood
 from jaxrisk.estimation.regression.links import LinkLike, checked_link
 from jaxrisk.estimation.regression.observations import (
     Column,
@@ -30,6 +31,11 @@ from jaxrisk.tables.periods import MONTHS
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# The fall in log-likelihood at the end of a 95% profile interval.
+_NOTABLE_GAIN = 1.92
+# How the notes begin that a forecast repeats.
+UNDECIDED_COUNTS = ("These totals do not decide the number of losses", "No total is 0")
 
 
 def regress(
@@ -120,6 +126,9 @@ def _settle(
     counts, totals = formulas.get("frequency"), formulas.get("severity")
     if not formulas:
         raise InputError("give a frequency formula such as 'count ~ x', a severity formula, or both.")
+    for name, formula in formulas.items():
+        if 0 in lags_of(formula).get(formula.response or "", ()):
+            raise InputError(f"{formula.response} is on both sides of ~. Only its lags can explain it.", name)
     if totals and totals.response is None:
         raise InputError("needs the column of totals on the left of ~, as in 'total ~ x'.", "severity")
     if counts is None:
@@ -203,8 +212,18 @@ def _cautions(fit: Regression) -> Iterator[str]:
                 f"There is no loss {group(design, at)}, so {design.names[at]} has no finite estimate. "
                 "The fitted rate there is 0, but the true rate may not be."
             )
-    if fit.likelihood == "compound" and (fit.data.total[fit.data.frequency.weights > 0] > 0).all():
-        yield "No total is 0, so the split of the totals into counts and sizes rests on their shape alone."
+    if fit.likelihood != "compound":
+        return
+    lost = np.isneginf(fit.parameters)
+    gain = fit.log_likelihood - limiting_log_likelihood(fit.data, lost, np.zeros_like(lost))
+    if gain < _NOTABLE_GAIN:
+        yield (
+            f"{UNDECIDED_COUNTS[0]}: infinitely many tiny ones fit almost as well, "
+            f"with a log-likelihood only {gain:.2g} lower. Do not rely on the intercepts, the dispersions, "
+            "the expected count or the probability of no loss. Record the counts if you can."
+        )
+    elif (fit.data.total[fit.data.frequency.weights > 0] > 0).all():
+        yield f"{UNDECIDED_COUNTS[1]}, so their split into counts and sizes rests on their shape alone."
 
 
 def _edges(fit: Regression) -> Iterator[str]:

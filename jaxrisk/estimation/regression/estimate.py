@@ -15,6 +15,7 @@ from jaxrisk.estimation.regression.deviance import deviance
 from jaxrisk.estimation.regression.families import EXTRAS
 from jaxrisk.estimation.regression.identification import check_severity, lost_columns
 from jaxrisk.estimation.regression.likelihood import active_weights, blocks
+from jaxrisk.estimation.regression.limit import limiting_log_likelihood
 from jaxrisk.estimation.regression.part import RegressionPart
 from jaxrisk.estimation.regression.search import MAX_STEPS, Solution, search
 from jaxrisk.estimation.regression.start import starting_values
@@ -41,6 +42,7 @@ def estimate(
     fields: dict[str, Any] = {"data": data}
     for problem, gone in zip(problems, lost, strict=True):
         solution, problem = solve(problem, gone, np.zeros_like(gone), optimizer, max_steps)
+        _check_limit(problem, gone, solution, optimizer is None and max_steps >= MAX_STEPS)
         if not solution.optimum.converged:
             raise NumericalError(_failure(problem, solution, optimizer))
         parts = _parts(problem, designs, solution)
@@ -66,7 +68,7 @@ def solve(
 
     def climb(problem: RegressionData, start: np.ndarray) -> Solution:
         # A lognormal sum is dear, but its Hessian is free, so Newton's method is tried alone first.
-        if optimizer is None and _is_convolved(problem):
+        if optimizer is None and is_convolved(problem):
             solution = search(problem, start, held, None, 0)
             if solution.optimum.converged:
                 return solution
@@ -83,7 +85,7 @@ def solve(
         return best(problem), problem
     terms = problem.terms or 2 * _terms(problem, starts[-1])
     for _ in range(3):  # The likelihood is NaN where it needs more terms, which walls a search in.
-        problem = problem._replaced(terms=terms)
+        problem = problem._replaced(terms=terms, positives=int(np.count_nonzero(problem.total)))
         solution = best(problem)
         if solution.optimum.converged:
             break
@@ -162,14 +164,15 @@ def _terms(problem: RegressionData, parameters: np.ndarray) -> int:
     return sums.compound_terms(problem.total, counts, losses)
 
 
-def _is_convolved(problem: RegressionData) -> bool:
+def is_convolved(problem: RegressionData) -> bool:
+    """Whether the totals are sums of lognormal losses, whose likelihood is dear."""
     lognormal = problem.severity is not None and problem.severity.family == "lognormal"
     return lognormal and problem.likelihood != "offset"
 
 
 def _check_accuracy(problem: RegressionData, parts: Mapping[str, RegressionPart]) -> None:
     """A sum of lognormal losses has no closed form, so its density has an error."""
-    if not _is_convolved(problem):
+    if not is_convolved(problem):
         return
     problem, (*counts, losses) = _rows_with_losses(problem, parts)
     if counts:
@@ -182,6 +185,23 @@ def _check_accuracy(problem: RegressionData, parts: Mapping[str, RegressionPart]
         raise NumericalError(f"{message} Try another family.")
     if error > _DOUBTFUL:
         warnings.warn(message, AccuracyWarning, stacklevel=4)
+
+
+def _check_limit(problem: RegressionData, lost: np.ndarray, solution: Solution, thorough: bool) -> None:
+    """Totals alone have no estimate if the limit of ever more losses is above all that the search found."""
+    found = solution.optimum
+    if not (found.converged or thorough):
+        return
+    limit = limiting_log_likelihood(problem, lost, np.zeros_like(lost))
+    if limit > found.value + 1e-6:
+        family = problem.severity.family.replace("_g", " G")
+        raise NumericalError(
+            "these totals give no finite estimate of the number of losses. The log-likelihood rises towards "
+            f"{limit:,.3f} as the losses become ever more and ever smaller, and each total that is not 0 "
+            f"becomes one {family} draw. Give the counts on the left of the frequency's ~, or use periods "
+            "so short that many totals are 0 for lack of a loss, or fit the positive totals with a severity "
+            "formula alone."
+        )
 
 
 def _failure(problem: RegressionData, solution: Solution, optimizer: Any) -> str:

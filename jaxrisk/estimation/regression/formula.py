@@ -54,6 +54,8 @@ def parse_formula(text: str) -> Formula:
         sides = [[list(term.factors) for term in side] for side in (left, right)]
     except (FormulaicError, SyntaxError, ValueError, AttributeError, RecursionError) as error:
         reason = str(error).splitlines()[0] if isinstance(error, FormulaicError) else "Its form is unknown."
+        if "`.` operator" in reason:
+            raise InputError(f"cannot read the . in {text!r:.200}. Name each covariate instead.") from None
         raise InputError(
             f"cannot read the formula {text!r:.200}. {reason} Put a column with spaces in `backticks`."
         ) from None

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -87,6 +88,21 @@ def linked_mean(data: RegressionData, name: str, predictor: Array) -> Array:
     return mean * jnp.where(active, data.exposure, 1) if name == "frequency" else mean
 
 
+def _compound(data: RegressionData, total: Array, count: tuple[Any, ...], loss: tuple[Any, ...]) -> Array:
+    """The log density of each total, from the arguments of its count's and its loss's distribution."""
+
+    def density(total: Array, count: tuple[Any, ...], loss: tuple[Any, ...]) -> Array:
+        losses = loss_distribution(data.severity.family, *loss)
+        return compound_log_density(total, count_distribution(*count), losses, data.terms)
+
+    if data.positives is None or 2 * data.positives > len(total):
+        return density(total, count, loss)
+    at = jnp.argsort(total == 0)[: data.positives]
+    summed = density(*jax.tree.map(lambda values: values[at], (total, count, loss)))
+    empty = count_log_probability(jnp.zeros_like(total), *count)
+    return empty.at[at].set(summed) * jnp.where(jnp.count_nonzero(total) <= data.positives, 1, jnp.nan)
+
+
 def row_terms(data: RegressionData, values: dict[Slot, Array]) -> Array:
     """Each row's weighted log-likelihood, from its linear predictors and its other parameters."""
     means = {name: linked_mean(data, name, values[name, "mean"]) for name in data.sides}
@@ -94,10 +110,9 @@ def row_terms(data: RegressionData, values: dict[Slot, Array]) -> Array:
     dispersion: Any = values.get(("severity", "dispersion"))
     if data.likelihood == "compound":
         weights = data.frequency.weights
-        counts = count_distribution(means["frequency"], *extras)
-        losses = loss_distribution(data.severity.family, means["severity"], dispersion)
-        return weights * compound_log_density(
-            jnp.where(weights != 0, data.total, 0), counts, losses, data.terms
+        total = jnp.where(weights != 0, data.total, 0)
+        return weights * _compound(
+            data, total, (means["frequency"], *extras), (means["severity"], dispersion)
         )
     terms = jnp.zeros(())
     if data.frequency is not None:

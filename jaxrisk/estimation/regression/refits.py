@@ -1,6 +1,6 @@
 """The checks that fit again: likelihood-ratio tests, and a backtest."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +8,9 @@ import numpy as np
 from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.estimation.regression.data import RegressionData, separate
 from jaxrisk.estimation.regression.diagnostics import Parts, fitted_values, tails
-from jaxrisk.estimation.regression.estimate import estimate, solve
+from jaxrisk.estimation.regression.estimate import estimate, is_convolved, solve
 from jaxrisk.estimation.regression.families import EXTRAS
+from jaxrisk.estimation.regression.limit import limiting_log_likelihood
 from jaxrisk.estimation.regression.part import RegressionPart
 
 
@@ -21,17 +22,23 @@ class RatioTest(NamedTuple):
     p_value: float
 
 
-def likelihood_ratio_tests(data: RegressionData, parts: Parts) -> dict[str, dict[str, RatioTest]]:
-    """The tests of each part, by what they leave out."""
+def likelihood_ratio_tests(
+    data: RegressionData, parts: Parts, quick: bool = False, progress: Callable[[str], None] | None = None
+) -> dict[str, dict[str, RatioTest]]:
+    """The tests of each part, by what they leave out. If `quick`, a part that is dear to fit is absent."""
     from scipy.special import chdtrc
 
-    tests: dict[str, dict[str, RatioTest]] = {name: {} for name in parts}
+    tests: dict[str, dict[str, RatioTest]] = {}
     for problem in separate(data):
+        if quick and is_convolved(problem):
+            continue
         lost = np.isneginf(np.concatenate([parts[name].parameters for name in problem.sides]))
         first = 0
         for name in problem.sides:
-            part = parts[name]
+            part, tests[name] = parts[name], {}
             for label, positions in _hypotheses(part, name):
+                if progress is not None:
+                    progress(f"Fitting the {name} without {label}")
                 held = np.isin(np.arange(problem.size) - first, positions)
                 statistic = _statistic(problem, lost, held, float(part.log_likelihood), label)
                 p_value = float(chdtrc(len(positions), statistic))
@@ -59,15 +66,16 @@ def _hypotheses(part: RegressionPart, name: str) -> Iterator[tuple[str, list[int
 def _statistic(problem: RegressionData, lost: np.ndarray, held: np.ndarray, full: float, label: str) -> float:
     try:
         smaller = solve(problem, lost, held)[0].optimum
+        limit = limiting_log_likelihood(problem, lost, held)
     except InputError:  # With no intercept, the link may have no valid mean left.
         return np.nan
-    gain, noise = 2 * (full - float(smaller.value)), 1e-6 + 1e-11 * abs(full)
+    gain, noise = 2 * (full - float(np.fmax(smaller.value, limit))), 1e-6 + 1e-11 * abs(full)
     if gain < -1e3 * noise:
         raise NumericalError(
             f"the fit is only a local maximum: without {label} the log-likelihood is {-gain / 2:.3g} higher. "
             "Use that smaller model."
         )
-    return (gain if gain > noise else 0.0) if smaller.converged else np.nan
+    return (gain if gain > noise else 0.0) if smaller.converged or limit > smaller.value else np.nan
 
 
 def backtest(data: RegressionData, parts: Parts, periods: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -107,9 +108,16 @@ class Regression(Node):
         residuals = diagnostics.quantile_residuals(self._data(), self.parts, seed)
         return {name: diagnostics.autocorrelation(values, lags) for name, values in residuals.items()}
 
-    def likelihood_ratio_tests(self) -> dict[str, dict[str, refits.RatioTest]]:
-        """By part, a test of each term, of all at once, and of a count's dispersion and extra zeros."""
-        return refits.likelihood_ratio_tests(self._data(), self.parts)
+    def likelihood_ratio_tests(
+        self, *, quick: bool = False, progress: Callable[[str], None] | None = None
+    ) -> dict[str, dict[str, refits.RatioTest]]:
+        """By part, a test of each term, of all at once, and of a count's dispersion and extra zeros.
+
+        Args:
+            quick: Leave out the parts fitted to sums of lognormal losses, where a test can take a minute.
+            progress: A function that is told of each fit as it begins.
+        """
+        return refits.likelihood_ratio_tests(self._data(), self.parts, quick, progress)
 
     def backtest(self, periods: int) -> pd.DataFrame:
         """The last rows as `fitted` by a regression that has not seen them.
