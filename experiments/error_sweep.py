@@ -18,6 +18,7 @@ from experiments.random_models import named_cases
 
 # Where the oracle itself is less sure than this, it cannot judge.
 ORACLE_LIMIT = 1e-7
+REFUSED = 1e-2  # Above this estimate there is no figure.
 
 
 class Comparison(NamedTuple):
@@ -39,11 +40,11 @@ def compare(specification: dict[str, Any], levels: list[float]) -> list[Comparis
         level = exact["level"]
         if exact["relative_error"] <= ORACLE_LIMIT:
             total = jaxrisk.aggregate(model, levels=[level])
-            pairs = [
-                (getattr(total, name)(level), exact[name]) for name in ("value_at_risk", "expected_shortfall")
-            ]
-            gap = max(0.0 if ours == theirs else float(abs(ours / theirs - 1)) for ours, theirs in pairs)
-            found.append(Comparison(gap, float(total.relative_error(level)), exact["relative_error"]))
+            estimate, gap = float(total.relative_error(level)), 0.0
+            for name in ("value_at_risk", "expected_shortfall") if estimate <= REFUSED else ():
+                ours = getattr(total, name)(level)
+                gap = max(gap, 0.0 if ours == exact[name] else float(abs(ours / exact[name] - 1)))
+            found.append(Comparison(gap, estimate, exact["relative_error"]))
     return found
 
 

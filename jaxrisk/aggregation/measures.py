@@ -218,7 +218,11 @@ def _point(kind: str, scale: Scale, x: Array) -> Figure:
     elif kind == "pdf":
         value, least = density, 100 * SMALL_PROBABILITY / length
         depth = scale.frame.ripple.depths(x, tail).max()
-        error = 2 * band / scale.step + 35 * noise / length + jnp.abs(density) * depth
+        error = (
+            2 * band / scale.step
+            + jnp.maximum(35 * noise - 33 * scale.wrapped, 0) / length
+            + jnp.abs(density) * depth
+        )
     else:
         _, node, _ = _place(scale, x)
         on_node = jnp.abs(x - positions(scale)[node]) <= 1e-9 * scale.step + 4 * EPS * jnp.abs(x)

@@ -20,6 +20,7 @@ _LOG_NEGLIGIBLE = np.log(1e-20)
 # A state that cannot occur has derivatives too, so the grid must start below its totals as well.
 _LEAST_PROBABILITY = 1e-10
 _ARGUMENTS = np.geomspace(0.2, 2e5, 40)  # s, times a rough size of the total
+_GAIN_ARGUMENTS = np.geomspace(0.5, 100, 12)  # s, times the largest gain
 _CUT_OFFS = (2.0, 8.0, 64.0)  # u, times s
 _MARGIN = 4  # Nodes below the least total, for interpolation.
 
@@ -49,7 +50,9 @@ def choose_grid(
     usual = total if total.cruder() is None else total.trimmed(tail)
     large, size = _rough_size(rough, counts if usual is total else usual.expected_counts(), tail)
     s = jnp.asarray(_ARGUMENTS) / size
-    lower = lower_bound(total, rough, s)
+    # Rare gains set the lower bound on a scale of their own, however small the quantile.
+    deepest = jnp.maximum(-rough.lowest.min(), size)
+    lower = lower_bound(total, rough, jnp.concatenate([s, _GAIN_ARGUMENTS / deepest]))
     share = jnp.where(jnp.isnan(upper), BOUND_SHARE, TOTAL_SHARE)
     upper = jnp.where(jnp.isnan(upper), _upper_bound(usual, rough, s, large, tail), upper)
     width = jnp.where(upper > lower, upper - lower, size)

@@ -61,6 +61,15 @@ def test_gains():
     assert total.value_at_risk(float(total.cdf(0.0)) - np.exp(-5) / 2) == 0
 
 
+def test_rare_gains_and_losses_with_the_median_at_zero():
+    counts = np.arange(1, 12)
+    mean, sd = 2248.0 * counts, 1768.0 * np.sqrt(counts)
+    positive_part = mean * stats.norm.cdf(mean / sd) + sd * stats.norm.pdf(mean / sd)
+    total = aggregate(Cell(Poisson(0.02), Normal(2248.0, 1768.0)), levels=[0.5])
+    assert total.value_at_risk(0.5) == 0
+    assert total.expected_shortfall(0.5) == pytest.approx(2 * stats.poisson.pmf(counts, 0.02) @ positive_part)
+
+
 def test_a_level_inside_the_atom_at_zero():
     total = aggregate(Cell(Poisson(0.0005), LogNormal(0.0, 2.0)))
     assert total.value_at_risk(0.999) == 0
