@@ -41,7 +41,7 @@ class Scale(NamedTuple):
     displacements: Array | None  # Zeros whose derivatives are those of mass times position.
     error: Array  # Of the cdf, from the limited band,
     noise: Array  # and from round-off and wrap-around.
-    wrapped: Array  # The part of `noise` that is wrap-around, which varies slowly.
+    wrapped: Array  # The part of `noise` that is wrap-around, which the pdf does not count.
     bias: Array  # Of a total, from the quadrature of the severities,
     relative_bias: Array  # and the same over the total, which may hold far more losses than are expected.
     excess_error: Array | None  # Of the stop-loss, from the nodes of continuous causes.
@@ -143,7 +143,7 @@ def _invert(total: Total, counts: Array, frame: Frame, points: int) -> Scale:
         displacements,
         error,
         noise + 1.01 * WRAP * beyond,
-        WRAP * beyond,
+        1.01 * WRAP * beyond,
         frame.counts @ severities.bias,
         jnp.max(jnp.where(frame.counts * frame.losses > 0, severities.bias / frame.losses, 0)),
         excess_error,

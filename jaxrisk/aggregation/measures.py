@@ -220,7 +220,7 @@ def _point(kind: str, scale: Scale, x: Array) -> Figure:
         depth = scale.frame.ripple.depths(x, tail).max()
         error = (
             2 * band / scale.step
-            + jnp.maximum(35 * noise - 33 * scale.wrapped, 0) / length
+            + 35 * jnp.maximum(noise - scale.wrapped, 0) / length
             + jnp.abs(density) * depth
         )
     else:

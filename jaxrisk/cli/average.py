@@ -11,10 +11,9 @@ import typer
 from rich.console import Console
 from rich.progress import Progress
 
-from jaxrisk.cli.fit import _number_or_column
-from jaxrisk.cli.options import DEFAULT_LEVEL, AsJson
+from jaxrisk.cli.destinations import check_output
+from jaxrisk.cli.options import DEFAULT_LEVEL, AsJson, Text, described, number_or_column
 from jaxrisk.cli.output import show
-from jaxrisk.cli.regress import Text, _check_output, _option
 from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet
 from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.estimation import averaging
@@ -33,39 +32,42 @@ _QUIET_SECONDS = 0.5
 def average(
     internal: Annotated[str, typer.Argument(metavar="INTERNAL", help="A table of your own losses.")],
     external: Annotated[str, typer.Argument(metavar="EXTERNAL", help="A table of others' losses.")],
-    amount: Annotated[str, _option("--amount", "COL", "The amount of each loss, in both tables.")],
-    family: Annotated[list[str] | None, _option("--family", "F", _FAMILY_HELP)] = None,
+    amount: Annotated[str, described("--amount", "COL", "The amount of each loss, in both tables.")],
+    family: Annotated[list[str] | None, described("--family", "F", _FAMILY_HELP)] = None,
     weights: Annotated[
-        str, _option("--weights", "W", "relevance, or the paper's likelihood, which depends on the unit.")
+        str, described("--weights", "W", "relevance, or the paper's likelihood, which depends on the unit.")
     ] = "relevance",
-    prior: Annotated[Text, _option("--prior", "P", _PRIOR_HELP)] = None,
-    risk_type: Annotated[Text, _option("--risk-type", "COL", "For the hierarchical prior.")] = None,
+    prior: Annotated[Text, described("--prior", "P", _PRIOR_HELP)] = None,
+    risk_type: Annotated[Text, described("--risk-type", "COL", "For the hierarchical prior.")] = None,
     probability: Annotated[
-        Text, _option("--probability", "X", "For the inclusion prior: a number or a column.")
+        Text, described("--probability", "X", "For the inclusion prior: a number or a column.")
     ] = None,
     threshold: Annotated[
-        Text, _option("--threshold", "X", "A number or a column: losses were recorded at or above it.")
+        Text, described("--threshold", "X", "A number or a column: losses were recorded at or above it.")
     ] = None,
     external_threshold: Annotated[
-        Text, _option("--external-threshold", "X", "That of the external losses, if it differs; 0 for none.")
+        Text,
+        described("--external-threshold", "X", "That of the external losses, if it differs; 0 for none."),
     ] = None,
-    min_size: Annotated[int, _option("--min-size", "N", "The fewest external losses in a subset.")] = 0,
-    max_size: Annotated[int | None, _option("--max-size", "N", "The most.")] = None,
+    min_size: Annotated[int, described("--min-size", "N", "The fewest external losses in a subset.")] = 0,
+    max_size: Annotated[int | None, described("--max-size", "N", "The most.")] = None,
     frequency: Annotated[
         float | None,
-        _option("--frequency", "MEAN", "Internal losses a year above the threshold, for capital."),
+        described("--frequency", "MEAN", "Internal losses a year above the threshold, for capital."),
     ] = None,
-    date: Annotated[Text, _option("--date", "COL", "The internal dates, to fit the frequency.")] = None,
-    count_family: Annotated[str, _option("--count-family", "F", "poisson or negative_binomial.")] = "poisson",
-    start: Annotated[Text, _option("--start", "DATE", "The first day, month or year of recording.")] = None,
-    end: Annotated[Text, _option("--end", "DATE", "The last day, month or year of recording.")] = None,
-    level: Annotated[float, _option("--level", "P", "Of the quantiles and the capital.")] = DEFAULT_LEVEL,
-    method: Annotated[str, _option("--method", "M", "enumerate, sample, or auto to choose.")] = "auto",
-    draws: Annotated[int | None, _option("--draws", "N", "The steps of all chains, if sampling.")] = None,
-    seed: Annotated[int, _option("--seed", "N", "The random seed, if sampling.")] = 0,
-    top: Annotated[int, _option("--top", "N", "How many of the most probable subsets to list.")] = 10,
+    date: Annotated[Text, described("--date", "COL", "The internal dates, to fit the frequency.")] = None,
+    count_family: Annotated[
+        str, described("--count-family", "F", "poisson or negative_binomial.")
+    ] = "poisson",
+    start: Annotated[Text, described("--start", "DATE", "The first day, month or year of recording.")] = None,
+    end: Annotated[Text, described("--end", "DATE", "The last day, month or year of recording.")] = None,
+    level: Annotated[float, described("--level", "P", "Of the quantiles and the capital.")] = DEFAULT_LEVEL,
+    method: Annotated[str, described("--method", "M", "enumerate, sample, or auto to choose.")] = "auto",
+    draws: Annotated[int | None, described("--draws", "N", "The steps of all chains, if sampling.")] = None,
+    seed: Annotated[int, described("--seed", "N", "The random seed, if sampling.")] = 0,
+    top: Annotated[int, described("--top", "N", "How many of the most probable subsets to list.")] = 10,
     output: Annotated[
-        Text, _option("--output", "MODEL", "Write the model file. Needs --frequency or --date.")
+        Text, described("--output", "MODEL", "Write the model file. Needs --frequency or --date.")
     ] = None,
     mixture: Annotated[
         bool, typer.Option("--mixture", help="Write the mixture over models, not the averaged parameters.")
@@ -86,7 +88,7 @@ def average(
         --external-threshold 1e6 --date date --output model.toml
     """
     if output is not None:
-        _check_output(output, [internal, external])
+        check_output(output, [internal, external])
         if frequency is None and date is None:
             raise InputError("needs --frequency or --date, since a model has a frequency too.", "--output")
     elif mixture:
@@ -106,10 +108,10 @@ def average(
             family=family or "lognormal",
             weights=weights,
             prior=prior,
-            threshold=_number_or_column(threshold, list(ours.columns), "--threshold"),
-            external_threshold=_number_or_column(external_threshold, columns, "--external-threshold"),
+            threshold=number_or_column(threshold, list(ours.columns), "--threshold"),
+            external_threshold=number_or_column(external_threshold, columns, "--external-threshold"),
             risk_type=risk_type,
-            probability=_number_or_column(probability, columns, "--probability"),
+            probability=number_or_column(probability, columns, "--probability"),
             min_size=min_size,
             max_size=max_size,
             frequency=frequency,

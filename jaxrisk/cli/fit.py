@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from jaxrisk.cli.options import DEFAULT_LEVEL, AsJson
+from jaxrisk.cli.destinations import check_output, check_plots
+from jaxrisk.cli.options import DEFAULT_LEVEL, AsJson, Text, described, number_or_column
 from jaxrisk.cli.output import show
-from jaxrisk.cli.regress import Text, _check_output, _check_plots, _option
 from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet
 from jaxrisk.errors import InputError
 from jaxrisk.estimation import severity
@@ -25,32 +25,34 @@ _FAMILY_HELP = f"{', '.join(FAMILIES)}. Repeat it to rank several; leave it out 
 
 def fit(
     table: Annotated[str, typer.Argument(metavar="TABLE", help="A CSV or Excel file, a row for each loss.")],
-    amount: Annotated[str, _option("--amount", "COL", "The amount of each loss.")],
-    date: Annotated[Text, _option("--date", "COL", "The date of each loss, for a frequency.")] = None,
-    cell: Annotated[Text, _option("--cell", "COL", "Fit each cell that this column names.")] = None,
+    amount: Annotated[str, described("--amount", "COL", "The amount of each loss.")],
+    date: Annotated[Text, described("--date", "COL", "The date of each loss, for a frequency.")] = None,
+    cell: Annotated[Text, described("--cell", "COL", "Fit each cell that this column names.")] = None,
     threshold: Annotated[
-        Text, _option("--threshold", "X", "A number or a column: losses were recorded at or above it.")
+        Text, described("--threshold", "X", "A number or a column: losses were recorded at or above it.")
     ] = None,
-    family: Annotated[list[str] | None, _option("--family", "F", _FAMILY_HELP)] = None,
+    family: Annotated[list[str] | None, described("--family", "F", _FAMILY_HELP)] = None,
     limit: Annotated[
-        Text, _option("--limit", "X", "A number or a column: a loss that reaches it is censored.")
+        Text, described("--limit", "X", "A number or a column: a loss that reaches it is censored.")
     ] = None,
     splice: Annotated[
-        float | None, _option("--splice", "X", "Fit a generalized Pareto tail from this amount on.")
+        float | None, described("--splice", "X", "Fit a generalized Pareto tail from this amount on.")
     ] = None,
     ground_up: Annotated[
         bool, typer.Option("--ground-up", help="Model the unrecorded losses below the threshold too.")
     ] = False,
-    count_family: Annotated[str, _option("--count-family", "F", "poisson or negative_binomial.")] = "poisson",
-    period: Annotated[str, _option("--period", "P", "year, quarter or month.")] = "year",
-    start: Annotated[Text, _option("--start", "DATE", "The first day, month or year of recording.")] = None,
-    end: Annotated[Text, _option("--end", "DATE", "The last day, month or year of recording.")] = None,
-    level: Annotated[float, _option("--level", "P", "Of the value at risk in a ranking.")] = DEFAULT_LEVEL,
+    count_family: Annotated[
+        str, described("--count-family", "F", "poisson or negative_binomial.")
+    ] = "poisson",
+    period: Annotated[str, described("--period", "P", "year, quarter or month.")] = "year",
+    start: Annotated[Text, described("--start", "DATE", "The first day, month or year of recording.")] = None,
+    end: Annotated[Text, described("--end", "DATE", "The last day, month or year of recording.")] = None,
+    level: Annotated[float, described("--level", "P", "Of the value at risk in a ranking.")] = DEFAULT_LEVEL,
     capital: Annotated[
         bool, typer.Option("--capital/--no-capital", help="Without values at risk a ranking is quicker.")
     ] = True,
-    output: Annotated[Text, _option("--output", "MODEL", "Write the model file. Needs --date.")] = None,
-    plots: Annotated[Text, _option("--plots", "FILE", "Draw the diagnostics: .png, .svg or .pdf.")] = None,
+    output: Annotated[Text, described("--output", "MODEL", "Write the model file. Needs --date.")] = None,
+    plots: Annotated[Text, described("--plots", "FILE", "Draw the diagnostics: .png, .svg or .pdf.")] = None,
     sheet: Sheet = None,
     encoding: Encoding = None,
     delimiter: Delimiter = None,
@@ -80,9 +82,9 @@ def fit(
             amount=amount,
             date=date,
             cell=cell,
-            threshold=_number_or_column(threshold, list(frame.columns), "threshold"),
+            threshold=number_or_column(threshold, list(frame.columns), "threshold"),
             family=family or None,
-            limit=_number_or_column(limit, list(frame.columns), "limit"),
+            limit=number_or_column(limit, list(frame.columns), "limit"),
             splice=splice,
             ground_up=ground_up,
             count_family=count_family,
@@ -112,22 +114,9 @@ def fit(
 
 def _check_files(table: str, output: str | None, plots: str | None) -> None:
     if output is not None:
-        _check_output(os.path.expanduser(output), [table])
+        check_output(os.path.expanduser(output), [table])
     if plots is not None:
-        _check_plots(os.path.expanduser(plots))
+        check_plots(os.path.expanduser(plots))
         others = [os.path.realpath(os.path.expanduser(file)) for file in (table, output) if file]
         if os.path.realpath(os.path.expanduser(plots)) in others:
             raise InputError("is also the table or the model. Name another file.", "--plots")
-
-
-def _number_or_column(text: str | None, columns: list[str], option: str) -> float | str | None:
-    if text is None:
-        return None
-    try:
-        return float(text)
-    except ValueError:
-        if text not in columns and text.strip()[:1].isdigit():
-            raise InputError(
-                f"{text!r} is neither a column nor a plain number, such as 10000 or 2.5.", option
-            ) from None
-        return text

@@ -11,6 +11,7 @@ from jaxrisk.model import Portfolio, check_states
 DEFAULT_LEVEL = 0.999
 DEFAULT_RTOL = 1e-6
 
+Text = str | None
 ModelFile = Annotated[str, typer.Argument(metavar="MODEL", help="A model file; `jaxrisk example` has some.")]
 Given = Annotated[
     list[str] | None,
@@ -50,3 +51,22 @@ def parse_states(portfolio: Portfolio, pairs: list[str] | None, option: str) -> 
             raise InputError(f"{cause!r} cannot be both {states[cause]!r} and {state!r}. Keep one.", option)
         states[cause] = state
     return check_states(portfolio, states, option)
+
+
+def described(name: str, metavar: str, text: str) -> Any:
+    """An option with its placeholder and its help."""
+    return typer.Option(name, metavar=metavar, help=text)
+
+
+def number_or_column(text: str | None, columns: list[str], option: str) -> float | str | None:
+    """An option that is one number for all rows, or names a column."""
+    if text is None:
+        return None
+    try:
+        return float(text)
+    except ValueError:
+        if text not in columns and text.strip()[:1].isdigit():
+            raise InputError(
+                f"{text!r} is neither a column nor a plain number, such as 10000 or 2.5.", option
+            ) from None
+        return text

@@ -9,13 +9,14 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxrisk.cli.options import AsJson
+from jaxrisk.cli.destinations import check_output, check_plots
+from jaxrisk.cli.options import AsJson, Text, described
 from jaxrisk.cli.output import show
 from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet
 from jaxrisk.errors import InputError
 from jaxrisk.estimation import regression
 from jaxrisk.io import save_fit
-from jaxrisk.plots.regression import PICTURE_FORMATS, save_plots
+from jaxrisk.plots.regression import save_plots
 from jaxrisk.presentation import strict_json
 from jaxrisk.presentation.regression_record import regression_record
 from jaxrisk.presentation.regression_report import regression_report
@@ -24,54 +25,49 @@ from jaxrisk.tables import by_period, read_table
 # The seconds between two lines of progress. A quicker run prints none.
 _PATIENCE = 15.0
 
-Text = str | None
 Table = Annotated[
     str, typer.Argument(metavar="TABLE", help="A row for each period or group; with --date, for each loss.")
 ]
 
 
-def _option(name: str, metavar: str, text: str) -> Any:
-    return typer.Option(name, metavar=metavar, help=text)
-
-
 def regress(
     table: Table,
     frequency: Annotated[
-        Text, _option("--frequency", "FORMULA", "Such as 'count ~ x'; '~ x' if only totals were recorded.")
+        Text, described("--frequency", "FORMULA", "Such as 'count ~ x'; '~ x' if only totals were recorded.")
     ] = None,
-    severity: Annotated[Text, _option("--severity", "FORMULA", "Such as 'total ~ x'.")] = None,
-    exposure: Annotated[Text, _option("--exposure", "COL", "Multiplies the expected count.")] = None,
-    count: Annotated[Text, _option("--count", "COL", "The counts, if there is no --frequency.")] = None,
+    severity: Annotated[Text, described("--severity", "FORMULA", "Such as 'total ~ x'.")] = None,
+    exposure: Annotated[Text, described("--exposure", "COL", "Multiplies the expected count.")] = None,
+    count: Annotated[Text, described("--count", "COL", "The counts, if there is no --frequency.")] = None,
     count_family: Annotated[
         str,
-        _option("--count-family", "F", "poisson or negative_binomial; zero_inflated_ may precede either."),
+        described("--count-family", "F", "poisson or negative_binomial; zero_inflated_ may precede either."),
     ] = "poisson",
-    family: Annotated[str, _option("--family", "F", "gamma, inverse_gaussian or lognormal.")] = "gamma",
+    family: Annotated[str, described("--family", "F", "gamma, inverse_gaussian or lognormal.")] = "gamma",
     likelihood: Annotated[
-        str, _option("--likelihood", "L", "exact, or offset to scale only the mean by the count.")
+        str, described("--likelihood", "L", "exact, or offset to scale only the mean by the count.")
     ] = "exact",
-    count_link: Annotated[str, _option("--count-link", "LINK", "The link of the expected count.")] = "log",
+    count_link: Annotated[str, described("--count-link", "LINK", "The link of the expected count.")] = "log",
     link: Annotated[
-        str, _option("--link", "LINK", "Of one loss's mean: log, identity, inverse, sqrt.")
+        str, described("--link", "LINK", "Of one loss's mean: log, identity, inverse, sqrt.")
     ] = "log",
     date: Annotated[
-        Text, _option("--date", "COL", "The date of each loss; makes `count` and `total`.")
+        Text, described("--date", "COL", "The date of each loss; makes `count` and `total`.")
     ] = None,
-    amount: Annotated[Text, _option("--amount", "COL", "With --date: the amount of each loss.")] = None,
+    amount: Annotated[Text, described("--amount", "COL", "With --date: the amount of each loss.")] = None,
     period: Annotated[
-        Text, _option("--period", "P", "month, quarter (the default with --date) or year.")
+        Text, described("--period", "P", "month, quarter (the default with --date) or year.")
     ] = None,
     covariates: Annotated[
-        Text, _option("--covariates", "TABLE", "With --date: a row for each period.")
+        Text, described("--covariates", "TABLE", "With --date: a row for each period.")
     ] = None,
-    covariate_date: Annotated[Text, _option("--covariate-date", "COL", "Dates the covariates.")] = None,
-    start: Annotated[Text, _option("--start", "PERIOD", "With --date: the first period observed.")] = None,
-    end: Annotated[Text, _option("--end", "PERIOD", "With --date: the last period observed.")] = None,
+    covariate_date: Annotated[Text, described("--covariate-date", "COL", "Dates the covariates.")] = None,
+    start: Annotated[Text, described("--start", "PERIOD", "With --date: the first period observed.")] = None,
+    end: Annotated[Text, described("--end", "PERIOD", "With --date: the last period observed.")] = None,
     robust: Annotated[
         bool, typer.Option("--robust", help="P-values and intervals from robust errors.")
     ] = False,
     backtest: Annotated[
-        int | None, _option("--backtest", "N", "Forecast the last N rows from the rest.")
+        int | None, described("--backtest", "N", "Forecast the last N rows from the rest.")
     ] = None,
     diagnostics: Annotated[
         bool, typer.Option("--diagnostics/--no-diagnostics", help="Likelihood-ratio tests and residuals.")
@@ -79,8 +75,8 @@ def regress(
     all_tests: Annotated[
         bool, typer.Option("--all-tests", help="Likelihood-ratio tests even for slow lognormal sums.")
     ] = False,
-    plots: Annotated[Text, _option("--plots", "FILE", "Draw the diagnostics: .png, .svg or .pdf.")] = None,
-    output: Annotated[Text, _option("--output", "FIT", "Save the fit, for `jaxrisk forecast`.")] = None,
+    plots: Annotated[Text, described("--plots", "FILE", "Draw the diagnostics: .png, .svg or .pdf.")] = None,
+    output: Annotated[Text, described("--output", "FIT", "Save the fit, for `jaxrisk forecast`.")] = None,
     sheet: Sheet = None,
     encoding: Encoding = None,
     delimiter: Delimiter = None,
@@ -100,9 +96,9 @@ def regress(
     if all_tests and not diagnostics:
         raise InputError("contradicts --no-diagnostics. Give one of them.", "--all-tests")
     if plots is not None:
-        _check_plots(os.path.expanduser(plots))
+        check_plots(os.path.expanduser(plots))
     if output is not None:
-        _check_output(output, [table, covariates or table])
+        check_output(output, [table, covariates or table])
     reading: dict[str, Any] = {"encoding": encoding, "decimal": decimal, "day_first": day_first}
     frame = read_table(table, sheet=sheet, delimiter=delimiter, **reading)
     try:
@@ -169,19 +165,3 @@ def _progress() -> Iterator[Callable[[str], None]]:
     finally:
         done.set()
         thread.join()
-
-
-def _check_output(output: str, tables: list[str]) -> None:
-    file = os.path.expanduser(output)
-    if os.path.realpath(file) in (os.path.realpath(os.path.expanduser(table)) for table in tables):
-        raise InputError("is a table that was read. Name another file, to keep the data.", "--output")
-    if not file or os.path.isdir(file) or not os.path.isdir(os.path.dirname(file) or "."):
-        raise InputError(f"cannot write {output!r}. Name a file in a folder that exists.", "--output")
-
-
-def _check_plots(file: str) -> None:
-    """Refuse before the fit, which takes a while."""
-    if os.path.splitext(file)[1].lower() not in PICTURE_FORMATS:
-        raise InputError(f"must end in {', '.join(PICTURE_FORMATS)}, but is {file!r}.", "--plots")
-    if os.path.isdir(file) or not os.path.isdir(os.path.dirname(file) or "."):
-        raise InputError(f"cannot write {file!r}. Name a file in a folder that exists.", "--plots")

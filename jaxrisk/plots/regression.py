@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 PICTURE_FORMATS = (".png", ".svg", ".pdf")
-_INK, _FIT, _BAND = "#1f4e79", "#d9730d", "#d9d9d9"
+_INK, FIT_COLOUR, _BAND = "#1f4e79", "#d9730d", "#d9d9d9"
 # With more rows than this a series is a smear, and its markers make a vector file huge.
 _MOST_POINTS = 250
 
@@ -25,15 +25,15 @@ def plot_fitted(fit: Regression, of: str | None = None, ax: Axes | None = None) 
     actual, expected = table.to_numpy().T
     if (fit.period or fit.last_period) and len(table) <= _MOST_POINTS:
         ax.plot(actual, "o", color=_INK, markersize=3.5, label="Actual")
-        ax.plot(expected, color=_FIT, label="Expected")
+        ax.plot(expected, color=FIT_COLOUR, label="Expected")
         ticks = range(0, len(table), -(-len(table) // 5))
         ax.set_xticks(ticks, [str(table.index[at]) for at in ticks], parse_math=False)
         ax.set(xlabel=(fit.period or "row").capitalize(), ylabel=of.capitalize())
         ax.legend(frameon=False)
     else:
-        ax.plot(expected, actual, **_dots(len(table)))
+        ax.plot(expected, actual, **dot_style(len(table)))
         ends = np.geomspace(expected[expected > 0].min(), expected.max(), 200)
-        ax.plot(ends, ends, color=_FIT)
+        ax.plot(ends, ends, color=FIT_COLOUR)
         if ends[-1] > 100 * ends[0]:
             ax.set_xscale("log")
             decade = 10 ** np.floor(np.log10(actual[actual > 0].min()))  # Linear below, to show the zeros.
@@ -55,8 +55,8 @@ def plot_qq(fit: Regression, of: str | None = None, ax: Axes | None = None) -> A
     some = np.unique(np.searchsorted(normal, np.linspace(normal[0], normal[-1], _MOST_POINTS)))
     band = [ndtri(betaincinv(rank[some], rank[::-1][some], level)) for level in (0.025, 0.975)]
     ax.fill_between(normal[some], band[0], band[1], color=_BAND, linewidth=0)
-    ax.plot(normal[[0, -1]], normal[[0, -1]], color=_FIT)
-    ax.plot(normal, residuals, **_dots(len(rank)))
+    ax.plot(normal[[0, -1]], normal[[0, -1]], color=FIT_COLOUR)
+    ax.plot(normal, residuals, **dot_style(len(rank)))
     ax.set(xlabel="Normal quantile", ylabel="Quantile residual", title=f"{of.capitalize()}s, Q-Q plot")
     return ax
 
@@ -107,7 +107,7 @@ def _prepare(fit: Regression, of: str | None, ax: Axes | None) -> tuple[str, Axe
     return of or observed[-1], ax
 
 
-def _dots(size: int) -> dict[str, Any]:
+def dot_style(size: int) -> dict[str, Any]:
     look = (
         {"markersize": 3.5} if size <= _MOST_POINTS else {"markersize": 2.5, "alpha": 0.5, "rasterized": True}
     )

@@ -14,7 +14,7 @@ from jaxrisk.errors import InputError, suggest
 from jaxrisk.estimation.severity.goodness import log_survivals, product_limit
 from jaxrisk.estimation.severity.losses import padded
 from jaxrisk.estimation.severity.results import CellFit, LossFit, SeverityFit
-from jaxrisk.plots.regression import _FIT, _dots
+from jaxrisk.plots.regression import FIT_COLOUR, dot_style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,8 +31,8 @@ def plot_severity_qq(fit: LossFit, cell: str | None = None, ax: Axes | None = No
     severity = found.severity.distribution
     above = np.exp(log_survivals(severity, np.array([found.threshold])))
     quantiles = np.asarray(severity.quantile(padded(1 - above * middle)))[: len(points)]
-    ax.plot(points[[0, -1]], points[[0, -1]], color=_FIT)
-    ax.plot(quantiles, points, **_dots(len(points)))
+    ax.plot(points[[0, -1]], points[[0, -1]], color=FIT_COLOUR)
+    ax.plot(quantiles, points, **dot_style(len(points)))
     ax.set(xscale="log", yscale="log", xlabel=f"Quantile of the {_name(found.severity)}", ylabel="Loss")
     return ax
 
@@ -41,9 +41,9 @@ def plot_tail(fit: LossFit, cell: str | None = None, ax: Axes | None = None) -> 
     """The share of losses above each amount, on log scales, with the first three fits of the ranking."""
     found, ax = _prepare(fit, cell, ax, "Tail")
     points, _, middle = _empirical(found)
-    ax.plot(points, middle, label="Losses", **_dots(len(points)))
+    ax.plot(points, middle, label="Losses", **dot_style(len(points)))
     x = np.geomspace(points[0], 2 * found._data.amounts.max(), 400)
-    for candidate, (colour, line) in zip(found.ranking, ((_FIT, "-"), *_RIVALS), strict=False):
+    for candidate, (colour, line) in zip(found.ranking, ((FIT_COLOUR, "-"), *_RIVALS), strict=False):
         ax.plot(x, _survival(found, candidate, x), color=colour, linestyle=line, label=_name(candidate))
     ax.set(xscale="log", yscale="log", ylim=(middle[-1] / 10, 1.5), xlabel="Loss", ylabel="Share above")
     ax.legend(frameon=False, loc="lower left")
@@ -61,12 +61,12 @@ def plot_mean_excess(fit: LossFit, cell: str | None = None, ax: Axes | None = No
     areas = np.cumsum((survival * np.diff(points, append=amounts[-1]))[::-1])[::-1]
     last = max(amounts[max(len(amounts) - _LEAST_EXCESSES - 1, 0)], points[0])
     shown = (points <= last) & (survival > 0)
-    ax.plot(points[shown], areas[shown] / survival[shown], label="Losses", **_dots(int(shown.sum())))
+    ax.plot(points[shown], areas[shown] / survival[shown], label="Losses", **dot_style(int(shown.sum())))
     x = np.geomspace(points[0], amounts[-1], 4000)
     fitted = _survival(found, found.severity, x)
     beyond = np.cumsum((np.diff(x) * (fitted[1:] + fitted[:-1]) / 2)[::-1])[::-1]
     shown = (x[:-1] <= last) & (fitted[:-1] > 0)
-    ax.plot(x[:-1][shown], beyond[shown] / fitted[:-1][shown], color=_FIT, label=_name(found.severity))
+    ax.plot(x[:-1][shown], beyond[shown] / fitted[:-1][shown], color=FIT_COLOUR, label=_name(found.severity))
     ax.set(xlabel="Amount", ylabel="Mean excess, up to the largest loss")
     ax.legend(frameon=False)
     return ax

@@ -11,8 +11,8 @@ from jaxrisk.estimation.averaging import Average
 from jaxrisk.model import Cell
 from jaxrisk.numerics.pytree import given_fields
 from jaxrisk.presentation.numbers import as_entered, error_bound, significant
-from jaxrisk.presentation.records import _as_tables
-from jaxrisk.presentation.tables import Report, _table
+from jaxrisk.presentation.records import as_tables
+from jaxrisk.presentation.tables import Report, text_table
 
 _ALTERNATIVES = {
     "internal": "Internal only",
@@ -29,7 +29,7 @@ def average_record(result: Average) -> dict[str, Any]:
     if isinstance(result.model, Cell):
         fields["frequency"] = _frequency(result.model)
     arrays = {name: value.tolist() for name, value in fields.items() if isinstance(value, np.ndarray)}
-    return _as_tables(fields | arrays)
+    return as_tables(fields | arrays)
 
 
 def scope(result: Average) -> str:
@@ -47,7 +47,7 @@ def average_report(result: Average, lines: list[int], amounts: np.ndarray) -> Re
     report: Report = [Text(scope(result), style="bold"), _comparison(result)]
     if len(result.families) > 1:
         rows = [(name, _share(part.probability)) for name, part in result.families.items()]
-        report.append(_table(("Family", "Probability"), rows))
+        report.append(text_table(("Family", "Probability"), rows))
     report.append(_parameters(result))
     if result.external_losses:
         report += [_inclusion(result, lines, amounts), _subsets(result, lines)]
@@ -81,7 +81,7 @@ def _comparison(result: Average) -> Any:
         if entry.value_at_risk is not None and entry.relative_error is not None:
             row += [_figure(entry.value_at_risk, entry.relative_error), error_bound(entry.relative_error)]
         rows.append(row)
-    return _table(
+    return text_table(
         (f"{result.family}, at {result.level}", *result.estimate, "Quantile of a loss", *capital), rows
     )
 
@@ -98,7 +98,7 @@ def _parameters(result: Average) -> Any:
                 row.append(error_bound(part.convergence.estimate_errors[name]) if part.convergence else "0")
             rows.append(row)
     headings = ("Parameter", "Estimate", "Standard error", "Variance within", "Variance between")
-    return _table(headings + ("Monte Carlo error",) * sampled, rows)
+    return text_table(headings + ("Monte Carlo error",) * sampled, rows)
 
 
 def _inclusion(result: Average, lines: list[int], amounts: np.ndarray) -> Any:
@@ -108,7 +108,7 @@ def _inclusion(result: Average, lines: list[int], amounts: np.ndarray) -> Any:
         (str(lines[row]), as_entered(amounts[row]), *(_share(x[row]) for x in (result.inclusion, *errors)))
         for row in shown
     ]
-    return _table(("External line", "Amount", "Inclusion") + ("Monte Carlo error",) * len(errors), rows)
+    return text_table(("External line", "Amount", "Inclusion") + ("Monte Carlo error",) * len(errors), rows)
 
 
 def _subsets(result: Average, lines: list[int]) -> Any:
@@ -120,7 +120,7 @@ def _subsets(result: Average, lines: list[int]) -> Any:
             (members + f" ({subset.family})" * (len(result.families) > 1), _share(subset.probability))
         )
     visited = " visited" if result.method == "sample" else ""
-    return _table((f"Most probable subsets{visited}, by line", "Probability"), rows)
+    return text_table((f"Most probable subsets{visited}, by line", "Probability"), rows)
 
 
 def _notes(result: Average) -> Iterator[str]:

@@ -8,7 +8,7 @@ from rich.text import Text
 
 from jaxrisk.analysis import Capital, LevelFigures
 from jaxrisk.presentation.numbers import error_bound, in_column, significant
-from jaxrisk.presentation.tables import Report, _scenario, _table
+from jaxrisk.presentation.tables import Report, scenario_clause, text_table
 
 _METHODS = {"bfe": "Bayesian factorization and elimination", "panjer": "Panjer's recursion"}
 # No simulation of a practical length resolves more.
@@ -17,7 +17,7 @@ _SIMULATED_DIGITS = 4
 
 def capital_report(result: Capital, given: Mapping[str, Any], do: Mapping[str, Any]) -> Report:
     """The moments of the total, its figures at each level, and those of its cells if there are several."""
-    title = f"Total loss per {result.period}{_scenario(given, do)}"
+    title = f"Total loss per {result.period}{scenario_clause(given, do)}"
     if result.method in _METHODS:
         title += f", by {_METHODS[result.method]}"
     if run := result.simulation:
@@ -50,8 +50,8 @@ def _computed(result: Capital) -> Report:
         for figures in result.levels
     ]
     return [
-        _table(None, moments),
-        _table(("Level", "Value at risk", "Expected shortfall", "Relative error"), rows),
+        text_table(None, moments),
+        text_table(("Level", "Value at risk", "Expected shortfall", "Relative error"), rows),
     ]
 
 
@@ -77,8 +77,8 @@ def _simulated(result: Capital) -> Report:
     ]
     interval = f"{run.confidence:.0%} interval"
     return [
-        _table(("", "Exact", "Simulated"), moments),
-        _table(("Level", "Value at risk", interval, "Expected shortfall", interval), rows),
+        text_table(("", "Exact", "Simulated"), moments),
+        text_table(("Level", "Value at risk", interval, "Expected shortfall", interval), rows),
     ]
 
 
@@ -102,7 +102,7 @@ def _by_cell(figures: LevelFigures) -> Report:
             [*shares, "", "", ""],
         ]
     headings = ("Cell", "VaR alone", "Contribution", "Share", "ES alone", "Contribution", "Share")
-    table = _table(headings, zip(*columns, strict=True))
+    table = text_table(headings, zip(*columns, strict=True))
     table.rows[len(names) - 1].end_section = True
     return [table]
 

@@ -6,15 +6,15 @@ from rich.text import Text
 
 from jaxrisk.analysis.forecasting import FIGURES, Forecast, PeriodForecast
 from jaxrisk.presentation.numbers import error_bound, significant
-from jaxrisk.presentation.records import _as_tables
-from jaxrisk.presentation.tables import _DERIVATIVE_DIGITS, Report, _table
+from jaxrisk.presentation.records import as_tables
+from jaxrisk.presentation.tables import DERIVATIVE_DIGITS, Report, text_table
 
 _HEADINGS = ("Expected count", "Expected loss", "P(no loss)", "VaR", "ES")
 
 
 def forecast_record(result: Forecast) -> dict[str, Any]:
     """What `jaxrisk forecast --json` prints. Periods are a list, since their order matters."""
-    record = _as_tables(result)
+    record = as_tables(result)
     for scenario in record["scenarios"].values():
         scenario["periods"] = [{"period": name, **figures} for name, figures in scenario["periods"].items()]
     return record
@@ -34,9 +34,9 @@ def forecast_report(result: Forecast) -> Report:
     for name, scenario in result.scenarios.items():
         rows = [_row(*entry) for entry in (*scenario.periods.items(), ("Horizon", scenario.horizon))]
         report.append(Text(f"Scenario {name}, with VaR and ES at {result.level}", style="bold"))
-        report.append(_table(("Period", *_HEADINGS, "Relative error"), rows))
+        report.append(text_table(("Period", *_HEADINGS, "Relative error"), rows))
         if slopes := _slopes(scenario.horizon):
-            report.append(_table(("Horizon's derivative in", *_HEADINGS), slopes))
+            report.append(text_table(("Horizon's derivative in", *_HEADINGS), slopes))
     if any(scenario.horizon.derivatives for scenario in result.scenarios.values()):
         notes.append("A covariate rises by one unit in every period. --json has each period's derivatives.")
     return [*report, Text("\n".join(notes))]
@@ -53,5 +53,5 @@ def _slopes(figures: PeriodForecast) -> list[list[str]]:
     for derivatives in (figures.derivatives or {}).values():
         for kind in ("covariates", "parameters"):
             for name, slope in getattr(derivatives, kind).items():
-                rows.setdefault((kind, name), [name]).append(significant(slope, _DERIVATIVE_DIGITS))
+                rows.setdefault((kind, name), [name]).append(significant(slope, DERIVATIVE_DIGITS))
     return list(rows.values())

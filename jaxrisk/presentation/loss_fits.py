@@ -8,7 +8,7 @@ from rich.text import Text
 
 from jaxrisk.estimation.severity.results import CellFit, FrequencyFit, LossFit, SeverityFit, Window
 from jaxrisk.presentation.numbers import as_entered, significant
-from jaxrisk.presentation.tables import Report, _table
+from jaxrisk.presentation.tables import Report, text_table
 
 
 def fit_record(result: LossFit) -> dict[str, Any]:
@@ -112,7 +112,7 @@ def _ranking(cell: CellFit, level: float) -> Report:
         headings.append(f"VaR {level}")
     notes = ["Lower is better for AIC, BIC, KS (Kolmogorov-Smirnov) and AD (Anderson-Darling)."]
     notes += [f"{family} {reason}." for family, reason in cell.rejected.items()]
-    return [_table(headings, rows), Text("\n".join(notes))]
+    return [text_table(headings, rows), Text("\n".join(notes))]
 
 
 def _parameters(cell: CellFit, window: Window | None) -> Report:
@@ -129,7 +129,7 @@ def _parameters(cell: CellFit, window: Window | None) -> Report:
         if severity.frequency_factor != 1:
             mean = significant(frequency.parameters["mean"] * severity.frequency_factor)
             lines.append(f"With those that went unrecorded, the model has {mean} losses a {window.period}.")
-    return [Text("\n".join(lines)), _table(("Parameter", "Estimate", "Standard error"), rows)]
+    return [Text("\n".join(lines)), text_table(("Parameter", "Estimate", "Standard error"), rows)]
 
 
 def _rows(part: str, fit: SeverityFit | FrequencyFit) -> Iterator[tuple[str, str, str]]:

@@ -8,7 +8,7 @@ from rich.text import Text
 from jaxrisk.analysis import Posterior
 from jaxrisk.numerics.pytree import given_fields
 from jaxrisk.presentation.numbers import as_entered, error_bound, significant
-from jaxrisk.presentation.tables import Report, _scenario, _table
+from jaxrisk.presentation.tables import Report, scenario_clause, text_table
 
 _WORDING = {"total": "of {}", "above": "above {}", "between": "between {} and {}"}
 
@@ -38,14 +38,14 @@ def posterior_report(
     shown = _WORDING[kind].format(*map(as_entered, value if kind == "between" else [value]))
     weight = "density" if result.density else "probability"
     report: Report = [
-        Text(f"After a total loss {shown}{_scenario(given, do)}", style="bold"),
+        Text(f"After a total loss {shown}{scenario_clause(given, do)}", style="bold"),
         Text(
             f"This evidence has {weight} {significant(getattr(result, weight), 4)}. "
             f"Numerical error: {error_bound(result.error)}."
         ),
     ]
     if result.causes:
-        report.append(_table(("Cause", "State", "Before", "After"), _cause_rows(result)))
+        report.append(text_table(("Cause", "State", "Before", "After"), _cause_rows(result)))
     rows = [
         (
             name,
@@ -55,7 +55,7 @@ def posterior_report(
         )
         for name, cell in result.cells.items()
     ]
-    return [*report, _table(("Cell", "Mean loss", "Sd", "Mean count", "Sd", "Likeliest count"), rows)]
+    return [*report, text_table(("Cell", "Mean loss", "Sd", "Mean count", "Sd", "Likeliest count"), rows)]
 
 
 def _cause_rows(result: Posterior) -> Iterator[tuple[str, ...]]:

@@ -11,16 +11,16 @@ from jaxrisk.numerics.pytree import Node, given_fields
 
 def capital_record(result: Capital) -> dict[str, Any]:
     """What `jaxrisk capital --json` prints."""
-    return _as_tables(result)
+    return as_tables(result)
 
 
-def _as_tables(value: Any) -> Any:
+def as_tables(value: Any) -> Any:
     """The value with each result inside it as a table of the fields that it has."""
     if isinstance(value, Node):
         value = given_fields(value)
     if isinstance(value, Mapping):
-        return {key: _as_tables(entry) for key, entry in value.items()}
-    return list(map(_as_tables, value)) if isinstance(value, tuple) else value
+        return {key: as_tables(entry) for key, entry in value.items()}
+    return list(map(as_tables, value)) if isinstance(value, tuple) else value
 
 
 def sensitivity_record(result: Sensitivity) -> dict[str, Any]:

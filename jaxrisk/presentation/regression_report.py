@@ -7,7 +7,7 @@ from typing import Any
 from rich.text import Text
 
 from jaxrisk.presentation.numbers import significant
-from jaxrisk.presentation.tables import Report, _table
+from jaxrisk.presentation.tables import Report, text_table
 
 Record = Mapping[str, Any]
 
@@ -60,7 +60,7 @@ def _part(record: Record, name: str) -> Report:
         Text.assemble(
             (f"{name.capitalize()}: {part['formula']}", "bold"), f"\n{about[0].upper()}{about[1:]}"
         ),
-        _table(("Term", "Estimate", "Std. error", "Robust", "95% from", "to", "P-value"), rows),
+        text_table(("Term", "Estimate", "Std. error", "Robust", "95% from", "to", "P-value"), rows),
         *([Text("\n".join(lines))] if lines else []),
     ]
     tests = [
@@ -68,7 +68,7 @@ def _part(record: Record, name: str) -> Report:
         for term, test in part.get("likelihood_ratio_tests", {}).items()
     ]
     headings = ("Likelihood-ratio test of", "Statistic", "Degrees of freedom", "P-value")
-    return report + ([_table(headings, tests)] if tests else [])
+    return report + ([text_table(headings, tests)] if tests else [])
 
 
 def _row(term: str, *figures: Any) -> tuple[str, ...]:
@@ -106,8 +106,8 @@ def _residuals(record: Record) -> Report:
     ]
     sums = [(name, *map(significant, pair.values())) for name, pair in record["fitted"].items()]
     return [
-        _table(("Quantile residuals", "Mean", "Sd", "Largest", "In row", "Lag 1", "Ljung-Box p"), rows),
-        _table(("Over all rows", "Actual", "Expected"), sums),
+        text_table(("Quantile residuals", "Mean", "Sd", "Largest", "In row", "Lag 1", "Ljung-Box p"), rows),
+        text_table(("Over all rows", "Actual", "Expected"), sums),
     ]
 
 
@@ -127,7 +127,7 @@ def _backtest(rows: list[Record]) -> Report:
         for row in (*rows, {"row": "Sum", **sums})
     ]
     legend = "Level: where the actual fell in its forecast; for a total, given any count that was recorded."
-    return [_table(("Backtest", *(heading for heading, _ in shown.values())), cells), Text(legend)]
+    return [text_table(("Backtest", *(heading for heading, _ in shown.values())), cells), Text(legend)]
 
 
 def _remarks(record: Record) -> Iterator[str]:

@@ -8,7 +8,7 @@ from jaxrisk.analysis import Stress
 from jaxrisk.model import linked_causes
 from jaxrisk.numerics.pytree import given_fields
 from jaxrisk.presentation.numbers import error_bound, significant
-from jaxrisk.presentation.tables import Report, _table
+from jaxrisk.presentation.tables import Report, text_table
 
 _DIGITS = 4
 
@@ -41,12 +41,12 @@ def stress_report(result: Stress, top: int) -> Report:
     shown = risen[:top] if top else risen
     report: Report = [
         Text(f"Reverse stress test at {result.level} per {result.model.period}", style="bold"),
-        _table(None, figures),
-        _table(("Overall probability", "Model", "Stressed", "Ratio"), overall),
+        text_table(None, figures),
+        text_table(("Overall probability", "Model", "Stressed", "Ratio"), overall),
     ]
     if shown:
         entries = [(path, *_change(before[path], after[path])) for path in shown]
-        report.append(_table(("Parameter that rose", "Model", "Stressed", "Ratio"), entries))
+        report.append(text_table(("Parameter that rose", "Model", "Stressed", "Ratio"), entries))
     notes = [] if moved else [f"No probability moved in its first {_DIGITS} digits."]
     if len(shown) < len(risen):
         notes.append(f"Not shown: {len(risen) - len(shown)} more that rose less. --top 0 shows all.")

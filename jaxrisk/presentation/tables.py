@@ -12,7 +12,7 @@ from jaxrisk.presentation.numbers import as_entered, error_bound, significant
 Report = list[Text | Table]
 
 # Derivatives are tested to 1e-4, so more digits would claim too much.
-_DERIVATIVE_DIGITS = 4
+DERIVATIVE_DIGITS = 4
 
 
 def sensitivity_report(
@@ -21,7 +21,7 @@ def sensitivity_report(
     """The `top` parameters with the largest effect, or all of them if `top` is 0."""
     title = result.measure.replace("_", " ").capitalize()
     title += "" if result.level is None else f" at {result.level}"
-    title += f" per {result.period}{_scenario(given, do)}: {significant(result.value)}"
+    title += f" per {result.period}{scenario_clause(given, do)}: {significant(result.value)}"
     if result.relative_error is not None:
         title += f" (relative error {error_bound(result.relative_error)})"
     complements = set(result.complements)
@@ -31,7 +31,7 @@ def sensitivity_report(
         (
             path,
             as_entered(result.parameters[path]),
-            significant(result.derivatives[path], _DERIVATIVE_DIGITS),
+            significant(result.derivatives[path], DERIVATIVE_DIGITS),
             significant(result.elasticities[path], 3),
             significant(result.effects[path], 3, signed=True),
         )
@@ -39,7 +39,7 @@ def sensitivity_report(
     ]
     return [
         Text(title, style="bold"),
-        _table(("Parameter", "Value", "Derivative", "Elasticity", "Effect"), rows),
+        text_table(("Parameter", "Value", "Derivative", "Elasticity", "Effect"), rows),
         Text("\n".join(_sensitivity_notes(result, hidden))),
     ]
 
@@ -47,7 +47,7 @@ def sensitivity_report(
 def examples_report(descriptions: Mapping[str, str]) -> Report:
     """The examples, and how to begin from one."""
     return [
-        _table(("Example", "Model"), descriptions.items(), numeric=False),
+        text_table(("Example", "Model"), descriptions.items(), numeric=False),
         Text("To start from one: jaxrisk example bank > bank.toml"),
     ]
 
@@ -68,7 +68,8 @@ def _sensitivity_notes(result: Sensitivity, hidden: Sequence[str]) -> Iterable[s
         yield "Of two probabilities that sum to 1, only the smaller is listed."
 
 
-def _scenario(given: Mapping[str, str], do: Mapping[str, str]) -> str:
+def scenario_clause(given: Mapping[str, str], do: Mapping[str, str]) -> str:
+    """What is given and what is set, as the end of a title."""
     return "".join(
         f", {verb} " + " and ".join(f"{cause} = {state}" for cause, state in states.items())
         for verb, states in (("given", given), ("setting", do))
@@ -76,7 +77,10 @@ def _scenario(given: Mapping[str, str], do: Mapping[str, str]) -> str:
     )
 
 
-def _table(headings: Sequence[str] | None, rows: Iterable[Sequence[str]], *, numeric: bool = True) -> Table:
+def text_table(
+    headings: Sequence[str] | None, rows: Iterable[Sequence[str]], *, numeric: bool = True
+) -> Table:
+    """A table whose entries are never wrapped or read as markup."""
     cells = [[Text(entry) for entry in row] for row in rows]
     table = Table(
         box=box.SIMPLE_HEAD,
