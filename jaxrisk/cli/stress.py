@@ -49,11 +49,3 @@ def stress(
         print(strict_json(stress_record(result)))
     else:
         show(stress_report(result, top))
-
-
-def _check_output(output: str, model: str) -> None:
-    """Refuse before the search, which takes a while."""
-    if os.path.exists(output) and os.path.samefile(output, model):
-        raise InputError("is the model that was read. Name another file, to keep the original.", "--output")
-    if not output or os.path.isdir(output) or not os.path.isdir(os.path.dirname(output) or "."):
-        raise InputError(f"cannot write {output!r}. Name a file in a folder that exists.", "--output")

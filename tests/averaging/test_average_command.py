@@ -45,7 +45,7 @@ def test_bad_input_names_its_place_and_spares_the_tables(tmp_path):
     file.write_text("loss\n4\n-2\n")
     for options, words in (
         ((), "theirs.csv, line 3"),
-        (("--frequency", 3, "--output", file), "is a table that was read"),
+        (("--frequency", 3, "--output", file), "is a file that was read"),
         (("--output", tmp_path / "model.toml"), "needs --frequency or --date"),
     ):
         result = run(*options, theirs=file)

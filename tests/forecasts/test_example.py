@@ -28,7 +28,7 @@ def test_a_fit_is_not_written_over_its_data(tmp_path):
     macro = tmp_path / "macro.csv"
     macro.write_text((FOLDER / "macro.csv").read_text())
     result = CliRunner().invoke(app, [*REGRESS, "--covariates", str(macro), "--output", str(macro)])
-    assert result.exit_code == 2 and "is a table that was read" in result.stderr
+    assert result.exit_code == 2 and "is a file that was read" in result.stderr
 
 
 @pytest.mark.slow
