@@ -114,10 +114,10 @@ def _residuals(record: Record) -> Report:
 def _backtest(rows: list[Record]) -> Report:
     formats: dict[str, tuple[str, Any]] = {
         "count": ("Count", "{:,.0f}".format),
-        "expected_count": ("Expected", lambda value: significant(value, 4)),
+        "expected_count": ("Expected count", lambda value: significant(value, 4)),
         "count_level": ("Level", "{:.3f}".format),
         "total": ("Total", significant),
-        "expected_total": ("Expected", significant),
+        "expected_total": ("Expected total", significant),
         "total_level": ("Level", "{:.3f}".format),
     }
     shown = {key: value for key, value in formats.items() if key in rows[0]}

@@ -82,6 +82,7 @@ def test_the_command(table, fit, tmp_path):
         assert found[name]["dispersion"] == (part.dispersion and pytest.approx(part.dispersion))
     assert [row["row"] for row in found["backtest"]] == ["119", "120", "121"]
     result = run(file, *OPTIONS, "--backtest", 3, "--plots", tmp_path / "plots.svg")
+    assert "Expected count" in result.stdout and "Expected total" in result.stdout
     assert "The counts vary more than the fit allows" in result.stdout
     assert "Totals, Q-Q plot" in (tmp_path / "plots.svg").read_text()
     result = run(file, *OPTIONS, "--count-family", "poison")

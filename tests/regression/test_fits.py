@@ -152,7 +152,10 @@ def test_totals_alone_have_the_tweedie_likelihood(table):
     found = regress(table.drop(columns="count"), frequency="~ x + z", severity="total ~ 1", exposure="years")
     assert found.likelihood == "compound"
     assert_is_the_maximum(log_likelihood, found)
-    assert abs(found.residuals().total.mean()) < 0.3
+    residuals, empty = found.residuals().total, table.total == 0
+    assert abs(residuals.mean()) < 0.3
+    atom = np.exp(-found.fitted().expected_count)
+    assert np.array_equal(stats.norm.cdf(residuals) <= atom, empty)
 
 
 @pytest.mark.slow

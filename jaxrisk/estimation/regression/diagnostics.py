@@ -71,8 +71,7 @@ def _total_tails(data: RegressionData, parts: Parts) -> tuple[Array, ...]:
     if data.likelihood == "compound":
         counts = parts["frequency"].distribution(data.frequency.rows, data.exposure)
         cdf = sums.compound_cdf(data.total, counts, loss, data.terms)
-        before = jnp.where(data.total > 0, cdf, 0)
-        return before, cdf, 1 - before, 1 - cdf
+        return cdf, cdf, 1 - cdf, 1 - cdf
     count, total = jnp.maximum(data.count, 1), jnp.where(data.total > 0, data.total, loss.mean)
     if (part.family, data.likelihood) == ("lognormal", "exact"):
         logs = sums.lognormal_sum_log_tails(total, count, loss.mu, loss.sigma)
@@ -93,8 +92,12 @@ def tails(data: RegressionData, parts: Parts) -> dict[str, np.ndarray]:
         values = np.array(_count_tails(data._replaced(severity=None, total=None), bare["frequency"]))
         found["count"] = np.where(data.frequency.weights > 0, values, np.nan)
     if "severity" in parts:
-        kept = (data.severity.weights if data.count is None else active_weights(data, "severity")) > 0
+        kept = active_weights(data, "severity") > 0
         found["total"] = np.full((4, len(kept)), np.nan)
+        if data.count is None:  # A total of 0 is a count of 0, which needs no sum over the counts.
+            empty = data._replaced(severity=None, total=None, count=np.zeros(len(kept)))
+            values = np.array(_count_tails(empty, bare["frequency"]))
+            found["total"] = np.where(data.severity.weights > 0, values, np.nan)
         found["total"][:, kept] = _total_tails(jax.tree.map(lambda leaf: leaf[kept], data), bare)
     return found
 
