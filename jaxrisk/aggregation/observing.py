@@ -114,7 +114,7 @@ def _best_tilt(
             )
             if 10 * gap + found.trial.error < best.error:
                 best = found.trial._replace(error=10 * gap + found.trial.error)
-            if gap < min(found.trial.error, 1) and found.trial.round_off < rtol / 30:
+            if gap < jnp.minimum(found.trial.error, 1) and found.trial.round_off < rtol / 30:
                 break  # What error is left is not the tilt's.
         if best.error <= rtol or not np.isfinite(found.probability):
             break

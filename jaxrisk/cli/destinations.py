@@ -6,11 +6,12 @@ from jaxrisk.errors import InputError
 from jaxrisk.plots.regression import PICTURE_FORMATS
 
 
-def check_output(output: str, tables: list[str]) -> None:
+def check_output(output: str, inputs: list[str]) -> None:
     """Refuse a file that is one of the inputs, or that could not be written."""
     file = os.path.expanduser(output)
-    if os.path.realpath(file) in (os.path.realpath(os.path.expanduser(table)) for table in tables):
-        raise InputError("is a table that was read. Name another file, to keep the data.", "--output")
+    for source in map(os.path.expanduser, inputs):
+        if os.path.exists(file) and os.path.exists(source) and os.path.samefile(file, source):
+            raise InputError("is a file that was read. Name another, to keep the original.", "--output")
     if not file or os.path.isdir(file) or not os.path.isdir(os.path.dirname(file) or "."):
         raise InputError(f"cannot write {output!r}. Name a file in a folder that exists.", "--output")
 

@@ -1,12 +1,12 @@
 """`jaxrisk stress`."""
 
-import os
 import sys
 from typing import Annotated
 
 import typer
 
 from jaxrisk import analysis
+from jaxrisk.cli.destinations import check_output
 from jaxrisk.cli.options import DEFAULT_LEVEL, DEFAULT_RTOL, AsJson, ModelFile, Rtol
 from jaxrisk.cli.output import show
 from jaxrisk.cli.sensitivity import Level, Top
@@ -40,7 +40,7 @@ def stress(
         raise InputError("is given more than once. Run stress once for each level.", "--level")
     portfolio = load_model(model)
     if output is not None:
-        _check_output(os.path.expanduser(output), os.path.expanduser(model))
+        check_output(output, [model])
     result = analysis.stress(portfolio, capital, level, rtol=rtol)
     if output is not None:
         save_model(result.model, output)

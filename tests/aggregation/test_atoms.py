@@ -67,6 +67,7 @@ def test_a_lattice_quantile_moves_with_the_values_alone():
     assert gradient.severity.values[0] == pytest.approx(stats.poisson.ppf(0.999, 3))
 
 
+@pytest.mark.slow
 def test_a_limit_is_an_atom_beside_a_density():
     cell = Cell(Fixed(1), Layer(Exponential(1.0), deductible=0.5, limit=2.0))
     total = aggregate(cell)

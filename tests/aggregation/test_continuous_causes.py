@@ -30,6 +30,7 @@ def test_a_gamma_cause_gives_the_negative_binomial(shape, mean):
     assert (total.mean, total.variance) == pytest.approx((mean, 2 * mean + mean**2 / shape), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_gradients_reach_the_cause_and_the_slope_under_jit():
     @jax.jit
     @jax.value_and_grad
@@ -45,6 +46,7 @@ def test_gradients_reach_the_cause_and_the_slope_under_jit():
 
 
 @pytest.mark.parametrize("count", [0, 12, 100])
+@pytest.mark.slow
 def test_the_conjugate_posterior_far_in_the_priors_tail(count):
     model = gamma_poisson(4.0, 8.0, severity=jaxrisk.Discrete([1.0], [1.0]))
     rate = jaxrisk.deconvolve(model, total=float(count)).causes["rate"]
@@ -63,6 +65,7 @@ def hierarchy():
     return Portfolio({"all": Cell(Fixed(1), Normal(Link("identity", 20.0, {"child": 1.0}), 2.0))}, causes)
 
 
+@pytest.mark.slow
 def test_causes_with_discrete_and_continuous_parents():
     def above(x, alarm=lambda parent: 1.0):
         def weight(parent):

@@ -118,6 +118,7 @@ def _figures(d, x, log_z):
     return d.log_density(x), d.survival(x), d.mean, d.variance, d._log_pgf(log_z).real
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives(family):
     d, _, points, _ = results(family)[0]
     x, log_z = int(points[3]), -0.2 + 0.4j

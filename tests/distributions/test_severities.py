@@ -131,6 +131,7 @@ def _figures(d, x, level):
     return d.log_density(x), d.survival(x), d.stop_loss(x), d.mean, d.variance, d.quantile(level)
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives(family):
     d, twin, points, figures = results(family)[0]
     x, level, quantile = 1.03125 * points[4], LEVELS[4], figures["quantile"][4]
