@@ -1,5 +1,6 @@
 """What all tests share: the reference models, and one compilation cache for the run."""
 
+import gc
 import json
 import os
 import shutil
@@ -36,3 +37,12 @@ def reference_figures():
 @pytest.fixture(scope="session")
 def reference_file():
     return lambda name: REFERENCE / "models" / f"{name}.toml"
+
+
+@pytest.fixture(autouse=True)
+def _room_for_programs():
+    """Each compiled kernel takes memory maps, and a Linux process crashes when it has some 65,000."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()

@@ -22,6 +22,7 @@ def test_experiment_1(reference_file, reference_figures):
         assert exact == pytest.approx(figures["value_at_risk"], rel=1e-8)
 
 
+@pytest.mark.slow
 def test_experiment_2_meets_the_papers_simulation_and_ours():
     for row in bfe_paper.experiment_2():
         assert float(row.ours) == pytest.approx(row.exact, rel=1e-6), row.name

@@ -20,7 +20,7 @@ def test_common_span(values, span):
     assert common_span(jnp.array(values, float)) == pytest.approx(span, rel=1e-14)
 
 
-@pytest.mark.parametrize("mean", [3.0, 1000.0, 50000.0])
+@pytest.mark.parametrize("mean", [1000.0, *(pytest.param(x, marks=pytest.mark.slow) for x in (3.0, 50000.0))])
 def test_unit_losses_give_the_count(mean):
     total = aggregate(Cell(Poisson(mean), Discrete([1.0], [1.0])))
     assert total.value_at_risk(0.999) == stats.poisson.ppf(0.999, mean)
@@ -58,6 +58,7 @@ def test_a_lattice_with_gains():
     np.testing.assert_array_equal(total.value_at_risk(levels), stats.skellam.ppf(levels, 3, 5))
 
 
+@pytest.mark.slow
 def test_a_lattice_quantile_moves_with_the_values_alone():
     def capital(cell):
         return aggregate(cell, levels=[0.999]).value_at_risk(0.999)

@@ -84,6 +84,7 @@ def test_a_dense_network_is_refused_by_name():
         aggregate(Portfolio(cells, causes))
 
 
+@pytest.mark.slow
 def test_densities_convolve_and_mix():
     small, large = (aggregate(Cell(Poisson(mean), Exponential(1.0))) for mean in (300.0, 700.0))
     assert jaxrisk.convolve(small, large).value_at_risk(0.999) == pytest.approx(1142.457226, rel=1e-8)

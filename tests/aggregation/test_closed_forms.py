@@ -77,9 +77,16 @@ def test_a_level_inside_the_atom_at_zero():
 
 
 def test_a_level_just_above_the_atom_at_zero():
-    expected = optimize.brentq(lambda x: compound_exponential(0.001001, x)[0][0] - 0.001, 0, 1, xtol=1e-15)
-    total = aggregate(Cell(Poisson(0.001001), Exponential(1.0)))
-    assert total.value_at_risk(0.999) == pytest.approx(expected, rel=1e-6)
+    def exact(mean):
+        return optimize.brentq(lambda x: compound_exponential(mean, x)[0][0] - 0.001, 0, 1, xtol=1e-15)
+
+    total = aggregate(Cell(Poisson(0.00101), Exponential(1.0)))
+    assert total.value_at_risk(0.999) == pytest.approx(exact(0.00101), rel=1e-6)
+    # Only 5e-7 of probability lies between 0 and this quantile, so wrap-around shows in its sixth digit.
+    nearer = aggregate(Cell(Poisson(0.001001), Exponential(1.0)))
+    with pytest.warns(jaxrisk.AccuracyWarning):
+        quantile = nearer.value_at_risk(0.999)
+    assert abs(quantile / exact(0.001001) - 1) <= nearer.relative_error(0.999) < 1e-5
 
 
 def test_no_losses_at_all():

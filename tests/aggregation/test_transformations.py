@@ -27,6 +27,7 @@ def differences(function, x, step=1e-4):
 POINT = np.array([100.0, 0.0, 2.0])
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives_match_differences():
     jacobian = jax.jacrev(figures)
     np.testing.assert_allclose(jacobian(POINT), differences(figures, POINT), rtol=2e-3)

@@ -6,6 +6,7 @@ from jaxrisk import InputError, capital, load_model
 
 
 @pytest.mark.smoke
+@pytest.mark.slow
 def test_the_figures_are_those_of_the_reference(reference_file, reference_figures):
     expected = reference_figures["three_cell_bank"]
     result = capital(load_model(reference_file("three_cell_bank")), [0.999, 0.99])

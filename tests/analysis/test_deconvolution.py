@@ -95,6 +95,7 @@ def test_no_loss_is_evidence_however_unlikely():
     np.testing.assert_allclose(list(found.joint.values()), weights.ravel() / weights.sum(), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_posterior_is_differentiable():
     def belief(rate):
         return deconvolve(two_cells((2.0, rate)), above=30.0, joint=["a", "b"]).causes["b"]["high"]
@@ -103,6 +104,7 @@ def test_the_posterior_is_differentiable():
     assert jax.jit(jax.grad(belief))(9.0) == pytest.approx((up - down) / 2e-4, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_lattice_total_splits_binomially():
     found = deconvolve(
         two_cells(severity=Discrete([5.0], [1.0])), total=50.0, given={"a": "high", "b": "low"}

@@ -121,6 +121,7 @@ def test_out_of_reach_gives_the_range(capital):
         stress(bank(means), capital)
 
 
+@pytest.mark.slow
 def test_a_total_of_whole_numbers_reaches_only_those():
     frequency = Conditional(["year"], {"good": Poisson(2.0), "bad": Poisson(10.0)})
     cell = Cell(frequency, jaxrisk.Discrete([1.0], [1.0]))
