@@ -200,6 +200,11 @@ class Density(Node):
         return value.reshape(totals.shape)
 
     def _remedy(self) -> str:
+        if self._sizes and isinstance(self._source, Hybrid) and len(self._source.edges) > 1:
+            return (
+                "The likely cause is that several continuous causes share a table, which leaves each few "
+                "nodes. Combine them into one, set some (--do), or simulate (--method monte-carlo)."
+            )
         if self._sizes:
             return (
                 "Likely causes: an `rtol` below about 1e-7; a point very far in a tail; or an atom, a corner "

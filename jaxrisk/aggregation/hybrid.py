@@ -172,7 +172,9 @@ def settle(
     )
     growth = next((g for g in (4, 2) if fixed.width(g * count) * finer <= MOST_ENTRIES), 1)
     best: tuple[float, Any, int] | None = None
-    for turn in range((3 if growth > 1 else 2) * _ROUNDS):
+    # Rounds on the fewest intervals are slow, and moving so few edges gains little.
+    turns = 2 if fixed.width(count) > _COMFORTABLE else (3 if growth > 1 else 2) * _ROUNDS
+    for turn in range(turns):
         points, layout = sizes[0] if turn < _ROUNDS else finer, fixed.layout()
         trial = attempt(layout.network, points)
         error = float(np.max(np.nan_to_num(np.asarray(trial.error), nan=np.inf)))
