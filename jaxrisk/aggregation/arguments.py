@@ -6,12 +6,12 @@ import jax
 import numpy as np
 
 from jaxrisk.errors import InputError
-from jaxrisk.numerics.pytree import concrete
+from jaxrisk.numerics.pytree import concrete, is_traced
 
 
 def _numbers(value: Any, path: str) -> tuple[Any, np.ndarray]:
     """The value as an array of floats, and whatever is known of it now."""
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    traced = is_traced(value)
     try:
         array = jax.numpy.asarray(value) if traced else np.asarray(value)
     except (TypeError, ValueError):

@@ -17,8 +17,6 @@ from jaxrisk.errors import AccuracyWarning, NumericalError
 from jaxrisk.model import Model, as_portfolio
 from jaxrisk.numerics.pytree import Node, concrete, is_traced
 
-_ABOVE = np.array([[0.0, 0, 0, -1]])
-
 
 class CellFigures(Node):
     """A cell's figures standing alone, and its contributions, which add up to the figures of the total."""

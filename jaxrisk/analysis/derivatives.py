@@ -15,7 +15,7 @@ from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.model import Conditional, Model, Portfolio, as_portfolio, check_model, check_states
 from jaxrisk.model.names import dotted
 from jaxrisk.model.walk import slots
-from jaxrisk.numerics.pytree import Node
+from jaxrisk.numerics.pytree import Node, is_traced
 
 MEASURES = ("value_at_risk", "expected_shortfall", "mean")
 
@@ -62,7 +62,7 @@ def sensitivity(
     portfolio = as_portfolio(model)
     if measure not in MEASURES:
         raise InputError(f"is {measure!r:.60}. Choose from: {', '.join(MEASURES)}.", "measure")
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((portfolio, level))):
+    if is_traced((portfolio, level)):
         raise InputError("sensitivity ranks plain numbers. Under a JAX transformation, use jax.grad.")
     if np.ndim(level):
         raise InputError(f"must be one number, such as 0.999, but is {level!r:.60}.", "level")

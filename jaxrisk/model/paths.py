@@ -11,7 +11,7 @@ from jaxrisk.errors import InputError, suggest
 from jaxrisk.model.validity import check_model
 from jaxrisk.model.walk import Slot, slots
 from jaxrisk.numerics.constraints import PROBABILITY, REAL, ROW_TOLERANCE
-from jaxrisk.numerics.pytree import Node, concrete
+from jaxrisk.numerics.pytree import Node, concrete, is_traced
 
 Tree = TypeVar("Tree", bound=Node)
 
@@ -68,7 +68,7 @@ def _check_node(model: Any) -> None:
 def _changed(slot: Slot, entries: dict[int, Any]) -> Any:
     if not slot.constraint.is_list:
         return entries[0]
-    traced = any(isinstance(value, jax.core.Tracer) for value in (slot.value, *entries.values()))
+    traced = is_traced((slot.value, entries))
     library: Any = jnp if traced else np
     positions = np.arange(len(slot.value))
     kept = ~np.isin(positions, list(entries))
