@@ -49,7 +49,17 @@ from jaxrisk.estimation.averaging import Average, average
 from jaxrisk.estimation.regression import Regression, regress
 from jaxrisk.estimation.severity import LossFit, fit
 from jaxrisk.io import example, load_fit, load_model, save_fit, save_model
-from jaxrisk.model import Cause, Cell, Conditional, Derived, Link, Portfolio, parameters, with_parameters
+from jaxrisk.model import (
+    Cause,
+    Cell,
+    Conditional,
+    Covariance,
+    Derived,
+    Link,
+    Portfolio,
+    parameters,
+    with_parameters,
+)
 from jaxrisk.plots.regression import plot_autocorrelation, plot_fitted, plot_qq
 from jaxrisk.plots.severity import plot_mean_excess, plot_severity_qq, plot_tail
 from jaxrisk.tables import by_period, read_table
@@ -64,7 +74,7 @@ __all__ = [
     "InverseGaussian", "LogLogistic", "LogNormal", "Normal", "Pareto", "Weibull",
     "Layer", "Mixture", "Shifted", "Spliced", "Truncated",
     # Models
-    "Cause", "Cell", "Conditional", "Derived", "Link", "Portfolio",
+    "Cause", "Cell", "Conditional", "Covariance", "Derived", "Link", "Portfolio",
     "example", "load_model", "parameters", "save_model", "with_parameters",
     # The total loss
     "Density", "Grid", "aggregate", "convolve", "mix",

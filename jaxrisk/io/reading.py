@@ -8,6 +8,7 @@ from typing import Any
 
 from jaxrisk.distributions.base import FAMILIES, Distribution, Frequency, Severity
 from jaxrisk.errors import InputError, suggest
+from jaxrisk.io.covariances import read_covariance
 from jaxrisk.io.text import FilePath, in_file, read_text
 from jaxrisk.model import Cause, Cell, Conditional, Link, Portfolio
 from jaxrisk.model.names import by_states, check_names, dotted, inside
@@ -28,7 +29,8 @@ def parse_model(text: str) -> Portfolio:
     """The portfolio that the text of a model file describes."""
     document = _parse_toml(text)
     _check_format(document.get("format"))
-    _check_keys(document, "a model file", ("format", "period", "causes", "cells"), required=("cells",))
+    keys = ("format", "period", "causes", "cells", "covariance")
+    _check_keys(document, "a model file", keys, required=("cells",))
     causes, cells = {}, {}
     for name, table in _named_tables(document, "causes").items():
         with inside("causes", name):
@@ -36,7 +38,8 @@ def parse_model(text: str) -> Portfolio:
     for name, table in _named_tables(document, "cells").items():
         with inside("cells", name):
             cells[name] = _cell(table)
-    return Portfolio(cells, causes, document.get("period", "year"))
+    portfolio = Portfolio(cells, causes, document.get("period", "year"))
+    return portfolio._replaced(covariance=read_covariance(document, portfolio, _check_keys))
 
 
 def file_fields(family: type[Any]) -> list[dataclasses.Field[Any]]:

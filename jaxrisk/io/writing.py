@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxrisk.distributions.base import FAMILIES, Distribution
 from jaxrisk.errors import InputError
+from jaxrisk.io.covariances import covariance_tables
 from jaxrisk.io.reading import FORMAT, file_fields, parse_model
 from jaxrisk.io.text import FilePath, in_file, write_text
 from jaxrisk.model import Conditional, Derived, Model, as_portfolio
@@ -44,6 +45,8 @@ def format_model(model: Model) -> str:
     blocks += [_table(("causes", name), cause) for name, cause in portfolio.causes.items()]
     for name, cell in portfolio.cells.items():
         blocks += [_table(("cells", name, field), part) for field, part in given_fields(cell).items()]
+    if portfolio.covariance is not None:
+        blocks += covariance_tables(portfolio.covariance)
     text = "\n\n".join(blocks) + "\n"
     parse_model(text)  # A model rebuilt by a tree map is unchecked, and its file might not open.
     return text

@@ -2,6 +2,7 @@
 
 from jaxrisk.model.cause import Cause, all_parents
 from jaxrisk.model.cell import Cell, Conditional
+from jaxrisk.model.covariance import Covariance
 from jaxrisk.model.links import Derived, Link, linked_causes, resolve
 from jaxrisk.model.paths import parameters, with_parameters
 from jaxrisk.model.portfolio import Model, Portfolio, as_portfolio, check_states
@@ -11,6 +12,7 @@ __all__ = [
     "Cause",
     "Cell",
     "Conditional",
+    "Covariance",
     "Derived",
     "Link",
     "Model",

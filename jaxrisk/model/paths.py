@@ -37,6 +37,7 @@ def with_parameters(model: Tree, values: Mapping[str, Any]) -> Tree:
 
     A new probability takes its change from those of its row that are not given, in proportion (equally,
     if they are all 0). So a derivative through this function is the one that `sensitivity` reports.
+    A portfolio keeps its covariance, which gives no interval once one of its own estimates is changed.
     """
     _check_node(model)
     if not isinstance(values, Mapping):
@@ -57,7 +58,7 @@ def with_parameters(model: Tree, values: Mapping[str, Any]) -> Tree:
     leaves = [_changed(slot, changes[i]) if i in changes else slot.value for i, slot in enumerate(found)]
     changed = jax.tree.unflatten(jax.tree.structure(model), leaves)
     check_model(changed)
-    return changed
+    return changed._replaced(**{name: getattr(model, name) for name in model.side_fields})
 
 
 def _check_node(model: Any) -> None:

@@ -1,5 +1,6 @@
 """Cells together with the network of causes they depend on."""
 
+import dataclasses
 import graphlib
 import itertools
 from collections import OrderedDict
@@ -9,11 +10,13 @@ from typing import Any, TypeVar
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.model.cause import Cause, all_parents
 from jaxrisk.model.cell import Cell, Conditional
+from jaxrisk.model.covariance import Covariance, bound
 from jaxrisk.model.links import Derived, Link, linked_causes
 from jaxrisk.model.names import check_name, dotted, inside
+from jaxrisk.model.paths import parameters
 from jaxrisk.model.walk import nodes
 from jaxrisk.numerics.constraints import REAL
-from jaxrisk.numerics.pytree import Node, given_fields, is_traced
+from jaxrisk.numerics.pytree import Node, concrete, given_fields, is_traced
 
 Part = TypeVar("Part")
 
@@ -24,13 +27,18 @@ class Portfolio(Node):
     Causes may stand in any order, and both orders are kept. Every `when` table is put in the order of
     its parents' states, the last parent changing fastest. `period` is a label for the time that the
     frequencies count losses over; it changes no figure.
+
+    `covariance` is that of the parameters that were estimated, from which `capital` finds confidence
+    intervals. It is no part of the pytree: `==` ignores it, and a gradient or a tree map has none.
     """
 
     cells: Mapping[str, Cell]
     causes: Mapping[str, Cause] = None  # type: ignore[assignment]
     period: str = "year"
+    covariance: Covariance | None = dataclasses.field(default=None, kw_only=True)
 
     static_fields = ("period",)
+    side_fields = ("covariance",)
 
     def __post_init__(self) -> None:
         cells = _by_name(self.cells, Cell, "cells")
@@ -51,6 +59,12 @@ class Portfolio(Node):
             cells[name] = Cell.unchecked(**parts)
         vars(self).update(cells=cells, causes=causes)
         _check_links(self)
+        if self.covariance is not None:
+            known = concrete(self)
+            with inside("covariance"):
+                vars(self)["covariance"] = (
+                    None if known is None else bound(self.covariance, parameters(known))
+                )
 
 
 Model = Cell | Portfolio
