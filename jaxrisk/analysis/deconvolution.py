@@ -58,6 +58,12 @@ class Posterior(Node):
     error: Parameter
 
 
+def is_continuous(result: Posterior, cause: str) -> bool:
+    """Whether a cause's figures are a mean and an sd. A discrete one may have states of these names."""
+    after = result.causes[cause]
+    return list(after) == ["mean", "sd"] and (cause in result.nodes or after["sd"] == 0)
+
+
 def deconvolve(
     model: Model,
     *,

@@ -3,19 +3,23 @@
 import functools
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import jax
 import typer
 from rich.console import Console
-from rich.table import Table
+from rich.segment import Segment, Segments
 
 from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
+from jaxrisk.model.names import visible
 from jaxrisk.presentation.tables import Report
 
 BAD_INPUT = 2
 NUMERICAL_FAILURE = 3
+
+_caught: ContextVar[Sequence[warnings.WarningMessage]] = ContextVar("caught")
 
 
 def show(report: Report) -> None:
@@ -24,7 +28,18 @@ def show(report: Report) -> None:
     for position, part in enumerate(report):
         if position:
             console.print()
-        console.print(part, soft_wrap=not isinstance(part, Table))
+        pieces = (Segment(visible(piece.text, keep="\n"), piece.style) for piece in console.render(part))
+        console.print(Segments(pieces), crop=False)
+
+
+def tell(message: str) -> None:
+    """Print on standard error. Further lines are indented, so that a name cannot pose as a message."""
+    print(visible(message, keep="\n").replace("\n", "\n  "), file=sys.stderr, flush=True)
+
+
+def warnings_so_far() -> list[str]:
+    """Those of the running command, for a file that must hold them too."""
+    return list(dict.fromkeys(str(warning.message) for warning in _caught.get(())))
 
 
 def guarded(command: Callable[..., None]) -> Callable[..., None]:
@@ -36,6 +51,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
             # A filter in the user's environment must not hide that a figure is inaccurate, or a row skipped.
             warnings.simplefilter("always", AccuracyWarning)
             warnings.filterwarnings("always", category=UserWarning, module="jaxrisk")
+            _caught.set(caught)
             try:
                 command(**arguments)
             except InputError as error:
@@ -57,9 +73,9 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
 
 def _print_warnings(caught: list[warnings.WarningMessage]) -> None:
     for message in dict.fromkeys(str(warning.message) for warning in caught):
-        print(f"Warning: {message}", file=sys.stderr)
+        tell(f"Warning: {message}")
 
 
 def _failure(message: str, status: int) -> typer.Exit:
-    print(f"Error: {message}", file=sys.stderr)
+    tell(f"Error: {message}")
     return typer.Exit(status)

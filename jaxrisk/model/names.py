@@ -10,6 +10,13 @@ from typing import Any
 from jaxrisk.errors import InputError
 
 _BARE_KEY = re.compile(r"[A-Za-z0-9_-]+")
+# Control characters, the marks that reorder or break a line, and code points that are no characters.
+_UNSEEN = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
+
+
+def visible(text: str, keep: str = "") -> str:
+    """The text with each character that a terminal or a page would obey as its escape, but for `keep`."""
+    return _UNSEEN.sub(lambda found: found[0] if found[0] in keep else ascii(found[0])[1:-1], text)
 
 
 def quoted(text: str) -> str:

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.estimation.regression import Regression
+from jaxrisk.plots.labels import literal
+from jaxrisk.plots.style import ACCENT, BAND, INK, MOST_POINTS, axes_or_new, dot_style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 PICTURE_FORMATS = (".png", ".svg", ".pdf")
-_INK, FIT_COLOUR, _BAND = "#1f4e79", "#d9730d", "#d9d9d9"
-# With more rows than this a series is a smear, and its markers make a vector file huge.
-_MOST_POINTS = 250
 
 
 def plot_fitted(fit: Regression, of: str | None = None, ax: Axes | None = None) -> Axes:
@@ -23,17 +22,18 @@ def plot_fitted(fit: Regression, of: str | None = None, ax: Axes | None = None) 
     of, ax = _prepare(fit, of, ax)
     table = fit.fitted()[[of, f"expected_{of}"]].dropna()
     actual, expected = table.to_numpy().T
-    if (fit.period or fit.last_period) and len(table) <= _MOST_POINTS:
-        ax.plot(actual, "o", color=_INK, markersize=3.5, label="Actual")
-        ax.plot(expected, color=FIT_COLOUR, label="Expected")
+    if (fit.period or fit.last_period) and len(table) <= MOST_POINTS:
+        ax.plot(actual, "o", color=INK, markersize=3.5, label="Actual")
+        ax.plot(expected, color=ACCENT, label="Expected")
         ticks = range(0, len(table), -(-len(table) // 5))
-        ax.set_xticks(ticks, [str(table.index[at]) for at in ticks], parse_math=False)
+        labels, properties = literal((str(table.index[at]) for at in ticks), longest=16)
+        ax.set_xticks(ticks, labels, **properties)
         ax.set(xlabel=(fit.period or "row").capitalize(), ylabel=of.capitalize())
         ax.legend(frameon=False)
     else:
         ax.plot(expected, actual, **dot_style(len(table)))
         ends = np.geomspace(expected[expected > 0].min(), expected.max(), 200)
-        ax.plot(ends, ends, color=FIT_COLOUR)
+        ax.plot(ends, ends, color=ACCENT)
         if ends[-1] > 100 * ends[0]:
             ax.set_xscale("log")
             decade = 10 ** np.floor(np.log10(actual[actual > 0].min()))  # Linear below, to show the zeros.
@@ -52,10 +52,10 @@ def plot_qq(fit: Regression, of: str | None = None, ax: Axes | None = None) -> A
     residuals = np.sort(fit.residuals()[of].dropna().to_numpy())
     rank = np.arange(1, len(residuals) + 1)
     normal = ndtri((rank - 0.5) / len(rank))
-    some = np.unique(np.searchsorted(normal, np.linspace(normal[0], normal[-1], _MOST_POINTS)))
+    some = np.unique(np.searchsorted(normal, np.linspace(normal[0], normal[-1], MOST_POINTS)))
     band = [ndtri(betaincinv(rank[some], rank[::-1][some], level)) for level in (0.025, 0.975)]
-    ax.fill_between(normal[some], band[0], band[1], color=_BAND, linewidth=0)
-    ax.plot(normal[[0, -1]], normal[[0, -1]], color=FIT_COLOUR)
+    ax.fill_between(normal[some], band[0], band[1], color=BAND, linewidth=0)
+    ax.plot(normal[[0, -1]], normal[[0, -1]], color=ACCENT)
     ax.plot(normal, residuals, **dot_style(len(rank)))
     ax.set(xlabel="Normal quantile", ylabel="Quantile residual", title=f"{of.capitalize()}s, Q-Q plot")
     return ax
@@ -66,9 +66,9 @@ def plot_autocorrelation(fit: Regression, of: str | None = None, ax: Axes | None
     of, ax = _prepare(fit, of, ax)
     found = fit.autocorrelation()[of]
     lags = np.arange(1, len(found.values) + 1)
-    ax.axhspan(-found.band, found.band, color=_BAND, linewidth=0)
+    ax.axhspan(-found.band, found.band, color=BAND, linewidth=0)
     ax.axhline(0, color="black", linewidth=0.6)
-    ax.bar(lags, found.values, width=0.35, color=_INK)
+    ax.bar(lags, found.values, width=0.35, color=INK)
     ax.use_sticky_edges = False
     ax.set(xlabel="Lag, in rows", ylabel="Autocorrelation", xticks=lags)
     ax.set_title(f"{of.capitalize()}s, residual autocorrelation")
@@ -79,7 +79,7 @@ def save_plots(fit: Regression, file: str) -> None:
     """Write the three plots of the counts and of the totals as one picture. It needs no display."""
     from matplotlib.figure import Figure
 
-    observed = _observed(fit)
+    observed = observed_columns(fit)
     figure = Figure(figsize=(13, 3.9 * len(observed)), layout="constrained")
     for of, row in zip(observed, figure.subplots(len(observed), 3, squeeze=False), strict=True):
         for plot, ax in zip((plot_fitted, plot_qq, plot_autocorrelation), row, strict=True):
@@ -90,25 +90,15 @@ def save_plots(fit: Regression, file: str) -> None:
         raise InputError(f"cannot write {file!r}: {error.strerror}.") from None
 
 
-def _observed(fit: Regression) -> list[str]:
+def observed_columns(fit: Regression) -> list[str]:
+    """Which of `count` and `total` were recorded and fitted."""
     counted = fit.frequency is not None and fit.likelihood != "compound"
     return ["count"] * counted + ["total"] * (fit.severity is not None)
 
 
 def _prepare(fit: Regression, of: str | None, ax: Axes | None) -> tuple[str, Axes]:
     """By default the totals, if they were fitted."""
-    observed = _observed(fit)
+    observed = observed_columns(fit)
     if of is not None and of not in observed:
         raise InputError(f"this fit has no {of!r}. {suggest(of, observed)}", "of")
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.subplots()[1]
-    return of or observed[-1], ax
-
-
-def dot_style(size: int) -> dict[str, Any]:
-    look = (
-        {"markersize": 3.5} if size <= _MOST_POINTS else {"markersize": 2.5, "alpha": 0.5, "rasterized": True}
-    )
-    return {"marker": "o", "linestyle": "", "color": _INK, "markeredgewidth": 0, **look}
+    return of or observed[-1], axes_or_new(ax)

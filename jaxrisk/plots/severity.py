@@ -14,7 +14,8 @@ from jaxrisk.errors import InputError, suggest
 from jaxrisk.estimation.severity.goodness import log_survivals, product_limit
 from jaxrisk.estimation.severity.losses import padded
 from jaxrisk.estimation.severity.results import CellFit, LossFit, SeverityFit
-from jaxrisk.plots.regression import FIT_COLOUR, dot_style
+from jaxrisk.plots.labels import literal
+from jaxrisk.plots.style import ACCENT, axes_or_new, dot_style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,7 +32,7 @@ def plot_severity_qq(fit: LossFit, cell: str | None = None, ax: Axes | None = No
     severity = found.severity.distribution
     above = np.exp(log_survivals(severity, np.array([found.threshold])))
     quantiles = np.asarray(severity.quantile(padded(1 - above * middle)))[: len(points)]
-    ax.plot(points[[0, -1]], points[[0, -1]], color=FIT_COLOUR)
+    ax.plot(points[[0, -1]], points[[0, -1]], color=ACCENT)
     ax.plot(quantiles, points, **dot_style(len(points)))
     ax.set(xscale="log", yscale="log", xlabel=f"Quantile of the {_name(found.severity)}", ylabel="Loss")
     return ax
@@ -43,7 +44,7 @@ def plot_tail(fit: LossFit, cell: str | None = None, ax: Axes | None = None) -> 
     points, _, middle = _empirical(found)
     ax.plot(points, middle, label="Losses", **dot_style(len(points)))
     x = np.geomspace(points[0], 2 * found._data.amounts.max(), 400)
-    for candidate, (colour, line) in zip(found.ranking, ((FIT_COLOUR, "-"), *_RIVALS), strict=False):
+    for candidate, (colour, line) in zip(found.ranking, ((ACCENT, "-"), *_RIVALS), strict=False):
         ax.plot(x, _survival(found, candidate, x), color=colour, linestyle=line, label=_name(candidate))
     ax.set(xscale="log", yscale="log", ylim=(middle[-1] / 10, 1.5), xlabel="Loss", ylabel="Share above")
     ax.legend(frameon=False, loc="lower left")
@@ -66,7 +67,7 @@ def plot_mean_excess(fit: LossFit, cell: str | None = None, ax: Axes | None = No
     fitted = _survival(found, found.severity, x)
     beyond = np.cumsum((np.diff(x) * (fitted[1:] + fitted[:-1]) / 2)[::-1])[::-1]
     shown = (x[:-1] <= last) & (fitted[:-1] > 0)
-    ax.plot(x[:-1][shown], beyond[shown] / fitted[:-1][shown], color=FIT_COLOUR, label=_name(found.severity))
+    ax.plot(x[:-1][shown], beyond[shown] / fitted[:-1][shown], color=ACCENT, label=_name(found.severity))
     ax.set(xlabel="Amount", ylabel="Mean excess, up to the largest loss")
     ax.legend(frameon=False)
     return ax
@@ -108,9 +109,6 @@ def _prepare(fit: LossFit, cell: str | None, ax: Axes | None, title: str) -> tup
         (cell,) = fit.cells
     if cell is None or cell not in fit.cells:
         raise InputError(f"must name a cell of the fit. {suggest(cell or '', fit.cells)}", "cell")
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.subplots()[1]
-    ax.set_title(title if list(fit.cells) == ["all"] else f"{cell}: {title}", parse_math=False)
+    ax, ((name,), properties) = axes_or_new(ax), literal([cell], longest=36)
+    ax.set_title(title if list(fit.cells) == ["all"] else f"{name}: {title}", **properties)
     return fit.cells[cell], ax

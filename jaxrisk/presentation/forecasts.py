@@ -5,6 +5,7 @@ from typing import Any
 from rich.text import Text
 
 from jaxrisk.analysis.forecasting import FIGURES, Forecast, PeriodForecast
+from jaxrisk.model.names import visible
 from jaxrisk.presentation.numbers import error_bound, significant
 from jaxrisk.presentation.records import as_tables
 from jaxrisk.presentation.tables import DERIVATIVE_DIGITS, Report, text_table
@@ -33,7 +34,7 @@ def forecast_report(result: Forecast) -> Report:
         )
     for name, scenario in result.scenarios.items():
         rows = [_row(*entry) for entry in (*scenario.periods.items(), ("Horizon", scenario.horizon))]
-        report.append(Text(f"Scenario {name}, with VaR and ES at {result.level}", style="bold"))
+        report.append(Text(f"Scenario {visible(name)}, with VaR and ES at {result.level}", style="bold"))
         report.append(text_table(("Period", *_HEADINGS, "Relative error"), rows))
         if slopes := _slopes(scenario.horizon):
             report.append(text_table(("Horizon's derivative in", *_HEADINGS), slopes))

@@ -7,6 +7,7 @@ from typing import Any
 from rich.text import Text
 
 from jaxrisk.estimation.severity.results import CellFit, FrequencyFit, LossFit, SeverityFit, Window
+from jaxrisk.model.names import visible
 from jaxrisk.presentation.numbers import as_entered, significant
 from jaxrisk.presentation.tables import Report, text_table
 
@@ -54,7 +55,7 @@ def fit_report(result: LossFit) -> Report:
     """What the model is of, then each cell's estimates and ranking."""
     report: Report = [Text("\n".join(scope(result)))]
     for name, cell in result.cells.items():
-        title = "" if list(result.cells) == ["all"] else f"{name}: "
+        title = "" if list(result.cells) == ["all"] else f"{visible(name)}: "
         report += [Text(title + _counts(cell), style="bold")]
         if len(cell.ranking) + len(cell.rejected) > 1:
             report += _ranking(cell, result.level)

@@ -6,6 +6,7 @@ from typing import Any
 from rich.text import Text
 
 from jaxrisk.analysis import Posterior
+from jaxrisk.analysis.deconvolution import is_continuous
 from jaxrisk.numerics.pytree import given_fields
 from jaxrisk.presentation.numbers import as_entered, error_bound, significant
 from jaxrisk.presentation.tables import Report, scenario_clause, text_table
@@ -36,9 +37,14 @@ def posterior_report(
     """The causes before and after the evidence, and each cell's loss and count after it."""
     ((kind, value),) = evidence.items()
     shown = _WORDING[kind].format(*map(as_entered, value if kind == "between" else [value]))
+    title = Text(f"After a total loss {shown}{scenario_clause(given, do)}", style="bold")
+    return [title, *posterior_figures(result)]
+
+
+def posterior_figures(result: Posterior) -> Report:
+    """The report without its title, which needs the evidence."""
     weight = "density" if result.density else "probability"
     report: Report = [
-        Text(f"After a total loss {shown}{scenario_clause(given, do)}", style="bold"),
         Text(
             f"This evidence has {weight} {significant(getattr(result, weight), 4)}. "
             f"Numerical error: {error_bound(result.error)}."
@@ -60,11 +66,11 @@ def posterior_report(
 
 def _cause_rows(result: Posterior) -> Iterator[tuple[str, ...]]:
     for name, after in result.causes.items():
-        is_continuous = list(after) == ["mean", "sd"] and (name in result.nodes or after["sd"] == 0)
+        continuous = is_continuous(result, name)
         for position, key in enumerate(after):
             figures = (result.priors[name][key], after[key])
-            cells = (significant(x) if is_continuous else f"{x:.6f}" for x in figures)
-            yield ("" if position else name, f"({key})" if is_continuous else key, *cells)
+            cells = (significant(x) if continuous else f"{x:.6f}" for x in figures)
+            yield ("" if position else name, f"({key})" if continuous else key, *cells)
 
 
 def _likeliest(cell: Any) -> str:

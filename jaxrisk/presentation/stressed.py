@@ -6,6 +6,7 @@ from rich.text import Text
 
 from jaxrisk.analysis import Stress
 from jaxrisk.model import linked_causes
+from jaxrisk.model.names import visible
 from jaxrisk.numerics.pytree import given_fields
 from jaxrisk.presentation.numbers import error_bound, significant
 from jaxrisk.presentation.tables import Report, text_table
@@ -54,7 +55,8 @@ def stress_report(result: Stress, top: int) -> Report:
         name for name, cause in result.model.causes.items() if cause.states is None or linked_causes(cause)
     ]
     if held:
-        notes.append(f"Held fixed, given their parents: the distributions and links of {', '.join(held)}.")
+        names = visible(", ".join(held))
+        notes.append(f"Held fixed, given their parents: the distributions and links of {names}.")
     return report + ([Text("\n".join(notes))] if notes else [])
 
 

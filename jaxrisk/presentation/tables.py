@@ -1,12 +1,14 @@
 """Results as tables. All text is passed as `Text`, so that brackets in a name are never read as markup."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 from rich import box
 from rich.table import Table
 from rich.text import Text
 
 from jaxrisk.analysis import Sensitivity
+from jaxrisk.model.names import visible
 from jaxrisk.presentation.numbers import as_entered, error_bound, significant
 
 Report = list[Text | Table]
@@ -21,7 +23,7 @@ def sensitivity_report(
     """The `top` parameters with the largest effect, or all of them if `top` is 0."""
     title = result.measure.replace("_", " ").capitalize()
     title += "" if result.level is None else f" at {result.level}"
-    title += f" per {result.period}{scenario_clause(given, do)}: {significant(result.value)}"
+    title += f" per {visible(result.period)}{scenario_clause(given, do)}: {significant(result.value)}"
     if result.relative_error is not None:
         title += f" (relative error {error_bound(result.relative_error)})"
     complements = set(result.complements)
@@ -71,7 +73,7 @@ def _sensitivity_notes(result: Sensitivity, hidden: Sequence[str]) -> Iterable[s
 def scenario_clause(given: Mapping[str, str], do: Mapping[str, str]) -> str:
     """What is given and what is set, as the end of a title."""
     return "".join(
-        f", {verb} " + " and ".join(f"{cause} = {state}" for cause, state in states.items())
+        f", {verb} " + " and ".join(visible(f"{cause} = {state}") for cause, state in states.items())
         for verb, states in (("given", given), ("setting", do))
         if states
     )
@@ -80,8 +82,8 @@ def scenario_clause(given: Mapping[str, str], do: Mapping[str, str]) -> str:
 def text_table(
     headings: Sequence[str] | None, rows: Iterable[Sequence[str]], *, numeric: bool = True
 ) -> Table:
-    """A table whose entries are never wrapped or read as markup."""
-    cells = [[Text(entry) for entry in row] for row in rows]
+    """A table whose entries are never wrapped, read as markup or obeyed by the terminal."""
+    cells = [[Text(visible(entry)) for entry in row] for row in rows]
     table = Table(
         box=box.SIMPLE_HEAD,
         show_header=bool(headings),
@@ -90,7 +92,8 @@ def text_table(
         collapse_padding=True,
     )
     for position, heading in enumerate(headings or [""] * len(cells[0])):
-        table.add_column(heading, justify="right" if position and numeric else "left", no_wrap=True)
+        side: Any = "right" if position and numeric else "left"
+        table.add_column(Text(visible(heading)), justify=side, no_wrap=True)
     for row in cells:
         table.add_row(*row)
     return table
