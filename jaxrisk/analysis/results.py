@@ -13,11 +13,56 @@ class Benefit(Node):
     expected_shortfall: float
 
 
+class ConfidenceInterval(Node):
+    """How far the sampling error of the estimated parameters may move a figure. An end may be infinite.
+
+    `shares` is each parameter's share of the variance, by path and the largest first. They add up to 1;
+    one is negative if its parameter's error offsets that of another. In a mixture over models, the path
+    of the cause has the share of the variance between them. They and `standard_error`, which is in the
+    figure's unit, come from the delta method, and are empty and NaN where that does not apply.
+    """
+
+    lower: float
+    upper: float
+    standard_error: float
+    shares: Mapping[str, float]
+
+
+class Uncertainty(Node):
+    """How the confidence intervals were found, and what they leave out.
+
+    Attributes:
+        method: "delta" or "bootstrap"; or "none" if the model's covariance could not be used.
+        estimated: The paths of the parameters that have a variance.
+        fixed: Those of the others, which are taken as exact.
+        notes: Why a figure has no interval or no upper end, and other things to know, as sentences.
+        refitted: In a bootstrap, the paths that were fitted again to simulated losses.
+        drawn: Those that were drawn from their normal law instead.
+        unconverged: The replicates in which a refit found no finite optimum. They stand where it stopped.
+        failed: Those that gave no figure. Each counts as lying beyond both ends of an interval.
+    """
+
+    method: str
+    confidence: float
+    estimated: tuple[str, ...]
+    fixed: tuple[str, ...]
+    notes: tuple[str, ...]
+    replicates: int | None = None
+    seed: int | None = None
+    refitted: tuple[str, ...] | None = None
+    drawn: tuple[str, ...] | None = None
+    unconverged: int | None = None
+    failed: int | None = None
+
+    static_fields = ("method", "estimated", "fixed", "notes", "refitted", "drawn")
+
+
 class LevelFigures(Node):
     """The risk measures at one level. `relative_error` estimates their error, and errs high.
 
     A simulation adds a confidence interval for each, and its `relative_error` is the farthest that an end
     lies from its figure. An allocation adds each cell's figures, by name, and the diversification benefit.
+    The two fields that end in `_confidence` are for another error: that of the estimated parameters.
     """
 
     level: float
@@ -28,6 +73,8 @@ class LevelFigures(Node):
     expected_shortfall_interval: tuple[float, float] | None = None
     cells: Mapping[str, CellFigures] | None = None
     diversification_benefit: Benefit | None = None
+    value_at_risk_confidence: ConfidenceInterval | None = None
+    expected_shortfall_confidence: ConfidenceInterval | None = None
 
 
 class Simulation(Node):
@@ -49,5 +96,6 @@ class Capital(Node):
     period: str
     method: str = "fft"
     simulation: Simulation | None = None
+    uncertainty: Uncertainty | None = None
 
     static_fields = ("period", "method")
