@@ -60,8 +60,12 @@ from jaxrisk.model import (
     parameters,
     with_parameters,
 )
+from jaxrisk.plots.drivers import plot_contributions, plot_posterior, plot_tornado
+from jaxrisk.plots.network import plot_network
 from jaxrisk.plots.regression import plot_autocorrelation, plot_fitted, plot_qq
 from jaxrisk.plots.severity import plot_mean_excess, plot_severity_qq, plot_tail
+from jaxrisk.plots.total import plot_density, plot_exceedance
+from jaxrisk.reporting import report
 from jaxrisk.tables import by_period, read_table
 
 __version__ = "0.1.0"
@@ -92,6 +96,9 @@ __all__ = [
     "Average", "average",
     # Forecasts
     "Forecast", "forecast", "load_fit", "save_fit",
+    # Reports, and the plots in them
+    "report", "plot_contributions", "plot_density", "plot_exceedance", "plot_network", "plot_posterior",
+    "plot_tornado",
     # Failures
     "AccuracyWarning", "InputError", "NumericalError",
 ]  # fmt: skip

@@ -18,12 +18,13 @@ from jaxrisk.aggregation.serving import Source
 from jaxrisk.aggregation.verdicts import WORST_ERROR, judge, spoil, traced_tolerance
 from jaxrisk.errors import AccuracyWarning, InputError
 from jaxrisk.numerics.pytree import Node, concrete, eager, held_fixed
+from jaxrisk.tables.tabular import Tabular
 
 _MOST_TRACED_SCALES = 8
 _MOST_EXTRA_SCALES = 16
 
 
-class Density(Node):
+class Density(Node, Tabular):
     """The distribution of a period's total loss, as `aggregate` returns it.
 
     A figure whose error is above `rtol` comes with an `AccuracyWarning`, and above 1e-2 there is a

@@ -21,6 +21,7 @@ from jaxrisk.errors import InputError, NumericalError, suggest
 from jaxrisk.model import Model, Portfolio, as_portfolio, check_states
 from jaxrisk.numerics.constraints import REAL
 from jaxrisk.numerics.pytree import Node, concrete, eager, held_fixed, is_traced
+from jaxrisk.tables.tabular import Tabular
 
 
 class CellPosterior(Node):
@@ -38,7 +39,7 @@ class CellPosterior(Node):
     count_probabilities: Any = None
 
 
-class Posterior(Node):
+class Posterior(Node, Tabular):
     """A model under evidence about its total.
 
     `causes` gives for a discrete cause the probability of each state, and for a continuous one its `mean`

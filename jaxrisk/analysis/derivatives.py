@@ -16,11 +16,12 @@ from jaxrisk.model import Conditional, Model, Portfolio, as_portfolio, check_mod
 from jaxrisk.model.names import dotted
 from jaxrisk.model.walk import slots
 from jaxrisk.numerics.pytree import Node, is_traced
+from jaxrisk.tables.tabular import Tabular
 
 MEASURES = ("value_at_risk", "expected_shortfall", "mean")
 
 
-class Sensitivity(Node):
+class Sensitivity(Node, Tabular):
     """A risk measure and how it moves. Each mapping is by path, the largest effect first.
 
     `effects` is the change in the measure, to first order, from a small rise in the parameter: 1% of its

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from jaxrisk.analysis.allocation import CellFigures
 from jaxrisk.numerics.pytree import Node
+from jaxrisk.tables.tabular import Tabular
 
 
 class Benefit(Node):
@@ -87,7 +88,7 @@ class Simulation(Node):
     sd: float
 
 
-class Capital(Node):
+class Capital(Node, Tabular):
     """The exact mean and standard deviation of the total in one `period`, and its figures at each level."""
 
     mean: float

@@ -19,12 +19,13 @@ from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
 from jaxrisk.model import Model, Portfolio, as_portfolio, check_model
 from jaxrisk.numerics.constraints import REAL
 from jaxrisk.numerics.pytree import Node, is_traced
+from jaxrisk.tables.tabular import Tabular
 
 _RANDOM_STARTS = 4
 _MOST_REFINEMENTS = 3
 
 
-class Stress(Node):
+class Stress(Node, Tabular):
     """A stressed `model`, its `value_at_risk`, and its Kullback-Leibler `divergence` from the original.
 
     `causes` is the overall probability of each state of each discrete cause, by name and by state.

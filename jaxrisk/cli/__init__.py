@@ -7,7 +7,18 @@ from typing import Annotated
 import typer
 
 import jaxrisk
-from jaxrisk.cli import average, capital, deconvolve, example, fit, forecast, regress, sensitivity, stress
+from jaxrisk.cli import (
+    average,
+    capital,
+    deconvolve,
+    example,
+    fit,
+    forecast,
+    regress,
+    report,
+    sensitivity,
+    stress,
+)
 from jaxrisk.cli.compiling import prefer_quick_compiles
 from jaxrisk.cli.output import guarded
 
@@ -25,6 +36,7 @@ for command in (
     average.average,
     regress.regress,
     forecast.forecast,
+    report.report,
     example.example,
 ):
     app.command()(guarded(command))

@@ -5,6 +5,7 @@ import math
 import sys
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Annotated, Any
 
 import typer
@@ -14,6 +15,7 @@ from rich.progress import Progress
 from jaxrisk.cli.destinations import check_output
 from jaxrisk.cli.options import DEFAULT_LEVEL, AsJson, Text, described, number_or_column
 from jaxrisk.cli.output import show
+from jaxrisk.cli.report import ReportFile, check_report, write_report
 from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet
 from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.estimation import averaging
@@ -22,6 +24,7 @@ from jaxrisk.io.text import in_file, write_text
 from jaxrisk.io.writing import format_model
 from jaxrisk.presentation import strict_json
 from jaxrisk.presentation.averages import average_record, average_report, scope
+from jaxrisk.reporting.fit_pages import average_document
 from jaxrisk.tables import find_column, numbers, read_table
 
 _FAMILY_HELP = f"{', '.join(FAMILIES)}. Repeat it to average over several.  [default: lognormal]"
@@ -72,6 +75,7 @@ def average(
     mixture: Annotated[
         bool, typer.Option("--mixture", help="Write the mixture over models, not the averaged parameters.")
     ] = False,
+    report: ReportFile = None,
     sheet: Sheet = None,
     encoding: Encoding = None,
     delimiter: Delimiter = None,
@@ -93,6 +97,7 @@ def average(
             raise InputError("needs --frequency or --date, since a model has a frequency too.", "--output")
     elif mixture:
         raise InputError("says what --output writes. Give --output too.", "--mixture")
+    check_report(report, [internal, external, output])
     ours, theirs = (
         read_table(
             file, sheet=sheet, encoding=encoding, delimiter=delimiter, decimal=decimal, day_first=day_first
@@ -128,11 +133,13 @@ def average(
         )
     if output is not None:
         _write(result, mixture or len(result.families) > 1, output)
+    lines, amounts = list(theirs.index), numbers(theirs, find_column(theirs, amount, "--amount"))
+    if report is not None:
+        write_report(report, [internal, external], partial(average_document, result, lines, amounts))
     if as_json:
         print(strict_json(average_record(result)))
     else:
-        amounts = numbers(theirs, find_column(theirs, amount, "--amount"))
-        show(average_report(result, list(theirs.index), amounts))
+        show(average_report(result, lines, amounts))
 
 
 def _write(result: Any, mixture: bool, output: str) -> None:

@@ -9,6 +9,7 @@ import typer
 from jaxrisk.cli.destinations import check_output, check_plots
 from jaxrisk.cli.options import DEFAULT_LEVEL, AsJson, Text, described, number_or_column
 from jaxrisk.cli.output import show
+from jaxrisk.cli.report import ReportFile, check_report, write_report
 from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet
 from jaxrisk.errors import InputError
 from jaxrisk.estimation import severity
@@ -18,6 +19,7 @@ from jaxrisk.io.writing import format_model
 from jaxrisk.plots.severity import save_plots
 from jaxrisk.presentation import strict_json
 from jaxrisk.presentation.loss_fits import fit_record, fit_report, scope
+from jaxrisk.reporting.fit_pages import fit_document
 from jaxrisk.tables import read_table
 
 _FAMILY_HELP = f"{', '.join(FAMILIES)}. Repeat it to rank several; leave it out to rank all."
@@ -53,6 +55,7 @@ def fit(
     ] = True,
     output: Annotated[Text, described("--output", "MODEL", "Write the model file. Needs --date.")] = None,
     plots: Annotated[Text, described("--plots", "FILE", "Draw the diagnostics: .png, .svg or .pdf.")] = None,
+    report: ReportFile = None,
     sheet: Sheet = None,
     encoding: Encoding = None,
     delimiter: Delimiter = None,
@@ -69,6 +72,7 @@ def fit(
         --cell risk_type --family lognormal --output model.toml
     """
     _check_files(table, output, plots)
+    check_report(report, [table, output, plots])
     if output is not None and date is None:
         raise InputError("needs --date, since a model has a frequency as well as a severity.", "--output")
     frame = read_table(
@@ -106,6 +110,8 @@ def fit(
     if plots is not None:
         save_plots(result, os.path.expanduser(plots))
         print(f"Wrote the plots to {plots}", file=sys.stderr)
+    if report is not None:
+        write_report(report, [table], lambda origin: fit_document(result, origin))
     if as_json:
         print(strict_json(fit_record(result)))
     else:

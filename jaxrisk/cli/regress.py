@@ -11,7 +11,8 @@ import typer
 
 from jaxrisk.cli.destinations import check_output, check_plots
 from jaxrisk.cli.options import AsJson, Text, described
-from jaxrisk.cli.output import show
+from jaxrisk.cli.output import show, tell
+from jaxrisk.cli.report import ReportFile, check_report, write_report
 from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet
 from jaxrisk.errors import InputError
 from jaxrisk.estimation import regression
@@ -20,6 +21,7 @@ from jaxrisk.plots.regression import save_plots
 from jaxrisk.presentation import strict_json
 from jaxrisk.presentation.regression_record import regression_record
 from jaxrisk.presentation.regression_report import regression_report
+from jaxrisk.reporting.fit_pages import regression_document
 from jaxrisk.tables import by_period, read_table
 
 # The seconds between two lines of progress. A quicker run prints none.
@@ -77,6 +79,7 @@ def regress(
     ] = False,
     plots: Annotated[Text, described("--plots", "FILE", "Draw the diagnostics: .png, .svg or .pdf.")] = None,
     output: Annotated[Text, described("--output", "FIT", "Save the fit, for `jaxrisk forecast`.")] = None,
+    report: ReportFile = None,
     sheet: Sheet = None,
     encoding: Encoding = None,
     delimiter: Delimiter = None,
@@ -99,6 +102,7 @@ def regress(
         check_plots(os.path.expanduser(plots))
     if output is not None:
         check_output(output, [table, covariates or table])
+    check_report(report, [table, covariates, output, plots])
     reading: dict[str, Any] = {"encoding": encoding, "decimal": decimal, "day_first": day_first}
     frame = read_table(table, sheet=sheet, delimiter=delimiter, **reading)
     try:
@@ -141,6 +145,8 @@ def regress(
     if plots is not None:
         save_plots(fit, os.path.expanduser(plots))
         print(f"Wrote the plots to {plots}", file=sys.stderr)
+    if report is not None:
+        write_report(report, [table, covariates], lambda origin: regression_document(fit, record, origin))
     if as_json:
         print(strict_json(record))
     else:
@@ -156,7 +162,7 @@ def _progress() -> Iterator[Callable[[str], None]]:
         waited = 0.0
         while not done.wait(_PATIENCE):
             waited += _PATIENCE
-            print(f"{stages[-1]}: {waited:.0f} s so far", file=sys.stderr, flush=True)
+            tell(f"{stages[-1]}: {waited:.0f} s so far")
 
     thread = threading.Thread(target=report, daemon=True)
     thread.start()

@@ -9,7 +9,7 @@ import numpy as np
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.estimation.regression import Regression
 from jaxrisk.plots.labels import literal
-from jaxrisk.plots.style import ACCENT, BAND, INK, MOST_POINTS, axes_or_new, dot_style
+from jaxrisk.plots.style import ACCENT, BAND, INK, MOST_POINTS, amount_ticks, axes_or_new, dot_style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,6 +29,7 @@ def plot_fitted(fit: Regression, of: str | None = None, ax: Axes | None = None) 
         labels, properties = literal((str(table.index[at]) for at in ticks), longest=16)
         ax.set_xticks(ticks, labels, **properties)
         ax.set(xlabel=(fit.period or "row").capitalize(), ylabel=of.capitalize())
+        amount_ticks(ax.yaxis)
         ax.legend(frameon=False)
     else:
         ax.plot(expected, actual, **dot_style(len(table)))
@@ -40,6 +41,7 @@ def plot_fitted(fit: Regression, of: str | None = None, ax: Axes | None = None) 
             ax.set_yscale("symlog", linthresh=decade, linscale=0.4)
             ax.set_ylim(bottom=-0.5 * decade)
         ax.set(xlabel=f"Expected {of}", ylabel=f"Actual {of}")
+        amount_ticks(ax.xaxis, ax.yaxis)
     ax.set_title(f"{of.capitalize()}s, actual and expected")
     return ax
 

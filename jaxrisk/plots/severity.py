@@ -15,7 +15,8 @@ from jaxrisk.estimation.severity.goodness import log_survivals, product_limit
 from jaxrisk.estimation.severity.losses import padded
 from jaxrisk.estimation.severity.results import CellFit, LossFit, SeverityFit
 from jaxrisk.plots.labels import literal
-from jaxrisk.plots.style import ACCENT, axes_or_new, dot_style
+from jaxrisk.plots.style import ACCENT, INK, TINT, amount_ticks, axes_or_new, dot_style
+from jaxrisk.tables.periods import MONTHS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,6 +36,7 @@ def plot_severity_qq(fit: LossFit, cell: str | None = None, ax: Axes | None = No
     ax.plot(points[[0, -1]], points[[0, -1]], color=ACCENT)
     ax.plot(quantiles, points, **dot_style(len(points)))
     ax.set(xscale="log", yscale="log", xlabel=f"Quantile of the {_name(found.severity)}", ylabel="Loss")
+    amount_ticks(ax.xaxis, ax.yaxis)
     return ax
 
 
@@ -47,6 +49,7 @@ def plot_tail(fit: LossFit, cell: str | None = None, ax: Axes | None = None) -> 
     for candidate, (colour, line) in zip(found.ranking, ((ACCENT, "-"), *_RIVALS), strict=False):
         ax.plot(x, _survival(found, candidate, x), color=colour, linestyle=line, label=_name(candidate))
     ax.set(xscale="log", yscale="log", ylim=(middle[-1] / 10, 1.5), xlabel="Loss", ylabel="Share above")
+    amount_ticks(ax.xaxis, ax.yaxis)
     ax.legend(frameon=False, loc="lower left")
     return ax
 
@@ -69,7 +72,24 @@ def plot_mean_excess(fit: LossFit, cell: str | None = None, ax: Axes | None = No
     shown = (x[:-1] <= last) & (fitted[:-1] > 0)
     ax.plot(x[:-1][shown], beyond[shown] / fitted[:-1][shown], color=ACCENT, label=_name(found.severity))
     ax.set(xlabel="Amount", ylabel="Mean excess, up to the largest loss")
+    amount_ticks(ax.xaxis, ax.yaxis)
     ax.legend(frameon=False)
+    return ax
+
+
+def draw_counts(fit: LossFit, cell: str | None = None, ax: Axes | None = None) -> Axes:
+    """The losses recorded in each period of a fit with dates, beside the mean of a whole period."""
+    found, ax = _prepare(fit, cell, ax, "Counts")
+    assert found.frequency is not None and fit.window is not None
+    counts, months = found.frequency.counts, MONTHS[fit.window.period]
+    ax.bar(range(len(counts)), counts, color=TINT, edgecolor=INK, linewidth=0.5)
+    ax.axhline(found.frequency.parameters["mean"], color=ACCENT)
+    first = np.datetime64(fit.window.start, "M").astype(int) // months
+    ticks = range(0, len(counts), -(-len(counts) // 5))
+    starts = (np.datetime64(int(first + at) * months, "M") for at in ticks)
+    ax.set_xticks(ticks, [str(start)[: 4 if months == 12 else 7] for start in starts])
+    ax.locator_params(axis="y", integer=True)
+    ax.set(xlabel=fit.window.period.capitalize(), ylabel="Losses recorded")
     return ax
 
 

@@ -40,19 +40,20 @@ def short(value: float, digits: int = 6) -> str:
     return f"{value / unit:z.6g}{suffix}".replace("-", "\N{MINUS SIGN}")
 
 
-def amount_ticks(axis: Axis) -> None:
-    """Label an axis of amounts, linear or logarithmic, once its limits are set."""
+def amount_ticks(*axes: Axis) -> None:
+    """Label each axis of amounts, linear or logarithmic, once its limits are set."""
     from matplotlib import ticker
 
-    if axis.get_scale() == "log":
-        low, high = sorted(axis.get_view_interval())
-        decades = np.log10(high / low)
-        if decades < 0.8:
-            axis.set_major_locator(ticker.MaxNLocator(5))
-        elif decades < 2.5:
-            axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-        axis.set_minor_formatter(ticker.NullFormatter())
-    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: short(value)))
+    for axis in axes:
+        if axis.get_scale() == "log":
+            low, high = sorted(axis.get_view_interval())
+            decades = np.log10(high / low)
+            if decades < 0.8:
+                axis.set_major_locator(ticker.MaxNLocator(5))
+            elif decades < 2.5:
+                axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+            axis.set_minor_formatter(ticker.NullFormatter())
+        axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: short(value)))
 
 
 def percent(level: float) -> str:

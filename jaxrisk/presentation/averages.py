@@ -1,5 +1,6 @@
 """An average over external losses as a report and as a record."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -14,7 +15,7 @@ from jaxrisk.presentation.numbers import as_entered, error_bound, significant
 from jaxrisk.presentation.records import as_tables
 from jaxrisk.presentation.tables import Report, text_table
 
-_ALTERNATIVES = {
+ALTERNATIVES = {
     "internal": "Internal only",
     "pooled": "All pooled",
     "averaged": "Averaged parameters",
@@ -42,16 +43,26 @@ def scope(result: Average) -> str:
     )
 
 
-def average_report(result: Average, lines: list[int], amounts: np.ndarray) -> Report:
-    """The figures. External losses are named by their `lines` in the file."""
-    report: Report = [Text(scope(result), style="bold"), _comparison(result)]
+def average_report(result: Average, lines: list[int], amounts: np.ndarray | None) -> Report:
+    """The figures. External losses are named by their `lines` in the file, or by position without `amounts`."""
+    parts = average_parts(result, lines, amounts).values()
+    return [Text(scope(result), style="bold"), *itertools.chain(*parts)]
+
+
+def average_parts(result: Average, lines: list[int], amounts: np.ndarray | None) -> dict[str, Report]:
+    """The parts of the report, by name."""
+    comparison: Report = [_comparison(result)]
     if len(result.families) > 1:
         rows = [(name, _share(part.probability)) for name, part in result.families.items()]
-        report.append(text_table(("Family", "Probability"), rows))
-    report.append(_parameters(result))
-    if result.external_losses:
-        report += [_inclusion(result, lines, amounts), _subsets(result, lines)]
-    return [*report, Text("\n".join(_notes(result)))]
+        comparison.append(text_table(("Family", "Probability"), rows))
+    word = "row" if amounts is None else "line"
+    external = [_inclusion(result, lines, amounts), _subsets(result, lines, word)]
+    return {
+        "comparison": comparison,
+        "parameters": [_parameters(result)],
+        "external": external if result.external_losses else [],
+        "notes": [Text("\n".join(_notes(result, amounts is not None)))],
+    }
 
 
 def _frequency(model: Cell) -> dict[str, Any]:
@@ -72,7 +83,7 @@ def _comparison(result: Average) -> Any:
     capital = ("Value at risk", "Relative error") if result.model is not None else ()
     rows = []
     for name, entry in (result.comparison or {}).items():
-        label = _ALTERNATIVES[name] + (" (penalised)" if entry.penalised else "")
+        label = ALTERNATIVES[name] + (" (penalised)" if entry.penalised else "")
         row = [
             label,
             *(significant(entry.parameters[p]) if entry.parameters else "" for p in result.estimate),
@@ -101,17 +112,18 @@ def _parameters(result: Average) -> Any:
     return text_table(headings + ("Monte Carlo error",) * sampled, rows)
 
 
-def _inclusion(result: Average, lines: list[int], amounts: np.ndarray) -> Any:
-    errors = [] if result.inclusion_errors is None else [result.inclusion_errors]
-    shown = np.sort(np.argsort(-amounts, kind="stable")[:_MOST_LOSSES])
-    rows = [
-        (str(lines[row]), as_entered(amounts[row]), *(_share(x[row]) for x in (result.inclusion, *errors)))
-        for row in shown
-    ]
-    return text_table(("External line", "Amount", "Inclusion") + ("Monte Carlo error",) * len(errors), rows)
+def _inclusion(result: Average, lines: list[int], amounts: np.ndarray | None) -> Any:
+    columns: dict[str, Any] = {"External row from 0" if amounts is None else "External line": (str, lines)}
+    columns |= {} if amounts is None else {"Amount": (as_entered, amounts)}
+    columns["Inclusion"] = _share, result.inclusion
+    if result.inclusion_errors is not None:
+        columns["Monte Carlo error"] = _share, result.inclusion_errors
+    sizes = np.asarray(result.inclusion if amounts is None else amounts)
+    shown = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_LOSSES])
+    return text_table(list(columns), ([write(x[row]) for write, x in columns.values()] for row in shown))
 
 
-def _subsets(result: Average, lines: list[int]) -> Any:
+def _subsets(result: Average, lines: list[int], word: str) -> Any:
     rows = []
     for subset in result.subsets:
         members = " ".join(str(lines[row]) for row in subset.rows[:_MOST_MEMBERS]) or "none"
@@ -120,15 +132,16 @@ def _subsets(result: Average, lines: list[int]) -> Any:
             (members + f" ({subset.family})" * (len(result.families) > 1), _share(subset.probability))
         )
     visited = " visited" if result.method == "sample" else ""
-    return text_table((f"Most probable subsets{visited}, by line", "Probability"), rows)
+    return text_table((f"Most probable subsets{visited}, by {word}", "Probability"), rows)
 
 
-def _notes(result: Average) -> Iterator[str]:
+def _notes(result: Average, has_amounts: bool) -> Iterator[str]:
     digits = 2 if result.method == "sample" else 4
     yield f"Effective number of models: {significant(float(result.effective_models), digits)}."
     yield f"Expected number of external losses taken in: {significant(result.inclusion.sum(), digits)}."
     if len(result.inclusion) > _MOST_LOSSES:
-        yield f"Only the {_MOST_LOSSES} largest external losses are shown; --json has all."
+        which = "largest external losses" if has_amounts else "external losses of the greatest inclusion"
+        yield f"Only the {_MOST_LOSSES} {which} are shown; --json has all."
     if result.penalised_weight:
         yield f"Weight of the subsets that the penalty decides: {_share(result.penalised_weight)}."
     for name, part in result.families.items():

@@ -25,19 +25,20 @@ def regression_report(record: Record) -> Report:
     report: Report = []
     sides = [name for name in ("frequency", "severity") if name in record]
     for name in sides:
-        report += _part(record, name)
+        report += part_report(record, name)
     if len(sides) == 2:
         report.append(Text(f"Whole fit: {_criteria(record)}"))
     if "residuals" in record:
-        report += _residuals(record)
+        report += residuals_report(record)
     if "backtest" in record:
-        report += _backtest(record["backtest"])
+        report += backtest_report(record["backtest"])
     errors = "robust errors" if record["robust"] else "the Hessian's errors"
     closing = f"Status: {record['status']}. P-values and intervals use {errors}."
-    return [*report, Text("\n".join([*record["notes"], *_remarks(record), closing]))]
+    return [*report, Text("\n".join([*record["notes"], *remarks(record), closing]))]
 
 
-def _part(record: Record, name: str) -> Report:
+def part_report(record: Record, name: str) -> Report:
+    """The estimates and tests of the `frequency` or the `severity`."""
     part = record[name]
     about = f"{part['family'].replace('_', ' ')}, {part['link']} link, {part['observations']:,} rows"
     if name == "severity":
@@ -93,7 +94,8 @@ def _p_value(value: float) -> str:
     return "" if math.isnan(value) else "<0.0001" if value < 1e-4 else f"{value:.4f}"
 
 
-def _residuals(record: Record) -> Report:
+def residuals_report(record: Record) -> Report:
+    """The residuals' figures, and the actual and expected sums."""
     rows = [
         (
             name,
@@ -111,7 +113,8 @@ def _residuals(record: Record) -> Report:
     ]
 
 
-def _backtest(rows: list[Record]) -> Report:
+def backtest_report(rows: list[Record]) -> Report:
+    """The rows that were forecast from the rest."""
     formats: dict[str, tuple[str, Any]] = {
         "count": ("Count", "{:,.0f}".format),
         "expected_count": ("Expected count", lambda value: significant(value, 4)),
@@ -130,7 +133,7 @@ def _backtest(rows: list[Record]) -> Report:
     return [text_table(("Backtest", *(heading for heading, _ in shown.values())), cells), Text(legend)]
 
 
-def _remarks(record: Record) -> Iterator[str]:
+def remarks(record: Record) -> Iterator[str]:
     """What the residuals say against the standard errors."""
     for name, found in record.get("residuals", {}).items():
         side = record["frequency" if name == "count" else "severity"]

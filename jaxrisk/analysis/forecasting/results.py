@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from jaxrisk.numerics.pytree import Node
+from jaxrisk.tables.tabular import Tabular
 
 FIGURES = ("expected_count", "expected_loss", "probability_of_no_loss", "value_at_risk", "expected_shortfall")
 
@@ -45,7 +46,7 @@ class ScenarioForecast(Node):
     horizon: PeriodForecast
 
 
-class Forecast(Node):
+class Forecast(Node, Tabular):
     """Each scenario by its name, with the `level` of its risk measures and the `likelihood` of the fit."""
 
     level: float

@@ -4,6 +4,7 @@ from typing import Any
 
 from jaxrisk.model import Model
 from jaxrisk.numerics.pytree import Node
+from jaxrisk.tables.tabular import Tabular
 
 
 class Convergence(Node):
@@ -59,7 +60,7 @@ class Alternative(Node):
     relative_error: float | None = None
 
 
-class Average(Node):
+class Average(Node, Tabular):
     """A severity averaged over subsets of the external losses, and perhaps over families.
 
     Attributes:

@@ -11,12 +11,13 @@ from jaxrisk.errors import InputError
 from jaxrisk.estimation.regression import diagnostics, refits
 from jaxrisk.estimation.regression.part import RegressionPart
 from jaxrisk.numerics.pytree import Node
+from jaxrisk.tables.tabular import Tabular
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class Regression(Node):
+class Regression(Node, Tabular):
     """The counts and the sizes of losses as functions of covariates. It is a pytree.
 
     Attributes:

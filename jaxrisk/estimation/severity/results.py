@@ -9,6 +9,7 @@ from jaxrisk.distributions import Frequency, Severity
 from jaxrisk.estimation.severity.estimate import Estimate
 from jaxrisk.estimation.severity.losses import Losses
 from jaxrisk.model import Portfolio
+from jaxrisk.tables.tabular import Tabular
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -95,7 +96,7 @@ class Window:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class LossFit:
+class LossFit(Tabular):
     """Severities and frequencies fitted to single losses, by cell.
 
     Attributes:

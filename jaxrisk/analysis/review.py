@@ -1,0 +1,174 @@
+"""Everything that a report says of a model, computed once and held as plain data."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxrisk.aggregation import aggregate
+from jaxrisk.aggregation.arguments import check_levels, check_rtol
+from jaxrisk.analysis.curves import DRAWING_RTOL, Curves, curves
+from jaxrisk.analysis.deconvolution import Posterior, deconvolve
+from jaxrisk.analysis.derivatives import Sensitivity, sensitivity
+from jaxrisk.analysis.figures import capital
+from jaxrisk.analysis.results import Capital
+from jaxrisk.distributions.counting import whole_number
+from jaxrisk.errors import InputError, NumericalError
+from jaxrisk.model import Model, Portfolio, as_portfolio, check_model, check_states
+from jaxrisk.numerics.pytree import eager
+
+T = TypeVar("T")
+
+
+@dataclasses.dataclass(frozen=True)
+class Missing:
+    """In place of a part that could not be computed. `failed` is False if there was nothing to compute."""
+
+    reason: str
+    failed: bool = True
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Review:
+    """A model's figures at each level, and what lies behind those at the first.
+
+    `warnings` has the name of the part in which each arose, and its message.
+    """
+
+    model: Portfolio
+    levels: tuple[float, ...]
+    given: Mapping[str, Any]
+    do: Mapping[str, Any]
+    rtol: float
+    capital: Capital | Missing
+    curves: Curves | Missing
+    sensitivity: Sensitivity | Missing
+    posterior: Posterior | Missing
+    simulation: Capital | Missing
+    warnings: tuple[tuple[str, str], ...]
+
+
+def review(
+    model: Model,
+    levels: float | Iterable[float] = (0.999,),
+    *,
+    given: Mapping[str, Any] | None = None,
+    do: Mapping[str, Any] | None = None,
+    rtol: float = 1e-6,
+    seed: int | None = None,
+    years: float | None = None,
+    progress: Callable[[str], None] = lambda stage: None,
+) -> Review:
+    """The arguments are those of `capital`. Bad ones raise, but a part that fails is `Missing`."""
+    portfolio, rtol = as_portfolio(model), check_rtol(rtol)
+    if eager(portfolio) is None:
+        raise InputError("a report is of plain numbers. Write it outside jit and vmap.")
+    check_model(portfolio)
+    asked = tuple(dict.fromkeys(_levels(levels)))
+    # Now, and not after the minutes that the parts before the simulation may take.
+    whole_number(seed or 0, "seed")
+    if years is not None and whole_number(years, "years") == 0:
+        raise InputError("must be at least 1, such as 1000000, but is 0.", "years")
+    scenario: dict[str, Any] = {
+        "given": check_states(portfolio, given, "given"),
+        "do": check_states(portfolio, do, "do"),
+    }
+    level, parts = asked[0], _Parts(progress)
+    figures = parts.run("capital", lambda: _capital(portfolio, asked, rtol=rtol, **scenario))
+
+    def draw() -> Curves:
+        return curves(aggregate(portfolio, levels=(level,), rtol=max(rtol, DRAWING_RTOL), **scenario), level)
+
+    drawn: Curves | Missing
+    slopes: Sensitivity | Missing
+    posterior: Posterior | Missing
+    if isinstance(figures, Missing):
+        drawn = slopes = posterior = Missing("It needs the value at risk, which was not found.", failed=False)
+    else:
+        drawn = parts.run("curves", draw)
+        slopes = parts.run("sensitivity", lambda: sensitivity(portfolio, level, rtol=rtol, **scenario))
+        value = figures.levels[0].value_at_risk
+        if portfolio.causes:
+            posterior = parts.run(
+                "posterior", lambda: deconvolve(portfolio, above=value, rtol=rtol, **scenario)
+            )
+    if not portfolio.causes:
+        posterior = Missing("The model has no causes, so a tail loss has none to point to.", failed=False)
+    simulation = parts.run(
+        "simulation",
+        lambda: capital(portfolio, asked, method="monte-carlo", seed=seed, years=years, **scenario),
+    )
+    found = (figures, drawn, slopes, posterior, simulation, tuple(dict.fromkeys(parts.warnings)))
+    return Review(portfolio, asked, scenario["given"], scenario["do"], rtol, *found)
+
+
+def _levels(levels: Any) -> list[float]:
+    asked = tuple(levels) if np.iterable(levels) and not isinstance(levels, str) else (levels,)
+    if not asked:
+        raise InputError("is empty. Give at least one level, such as 0.999.", "levels")
+    return check_levels(asked, "levels").ravel().tolist()
+
+
+def _capital(portfolio: Portfolio, levels: tuple[float, ...], **options: Any) -> Capital:
+    """Only the first level is allocated to cells. Another that fails does not cost the first."""
+    result = capital(portfolio, levels[0], **options)
+    figures = list(result.levels)
+    for level in levels[1:]:
+        try:
+            figures += capital(portfolio, level, allocation=False, **options).levels
+        except NumericalError as error:
+            warnings.warn(str(error), stacklevel=2)
+    return dataclasses.replace(result, levels=tuple(figures))
+
+
+class _Parts:
+    """Runs each part, and keeps its warnings."""
+
+    def __init__(self, progress: Callable[[str], None]) -> None:
+        self.progress = progress
+        self.warnings: list[tuple[str, str]] = []
+
+    def run(self, part: str, compute: Callable[[], T]) -> T | Missing:
+        self.progress(f"Finding the {part}")
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            try:
+                result: T | Missing = compute()
+            except (InputError, NumericalError) as error:
+                if part == "capital" and getattr(error, "path", "") in ("given", "do"):
+                    raise
+                result = Missing(str(error))
+            except (MemoryError, jax.errors.JaxRuntimeError) as error:
+                if not isinstance(error, MemoryError) and "out of memory" not in str(error).lower():
+                    raise
+                result = Missing("The machine ran out of memory. Ask for a larger rtol.")
+        self.warnings += [(part, str(warning.message)) for warning in caught]
+        return result
+
+
+# An interval of 99.9% is this many times as wide as one of 95%.
+_BY_CHANCE = 3.2905 / 1.96
+# An interval that reaches farther than this from its figure would let a gross error pass.
+_WIDEST_USEFUL = 0.25
+
+
+def agreement(value: float, error: float, simulated: float, interval: tuple[float, float]) -> str:
+    """How a figure with a relative `error` stands to a simulated one and its 95% interval.
+
+    It is "agrees" inside the interval, "borderline" outside it but within what chance gives once in a
+    thousand runs, and "disagrees" beyond. It is "inconclusive" if the interval is too wide to tell, or if
+    the figure is infinite, which no sample can confirm.
+    """
+    if not math.isfinite(value) or not math.isfinite(simulated):
+        return "inconclusive"
+    slack = error * abs(value)
+    below, above = simulated - interval[0], interval[1] - simulated
+    if not -_BY_CHANCE * below - slack <= value - simulated <= _BY_CHANCE * above + slack:
+        return "disagrees"
+    if not -below - slack <= value - simulated <= above + slack:
+        return "borderline"
+    return "agrees" if max(below, above) <= _WIDEST_USEFUL * abs(simulated) else "inconclusive"

@@ -1,0 +1,117 @@
+"""`jaxrisk report`, and the `--report` flag of other commands."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+import shlex
+import sys
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Annotated
+
+from jaxrisk.analysis.review import Missing, review
+from jaxrisk.cli.capital import Levels
+from jaxrisk.cli.destinations import check_output
+from jaxrisk.cli.options import (
+    DEFAULT_LEVEL,
+    DEFAULT_RTOL,
+    AsJson,
+    Do,
+    Given,
+    ModelFile,
+    Rtol,
+    Text,
+    described,
+    parse_states,
+)
+from jaxrisk.cli.output import show, tell, warnings_so_far
+from jaxrisk.errors import InputError, NumericalError
+from jaxrisk.presentation import capital_record, capital_report, strict_json
+from jaxrisk.reporting.entry import read_model, write_page, write_review
+from jaxrisk.reporting.origin import Origin, fingerprints
+
+if TYPE_CHECKING:
+    from jaxrisk.reporting.blocks import Document
+
+ReportFile = Annotated[Text, described("--report", "FILE", "Write the diagnostics as one HTML file.")]
+_YEARS_HELP = "The periods to simulate.  [default: 1e6, or fewer if each has many losses]"
+
+
+def report(
+    model: ModelFile,
+    output: Annotated[str, described("--output", "FILE", "The HTML file to write.")],
+    levels: Levels = None,
+    given: Given = None,
+    do: Do = None,
+    rtol: Rtol = DEFAULT_RTOL,
+    seed: Annotated[int, described("--seed", "N", "The random seed of the check by simulation.")] = 0,
+    years: Annotated[float | None, described("--years", "N", _YEARS_HELP)] = None,
+    as_json: AsJson = False,
+) -> None:
+    """One HTML file for a validator: the capital, its drivers and its checks.
+
+    Of several levels, the first is the one that is examined.
+
+    \b
+    Example:
+      jaxrisk report bank.toml --output bank.html
+      jaxrisk report bank.toml --output recession.html --do economy=recession
+    """
+    from jaxrisk.reporting.model_page import cross_check, review_warnings
+
+    check_output(output, [model])
+    portfolio, origin = read_model(model)
+    observed, imposed = parse_states(portfolio, given, "--given"), parse_states(portfolio, do, "--do")
+    found = review(
+        portfolio,
+        levels or [DEFAULT_LEVEL],
+        given=observed,
+        do=imposed,
+        rtol=rtol,
+        seed=seed,
+        years=years,
+        progress=tell,
+    )
+    write_review(found, dataclasses.replace(origin, command=_command(), warnings=warnings_so_far()), output)
+    tell(f"Wrote the report to {output}")
+    if isinstance(found.capital, Missing):
+        raise NumericalError(f"the report has no capital figure: {found.capital.reason}")
+    if as_json:
+        extra = {
+            "output": output,
+            "cross_check": cross_check(found),
+            "warnings": list(review_warnings(found)),
+        }
+        print(strict_json({**capital_record(found.capital), "given": observed, "do": imposed, **extra}))
+    else:
+        levels_alone = tuple(figures._replaced(cells=None) for figures in found.capital.levels)
+        show(capital_report(found.capital._replaced(levels=levels_alone), observed, imposed))
+        print(f"\nCheck by simulation: {cross_check(found) or 'not made'}.")
+
+
+def check_report(file: str | None, others: Sequence[str | None]) -> None:
+    """Refuse a `--report` that could not be written, or that is one of the command's other files."""
+    if file is None:
+        return
+    named = [other for other in others if other is not None]
+    try:
+        check_output(file, named)
+    except InputError as error:
+        raise InputError(error.reason, "--report") from None
+    if _place(file) in map(_place, named):
+        raise InputError("is also another file of this command. Name one of its own.", "--report")
+
+
+def write_report(file: str, inputs: Sequence[str | None], compose: Callable[[Origin], Document]) -> None:
+    """Write a command's `--report`, with the hashes of its inputs and the warnings that it has given."""
+    origin = Origin(fingerprints(filter(None, inputs)), command=_command(), warnings=warnings_so_far())
+    write_page(lambda: compose(origin), file)
+    tell(f"Wrote the report to {file}")
+
+
+def _place(file: str) -> str:
+    return os.path.realpath(os.path.expanduser(file))
+
+
+def _command() -> str:
+    return shlex.join(["jaxrisk", *sys.argv[1:]])

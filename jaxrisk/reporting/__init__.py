@@ -1,0 +1,14 @@
+"""Results as HTML reports, as data frames and in notebooks. Jinja2 and rich are imported on first use."""
+
+from jaxrisk.reporting import frames
+from jaxrisk.reporting.entry import report
+from jaxrisk.tables.tabular import Tabular, html_of
+
+__all__ = ["frames", "report"]
+
+
+@html_of.register
+def _in_notebook(result: Tabular) -> str | None:
+    from jaxrisk.reporting.notebook import notebook_html
+
+    return notebook_html(result)

@@ -1,0 +1,197 @@
+"""The tables of each result, for `to_frame`. Scripts depend on their names and columns: never rename one."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxrisk.aggregation import Density
+from jaxrisk.aggregation.entry import DEFAULT_LEVELS
+from jaxrisk.analysis import Capital, Forecast, Posterior, Sensitivity, Stress
+from jaxrisk.analysis.forecasting import FIGURES
+from jaxrisk.estimation.averaging import Average
+from jaxrisk.estimation.regression import Regression
+from jaxrisk.estimation.severity import LossFit
+from jaxrisk.numerics.pytree import given_fields
+from jaxrisk.tables.tabular import Rows, tables_of
+
+Row = dict[str, Any]
+
+
+def _fields(result: Any, *names: str) -> Row:
+    return {name: getattr(result, name) for name in names}
+
+
+def _ends(name: str, interval: Any) -> Row:
+    return {} if interval is None else {f"{name}_lower": interval[0], f"{name}_upper": interval[1]}
+
+
+def _by_state(**sides: Mapping[str, Mapping[str, float]]) -> Rows:
+    first = next(iter(sides.values()))
+    rows = (
+        {"cause": cause, "state": state, **{name: side[cause][state] for name, side in sides.items()}}
+        for cause in first
+        for state in first[cause]
+    )
+    return Rows(("cause", "state"), rows)
+
+
+@tables_of.register
+def _density(result: Density) -> dict[str, Rows]:
+    levels = DEFAULT_LEVELS if result._levels is None else np.asarray(result._levels)
+    measures = ("value_at_risk", "expected_shortfall", "relative_error")
+    columns = {"level": levels} | {name: np.asarray(getattr(result, name)(levels)) for name in measures}
+    rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
+    return {"levels": Rows(("level",), rows)}
+
+
+@tables_of.register
+def _capital(result: Capital) -> dict[str, Rows]:
+    levels = (
+        _fields(figures, "level", "value_at_risk", "expected_shortfall", "relative_error")
+        | _ends("value_at_risk", figures.value_at_risk_interval)
+        | _ends("expected_shortfall", figures.expected_shortfall_interval)
+        for figures in result.levels
+    )
+    cells = (
+        {"level": figures.level, "cell": name, **given_fields(cell)}
+        for figures in result.levels
+        for name, cell in (figures.cells or {}).items()
+    )
+    return {"levels": Rows(("level",), levels), "cells": Rows(("level", "cell"), cells)}
+
+
+@tables_of.register
+def _sensitivity(result: Sensitivity) -> dict[str, Rows]:
+    rows = (
+        {
+            "path": path,
+            "value": result.parameters[path],
+            "derivative": result.derivatives[path],
+            "elasticity": result.elasticities[path],
+            "effect": effect,
+        }
+        for path, effect in result.effects.items()
+    )
+    return {"parameters": Rows(("path",), rows)}
+
+
+@tables_of.register
+def _posterior(result: Posterior) -> dict[str, Rows]:
+    cells = (
+        {"cell": name, **_fields(cell, "mean", "sd", "count_mean", "count_sd")}
+        for name, cell in result.cells.items()
+    )
+    counts = (
+        {"cell": name, "count": cell.first_count + at, "probability": probability}
+        for name, cell in result.cells.items()
+        if cell.count_probabilities is not None
+        for at, probability in enumerate(np.asarray(cell.count_probabilities))
+    )
+    return {
+        "causes": _by_state(before=result.priors, after=result.causes),
+        "cells": Rows(("cell",), cells),
+        "counts": Rows(("cell", "count"), counts),
+    }
+
+
+@tables_of.register
+def _stress(result: Stress) -> dict[str, Rows]:
+    rows = (
+        {"path": path, "original": result.original_probabilities[path], "stressed": probability}
+        for path, probability in result.probabilities.items()
+    )
+    causes = _by_state(original=result.original_causes, stressed=result.causes)
+    return {"causes": causes, "parameters": Rows(("path",), rows)}
+
+
+@tables_of.register
+def _loss_fit(result: LossFit) -> dict[str, Rows]:
+    parameters = (
+        {
+            "cell": name,
+            "part": part,
+            "parameter": parameter,
+            "family": fit.family,
+            "estimate": value,
+            "standard_error": fit.standard_errors.get(parameter),
+        }
+        for name, cell in result.cells.items()
+        for part, fit in _fields(cell, "severity", "frequency").items()
+        if fit is not None
+        for parameter, value in fit.parameters.items()
+    )
+    scores = ("log_likelihood", "aic", "bic", "kolmogorov_smirnov", "anderson_darling", "value_at_risk")
+    ranking = (
+        {"cell": name, "family": fit.body or fit.family, **_fields(fit, *scores)}
+        for name, cell in result.cells.items()
+        for fit in cell.ranking
+    )
+    return {
+        "parameters": Rows(("cell", "part", "parameter"), parameters),
+        "ranking": Rows(("cell", "family"), ranking),
+    }
+
+
+@tables_of.register
+def _regression(result: Regression) -> dict[str, Rows]:
+    def rows() -> Iterator[Row]:
+        for name, part in result.parts.items():
+            robust = part.estimates(robust=True)
+            for term, found in part.estimates().items():
+                yield {
+                    "part": name,
+                    "parameter": term,
+                    "estimate": found.value,
+                    "standard_error": found.standard_error,
+                    "robust_standard_error": robust[term].standard_error,
+                    **_fields(found, "p_value", "lower", "upper"),
+                }
+
+    return {"parameters": Rows(("part", "parameter"), rows())}
+
+
+@tables_of.register
+def _average(result: Average) -> dict[str, Rows]:
+    parameters = (
+        {
+            "family": family,
+            "parameter": name,
+            "estimate": value,
+            "standard_error": math.sqrt(part.variance_within[name] + part.variance_between[name]),
+            "variance_within": part.variance_within[name],
+            "variance_between": part.variance_between[name],
+        }
+        for family, part in result.families.items()
+        for name, value in part.estimate.items()
+    )
+    errors = result.inclusion_errors
+    inclusion = (
+        {"row": row, "inclusion": weight} | ({} if errors is None else {"error": errors[row]})
+        for row, weight in enumerate(np.asarray(result.inclusion))
+    )
+    comparison = (
+        {"alternative": name, **entry.parameters, **_fields(entry, "quantile", "value_at_risk")}
+        for name, entry in (result.comparison or {}).items()
+    )
+    return {
+        "parameters": Rows(("family", "parameter"), parameters),
+        "inclusion": Rows(("row",), inclusion),
+        "comparison": Rows(("alternative",), comparison),
+    }
+
+
+@tables_of.register
+def _forecast(result: Forecast) -> dict[str, Rows]:
+    columns = (*FIGURES, "relative_error")
+    periods = (
+        {"scenario": name, "period": period, **_fields(figures, *columns)}
+        for name, scenario in result.scenarios.items()
+        for period, figures in scenario.periods.items()
+    )
+    horizons = (
+        {"scenario": name, **_fields(scenario.horizon, *columns)}
+        for name, scenario in result.scenarios.items()
+    )
+    return {"periods": Rows(("scenario", "period"), periods), "horizon": Rows(("scenario",), horizons)}

@@ -1,0 +1,199 @@
+"""The sections of a model's report that say what lies behind its capital figure."""
+
+from functools import partial
+
+from jaxrisk.analysis.curves import DRAWING_RTOL, POINTS
+from jaxrisk.analysis.deconvolution import is_continuous
+from jaxrisk.analysis.review import Missing, Review
+from jaxrisk.model import Portfolio
+from jaxrisk.plots.drivers import moved_most, plot_contributions, plot_posterior, plot_tornado
+from jaxrisk.plots.network import MOST_CELLS, acts_on, network_height, plot_network
+from jaxrisk.plots.style import percent
+from jaxrisk.plots.total import draw_density, draw_exceedance
+from jaxrisk.presentation import capital_report, sensitivity_report
+from jaxrisk.presentation.numbers import error_bound, significant
+from jaxrisk.reporting.blocks import Block, Paragraph, Picture, Section, Table, from_terminal, sentence
+
+_DRAWN_ROWS, _LISTED_PARAMETERS = 15, 25
+_MOST_COLUMNS = 20
+_NO_CAPITAL = Missing("It needs the value at risk, which was not found.")
+
+
+def absent(missing: Missing) -> Paragraph:
+    """Why a part is not there, in its place."""
+    return Paragraph(sentence(missing.reason), "absent", "Not computed." if missing.failed else "")
+
+
+def distribution(review: Review) -> Section:
+    """The density and the exceedance curve."""
+    title = "Distribution of the total loss"
+    if isinstance(found := review.curves, Missing):
+        return Section(title, [absent(found)])
+    caption = "The density of the total loss, and on log scales the probability of exceeding each amount."
+    method = (
+        f"Both come from the same transform as the headline figures, aiming at a relative error of "
+        f"{max(DRAWING_RTOL, review.rtol):g}. The density is the probability of each of {POINTS - 1} bins "
+        "over its width, so an amount with a probability of its own shows as a spike. On an axis, k is a "
+        "thousand, M a million and B a billion of the model's units."
+    )
+    plots = [partial(draw_density, found), partial(draw_exceedance, found)]
+    return Section(title, [Picture(plots, caption)], method)
+
+
+def network(review: Review) -> Section:
+    """The causes as a drawing; for many cells, with a table of which cause acts on which."""
+    model, title = review.model, "Network of causes"
+    if not model.causes:
+        cells = "its cells are independent" if len(model.cells) > 1 else "there is no network to draw"
+        return Section(title, [Paragraph(f"The model has no causes, so {cells}.", "absent")])
+    crowded = len(model.cells) > MOST_CELLS
+    caption = (
+        "The causes, each with the number of cells that it acts on directly."
+        if crowded
+        else "The causes, in rounded boxes, and the cells that they act on."
+    )
+    blocks: list[Block] = [Picture([partial(plot_network, model)], caption, network_height(model))]
+    method = (
+        "It is the model's own structure. A cause is drawn once a period and holds for every loss of every "
+        "cell; given the causes, the cells are independent."
+    )
+    return Section(title, blocks + (_dependences(model) if crowded else []), method)
+
+
+def _dependences(model: Portfolio) -> list[Block]:
+    parents = {name: acts_on(cell) for name, cell in model.cells.items()}
+    causes = [cause for cause in model.causes if any(cause in found for found in parents.values())]
+    rows: list[list[str]]
+    if len(causes) > _MOST_COLUMNS:
+        parts = ("frequency", "severity")
+        rows = [
+            [name, *(", ".join(cause for cause in found if part in found[cause]) for part in parts)]
+            for name, found in parents.items()
+        ]
+        return [Table(("Cell", "Causes of its frequency", "Causes of its severity"), rows, names=3)]
+    rows = [
+        [name, *("".join(part[0].upper() for part in found.get(cause, ())) for cause in causes)]
+        for name, found in parents.items()
+    ]
+    key = Paragraph("The causes that act on each cell's frequency (F) and severity (S):", "small")
+    return [key, Table(("Cell", *causes), rows, style="matrix")]
+
+
+def contributions(review: Review) -> Section:
+    """Each cell's Euler share, and its figures alone."""
+    title = "Contributions by cell"
+    if len(review.model.cells) == 1:
+        return Section(title, [Paragraph("The model has one cell, which brings the whole total.", "absent")])
+    if isinstance(result := review.capital, Missing):
+        return Section(title, [absent(_NO_CAPITAL)])
+    figures = result.levels[0]
+    if not figures.cells:
+        reasons = [message for _, message in review.warnings if "allocation" in message]
+        return Section(title, [absent(Missing(" ".join(reasons) or "There is no allocation to cells."))])
+    caption = (
+        f"Each cell's contribution to the value at risk at {percent(figures.level)}, with its share on the "
+        "right, beside its value at risk if it stood alone."
+    )
+    plot = partial(plot_contributions, result, top=_DRAWN_ROWS)
+    tables = [block for block in from_terminal(capital_report(result, {}, {})) if isinstance(block, Table)]
+    blocks: list[Block] = [
+        Picture([plot], caption, _height(min(len(figures.cells), _DRAWN_ROWS + 1))),
+        *(table for table in tables if "Contribution" in table.headings),
+    ]
+    if figures.diversification_benefit and figures.diversification_benefit.value_at_risk < 0:
+        text = (
+            "The benefit is negative: with very heavy tails or rare losses, values at risk can add to less."
+        )
+        blocks.append(Paragraph(text, "small"))
+    method = (
+        "A contribution is the cell's Euler share: its expected loss given that the total equals the value "
+        "at risk (VaR), or, for the expected shortfall (ES), given that the total is in the tail beyond it. "
+        "The contributions add up to the total. A cell alone is aggregated as if it were the only one, and "
+        "the diversification benefit is the sum of those figures less the total."
+    )
+    return Section(title, blocks, method)
+
+
+def sensitivities(review: Review) -> Section:
+    """The tornado chart and its table."""
+    title = "Sensitivity to the parameters"
+    if isinstance(result := review.sensitivity, Missing):
+        return Section(title, [absent(result)])
+    count = len(result.effects) - len(result.complements)
+    if not any(result.derivatives.values()):
+        text = "Every derivative is 0: a small change leaves this figure as it is; a larger one may not."
+        return Section(title, [Paragraph(text, "absent")])
+    caption = (
+        f"The change in the value at risk at {percent(review.levels[0])} from a small rise or fall in "
+        + (
+            f"the {_DRAWN_ROWS} of {count} parameters that matter most."
+            if count > _DRAWN_ROWS
+            else "each parameter."
+        )
+    )
+    printed = from_terminal(sensitivity_report(result, {}, {}, _LISTED_PARAMETERS))
+    blocks: list[Block] = [
+        Picture([partial(plot_tornado, result, top=_DRAWN_ROWS)], caption, _height(min(count, _DRAWN_ROWS))),
+        *(block for block in printed if isinstance(block, Table)),
+    ]
+    if count > _LISTED_PARAMETERS:
+        text = f"The other {count - _LISTED_PARAMETERS} have smaller effects; jaxrisk sensitivity lists them."
+        blocks.append(Paragraph(text, "small"))
+    method = (
+        "One reverse pass of automatic differentiation gives every derivative. An effect is the change, to "
+        "first order, from a rise of 1% in the parameter, of 1% in a probability's odds, or of 0.01 in mu, a "
+        "generalized Pareto shape or a unit-free intercept. It does not say how uncertain the parameter is. "
+        "A probability takes its change from the rest of its row, in proportion; of two that sum to 1 only "
+        "the smaller is listed. The elasticity is the derivative times the parameter, over the figure."
+    )
+    return Section(title, blocks, method)
+
+
+def causes(review: Review) -> Section:
+    """The causes before and after a total above the value at risk."""
+    title = "Causes before and after a tail loss"
+    if isinstance(result := review.posterior, Missing):
+        return Section(title, [absent(result)])
+    assert not isinstance(review.capital, Missing)
+    text = (
+        f"The evidence is a total loss above the value at risk of "
+        f"{significant(review.capital.levels[0].value_at_risk)}, which has probability "
+        f"{significant(result.probability, 3)}. Causes are listed from the one that it moves most."
+    )
+    blocks: list[Block] = [Paragraph(text)]
+    discrete, continuous = moved_most(result)
+    for names, what in (
+        (discrete, "probability of states"),
+        (continuous, "mean and sd of continuous causes"),
+    ):
+        if shown := names[:_DRAWN_ROWS]:
+            sizes = [1 if is_continuous(result, name) else len(result.causes[name]) for name in shown]
+            height = _height(sum(1 if size == 2 and len(shown) > 6 else size for size in sizes))
+            caption = f"The {what}, before and after a total loss above the value at risk."
+            blocks.append(Picture([partial(plot_posterior, result, shown)], caption, height))
+    rows, rules = [], set()  # type: ignore[var-annotated]
+    for name in discrete + continuous:
+        rules.add(len(rows))
+        for at, (state, after) in enumerate(result.causes[name].items()):
+            before = result.priors[name][state]
+            if name in continuous:
+                figures = [f"({state})", significant(before, 4), significant(after, 4), ""]
+            else:
+                ratio = significant(after / before, 3) if before and after >= result.error else ""
+                figures = [state, _chance(before), _chance(after), ratio]
+            rows.append(["" if at else name, *figures])
+    blocks.append(Table(("Cause", "State", "Before", "After", "Ratio"), rows, 2, rules - {0}, "grouped"))
+    method = (
+        "Bayes' rule, applied to the whole network by one backward sweep through the same transform. The "
+        f"numerical error of each probability is estimated at {error_bound(result.error)} at most. This says "
+        "which causes would explain such a loss, not what setting one would do."
+    )
+    return Section(title, blocks, method)
+
+
+def _chance(probability: float) -> str:
+    return f"{probability:.2%}" if probability >= 5e-5 or not probability else "<0.01%"
+
+
+def _height(rows: int) -> float:
+    return min(0.95 + 0.2 * rows, 8.4)
