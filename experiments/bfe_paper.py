@@ -12,7 +12,7 @@ from scipy import stats
 
 import jaxrisk
 from experiments import bfe_exact, bfe_fit
-from jaxrisk.cli.compiling import prefer_quick_compiles
+from jaxrisk.numerics.programs import prefer_quick_compiles
 
 
 class Row(NamedTuple):

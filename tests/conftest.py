@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from jaxrisk.cli.compiling import prefer_quick_compiles
+from jaxrisk.numerics.programs import prefer_quick_compiles
 
 REFERENCE = Path(__file__).parent / "reference"
 CACHE = "JAX_COMPILATION_CACHE_DIR"

@@ -9,8 +9,6 @@ With l the log transform of a compound and A the part of T that comes from it,
 The last is what the paper reconstructs from the posteriors of its Boolean nodes E_j, for every j at once.
 """
 
-import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,12 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation.discretization import discretize
+from jaxrisk.aggregation.discretization import Rows, discretize_rows
 from jaxrisk.aggregation.elimination import Scope
-from jaxrisk.aggregation.evidence import Sweep, Weights, backward_sweep, severity_columns
+from jaxrisk.aggregation.evidence import Sweep, Weights, last_column, severity_columns, sweep_from
 from jaxrisk.aggregation.frame import Frame
-from jaxrisk.aggregation.inversion import arguments
+from jaxrisk.aggregation.moments import derivatives
 from jaxrisk.aggregation.network import Network
+from jaxrisk.numerics.programs import program
 
 _BLOCK = (
     32  # Powers are built as products of a coarse and a fine one, so most of the work is a matrix product.
@@ -35,15 +34,15 @@ class Cumulants(NamedTuple):
     """By compound and column: the first two derivatives of a log transform."""
 
     first: Array
-    second: Array
+    second: Array | None
 
 
 class Parts(NamedTuple):
-    """All that does not depend on the weights of the evidence."""
+    """All that does not depend on the weights of the evidence. What only means need not have is None."""
 
     sweep: Sweep
     losses: Cumulants
-    counts: Cumulants
+    counts: Cumulants | None
     unbounded: Array  # By cell: whether the mean of its loss, and the variance, are infinite.
 
 
@@ -56,38 +55,51 @@ class Moments(NamedTuple):
     variance_error: Array
 
 
-def _cumulants(function: Callable[[Array], Array]) -> Cumulants:
-    def slope(t: Array) -> Array:
-        return jax.jvp(function, (t,), (jnp.ones(()),))[1]
-
-    return Cumulants(*jax.jvp(slope, (jnp.zeros(()),), (jnp.ones(()),)))
-
-
-@functools.partial(jax.jit, static_argnums=(2, 3))
 def sweep_parts(
-    network: Network, frames: Frame, points: int, scopes: tuple[Scope, ...], zero: Array
+    network: Network, frames: Frame, points: int, scopes: tuple[Scope, ...] | None, zero: Array
 ) -> Parts:
-    """One backward sweep, with the derivatives that turn its parts into moments."""
-    logs = severity_columns(network, frames, points)
-    sweep = backward_sweep(network, frames, points, logs, scopes, zero)
-    s, step = arguments(jax.tree.map(lambda stack: stack[0], frames), points), frames.step[0]
-    means, variances = network.by_row(
-        lambda severity: (discretize(severity, s, step).mean, severity.variance)
-    )
-    finite = jnp.isfinite(jnp.stack([means, variances], axis=1))
-    means, variances = (
-        jnp.where(finite[:, 0] & ~zero, means, 0),
-        jnp.where(finite[:, 1] & ~zero, variances, 0),
-    )
+    """One backward sweep, with the derivatives that turn its parts into moments.
 
-    def shifted(t: Array) -> Array:
-        last = sweep.severity_logs[:, -1] + t * means + t**2 * variances / 2
-        return network.compound_logs(jnp.column_stack([severity_columns(network, frames, points, -t), last]))
+    Without `scopes`, it is for the cells' mean losses alone, which takes a third of the time to compile.
+    """
+    rows = discretize_rows(network, frames.step, points)
+    return _sweep_parts(network, network.expected_counts(), frames, rows, zero, points, scopes)
 
-    losses = _cumulants(shifted)
-    counts = _cumulants(lambda t: network.compound_logs(sweep.severity_logs + t))
-    occurs = (sweep.compounds[:, -1] * counts.first[:, -1]).real > 0
-    unbounded = _by_cell(network, 1 * (~finite[jnp.concatenate(network.severity_rows)] & occurs[:, None])) > 0
+
+@program(5, 6)
+def _sweep_parts(
+    network: Network,
+    expected: Array,
+    frames: Frame,
+    rows: Rows,
+    zero: Array,
+    points: int,
+    scopes: tuple[Scope, ...] | None,
+) -> Parts:
+    means = jax.tree.map(lambda stack: stack[0], rows).means
+    variances = (
+        jnp.zeros_like(means) if scopes is None else network.by_row(lambda severity: severity.variance)
+    )
+    moments = jnp.stack([means, variances])
+    finite = jnp.isfinite(moments)
+    means, variances = jnp.where(finite & ~zero, moments, 0)
+    origin, unit = (jnp.zeros(()),), (jnp.ones(()),)
+
+    def shifted(t: Array) -> tuple[Array, Array]:
+        last = last_column(network, zero) + t * means + t**2 * variances / 2
+        logs = jnp.column_stack([severity_columns(network, frames, points, -t, rows), last])
+        return logs, network.compound_logs(logs)
+
+    if scopes is None:
+        logs, (_, slopes) = jax.jvp(shifted, origin, unit)
+        losses, counts = Cumulants(slopes, None), None
+    else:
+        (logs, (_, slopes)), (_, (_, bends)) = jax.jvp(lambda t: jax.jvp(shifted, (t,), unit), origin, unit)
+        losses = Cumulants(slopes, bends)
+        counts = Cumulants(*derivatives(lambda t: network.compound_logs(logs[0] + t)))
+    sweep = sweep_from(network, frames, points, *logs, scopes or ())
+    by_compound = (~finite & (expected > 0)).T[jnp.concatenate(network.severity_rows)]
+    unbounded = _by_cell(network, 1 * (by_compound & (sweep.compounds[:, -1:].real > 0))) > 0
     if network.unbounded is not None:
         unbounded |= network.unbounded
     return Parts(sweep, losses, counts, unbounded & ~zero)
@@ -107,16 +119,18 @@ def conditional(parts: Array, whole: Array, weights: Weights) -> tuple[Array, Ar
     )
 
 
-@jax.jit
+@program()
 def cell_moments(network: Network, sweep: Sweep, cumulants: Cumulants, weights: Weights) -> Moments:
     """The moments of each cell's loss or count. The variance is taken about the mean, to keep its digits."""
     mean, mean_error = conditional(_by_cell(network, cumulants.first * sweep.compounds), sweep.whole, weights)
+    if cumulants.second is None:
+        return Moments(mean, jnp.zeros_like(mean), mean_error, jnp.zeros_like(mean))
     squares = ((cumulants.first - mean[network.owners, None]) ** 2 + cumulants.second) * sweep.compounds
     variance, variance_error = conditional(_by_cell(network, squares), sweep.whole, weights)
     return Moments(mean, variance, mean_error, variance_error)
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@program(4)
 def count_probabilities(
     network: Network, sweep: Sweep, weights: Weights, first: Array, points: int
 ) -> tuple[Array, Array]:
@@ -156,7 +170,7 @@ def count_probabilities(
     return sums[:, 0].real, jax.lax.stop_gradient(jnp.abs(sums[:, 1:].real).sum(axis=1))
 
 
-@jax.jit
+@program()
 def prior_marginals(network: Network) -> dict[Scope, Array]:
     """The probability of each state of each cause, before any evidence about the total."""
     probes = {(cause,): jnp.zeros((size, 1)) for cause, size in enumerate(network.sizes)}

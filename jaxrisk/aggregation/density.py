@@ -1,7 +1,9 @@
 """The distribution of a total loss."""
 
+import functools
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,19 +11,24 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrisk.aggregation import measures, moments, serving
+from jaxrisk.aggregation import measures, moments, serving, solver
 from jaxrisk.aggregation.arguments import check_levels, check_totals
 from jaxrisk.aggregation.grid import Grid
 from jaxrisk.aggregation.hybrid import Hybrid
 from jaxrisk.aggregation.inversion import Scale
 from jaxrisk.aggregation.serving import Source
+from jaxrisk.aggregation.spreading import join
 from jaxrisk.aggregation.verdicts import WORST_ERROR, judge, spoil, traced_tolerance
 from jaxrisk.errors import AccuracyWarning, InputError
-from jaxrisk.numerics.pytree import Node, concrete, eager, held_fixed
+from jaxrisk.numerics.programs import runs_now
+from jaxrisk.numerics.pytree import Node, as_jax, concrete, eager, held_fixed, is_traced
 from jaxrisk.tables.tabular import Tabular
 
-_MOST_TRACED_SCALES = 8
+T = TypeVar("T")
+
+_MOST_OWN_SCALES = 8
 _MOST_EXTRA_SCALES = 16
+_MOST_REMEMBERED = 64
 
 
 class Density(Node, Tabular):
@@ -34,24 +41,55 @@ class Density(Node, Tabular):
     """
 
     _source: Source
-    _scales: Scale
     _valid: Array
     _rtol: float
     _sizes: tuple[int, ...]  # The sizes that further grids may have; none, if the grid was given.
     _levels: Array | None = None  # Those that were named, for which all has been tried.
+    _given: Grid | None = None
+    _stack: Scale | None = None  # Unless it is held here, it is found when first needed.
 
     static_fields = ("_rtol", "_sizes")
 
     def __repr__(self) -> str:
-        *_, scales, points = self._scales.smooth.shape
-        return f"Density(<{scales} x {points} points>)"
+        if np.ndim(self._valid):
+            return "Density(<a batch>)"
+        return "Density(<{} x {} points>)".format(*self._scales.smooth.shape)
+
+    def _remembered(self, key: Any, compute: Callable[[], T]) -> T:
+        memory = vars(self).setdefault("_memory", {})
+        if key in memory:
+            return memory[key]
+        found = compute()
+        if not is_traced(found) and len(memory) < _MOST_REMEMBERED:
+            memory[key] = found
+        return found
+
+    @property
+    def _scales(self) -> Scale:
+        def solve() -> Scale:
+            if self._given is not None:
+                return solver.solve_on(serving.total_of(self._source), self._given)
+            return serving.for_anchors(self._source, self._levels, self._rtol, self._sizes)[1]
+
+        return self._remembered("scales", solve) if self._stack is None else self._stack
 
     @property
     def grid(self) -> Grid:
         """The grid, to pass to `aggregate` for a model with nearby parameters."""
-        step, start = jax.lax.stop_gradient((self._scales.step, self._scales.start))
-        edges = {"_edges": self._source.edges} if isinstance(self._source, Hybrid) else {}
-        return Grid.unchecked(step=step, points=self._scales.smooth.shape[-1], start=start, **edges)
+        if self._stack is None:
+            self._check_usable()
+        scales = self._scales
+        step, start = held_fixed((scales.step, scales.start))
+        edges = self._source.edges if isinstance(self._source, Hybrid) else None
+        known = concrete(serving.DEFAULT_LEVELS if self._levels is None else self._levels)
+        levels = () if known is None else tuple(np.ravel(known).tolist())
+        return Grid.unchecked(
+            step=step,
+            points=scales.smooth.shape[-1],
+            start=start,
+            _edges=edges,
+            _levels=levels if self._given is None else self._given._levels,
+        )
 
     @property
     def mean(self) -> Array:
@@ -66,7 +104,8 @@ class Density(Node, Tabular):
     @property
     def sd(self) -> Array:
         """The standard deviation."""
-        return jnp.sqrt(self.variance)
+        variance = self.variance
+        return jnp.sqrt(variance) if is_traced(variance) else as_jax(np.sqrt(variance))
 
     def value_at_risk(self, level: ArrayLike) -> Array:
         """The least total x with P(total <= x) >= level."""
@@ -80,7 +119,8 @@ class Density(Node, Tabular):
         """An estimate, which errs high, of the relative error of both figures at the level."""
         levels = check_levels(level, "level")
         errors = self._tails(levels.ravel()).error
-        return jnp.where(self._valid, errors, jnp.inf).reshape(levels.shape)
+        library = jnp if is_traced((self._valid, errors)) else np
+        return as_jax(library.where(self._valid, errors, np.inf).reshape(levels.shape))
 
     def cdf(self, x: ArrayLike) -> Array:
         """P(total <= x)."""
@@ -104,7 +144,7 @@ class Density(Node, Tabular):
 
     def _check_usable(self) -> None:
         """A density that was made under `jit` or `vmap` may be asked for figures outside it."""
-        if self._scales.smooth.ndim > 2:
+        if np.ndim(self._valid):
             raise InputError("this is a batch of densities. Ask for its figures inside jax.vmap.")
         valid = eager(self._valid)
         if valid is not None and not valid:
@@ -112,12 +152,16 @@ class Density(Node, Tabular):
 
     def _tails(self, levels: Any) -> measures.Tail:
         self._check_usable()
+        if self._stack is None and 0 < len(levels) <= _MOST_OWN_SCALES:
+            own = self._own_tails(levels)
+            if own is not None:
+                return own
         tails = measures.tails(self._scales, levels)
         if not self._sizes:
             return tails
         known = concrete((tails.error, levels))
         if known is None:
-            if self._levels is not None or len(levels) > _MOST_TRACED_SCALES:
+            if self._levels is not None or len(levels) > _MOST_OWN_SCALES:
                 return tails
             # The compiler then drops the default grids, so this is the cheaper way as well as the surer.
             return measures.tails(
@@ -134,6 +178,28 @@ class Density(Node, Tabular):
             tails = _better(tails, measures.tails(scales, levels))
         return tails
 
+    def _own_tails(self, levels: Any) -> measures.Tail | None:
+        """The figures from one grid for each level, without the rest of the stack; None if that is needed."""
+        source, grid, now = self._source, self._given, runs_now((self._source, self._given, levels))
+        if grid is None and not now:
+            return measures.tails(serving.for_levels(source, levels, self._rtol, self._sizes)[1], levels)
+        if is_traced(levels) or (grid is not None and not set(levels.tolist()) <= set(grid._levels)):
+            return None
+
+        def solve(level: float) -> measures.Tail:
+            total, one = serving.total_of(source), np.array([level])
+            if grid is None:
+                return solver.refine(total, one, self._rtol, self._sizes)[1].tails
+            at = slice(first := grid._levels.index(level), first + 1)
+            start, step = (np.asarray(part)[at] if now else part[at] for part in (grid.start, grid.step))
+            return solver.tails_on(total, start, step, grid.points, one)
+
+        parts = [self._remembered(level, functools.partial(solve, level)) for level in levels.tolist()]
+        tails = jax.tree.map(lambda *columns: join(columns), *parts)
+        errors = concrete(tails.error)
+        # If the model has moved far since the grid was chosen, another level's may now serve better.
+        return None if grid is not None and errors is not None and errors.max() > self._rtol else tails
+
     def _at_level(self, measure: str, level: ArrayLike) -> Array:
         levels = check_levels(level, "level")
         tails = self._tails(levels.ravel())
@@ -143,20 +209,23 @@ class Density(Node, Tabular):
         elif levels.size:
             worst = np.argmax(np.asarray(errors))
             figure = f"the level {np.asarray(concrete(levels)).flat[worst]:.12g}"
-            judge(float(np.asarray(errors)[worst]), self._rtol, figure, self._remedy())
-        return value.reshape(levels.shape)
+            if not (error := float(np.asarray(errors)[worst])) <= self._rtol:
+                judge(error, self._rtol, figure, self._remedy())
+        return as_jax(value.reshape(levels.shape))
 
     def _points(self, kind: str, x: Any) -> measures.Figure:
         self._check_usable()
+        if self._sizes and len(x) <= _MOST_OWN_SCALES and eager((self._source, x)) is None:
+            size = (
+                self._stack.smooth.shape[-1]
+                if self._stack
+                else serving.traced_size(self._source, self._sizes, len(x))
+            )
+            return measures.at_points(kind, serving.for_totals(self._source, kind, x, self._rtol, size), x)
         figures = measures.at_points(kind, self._scales, x)
-        if not self._sizes:
-            return figures
         known = concrete((figures.error, x))
-        if known is None:
-            if len(x) > _MOST_TRACED_SCALES:
-                return figures
-            scales = serving.for_totals(self._source, kind, x, self._rtol, self._scales.smooth.shape[-1])
-            return measures.at_points(kind, scales, x)
+        if not self._sizes or known is None:
+            return figures
         totals, untried = np.asarray(known[1]), np.ones(len(x), bool)
         for _ in range(_MOST_EXTRA_SCALES):
             poor = untried & (np.asarray(concrete(figures.error)) > self._rtol)
@@ -211,7 +280,7 @@ class Density(Node, Tabular):
                 "Likely causes: an `rtol` below about 1e-7; a point very far in a tail; or an atom, a corner "
                 "or a gap in the total there. Atoms are exact if all are multiples of one coarse unit."
             )
-        grid = concrete(self.grid)
+        grid = concrete(self._given)
         shown = f"{grid.points} points" if grid else "points"
         if grid and len(grid.step) == 1:
             shown += f" with step {grid.step[0]:.6g} from {grid.start[0]:.6g}"

@@ -10,6 +10,7 @@ so the small difference from 1 is computed, never found by subtraction.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -20,10 +21,13 @@ from jax import Array
 from jaxrisk.aggregation.grid import LOSS_RANGE
 from jaxrisk.aggregation.lattice import atom_origin, tilted_fft
 from jaxrisk.aggregation.moments import weighted_sum
+from jaxrisk.aggregation.total import Total
 from jaxrisk.distributions import Mixture, Shifted
 from jaxrisk.distributions.base import Severity
 from jaxrisk.numerics import logspace
-from jaxrisk.numerics.pytree import map_alike
+from jaxrisk.numerics.elementary import polynomial
+from jaxrisk.numerics.programs import map_stack, program
+from jaxrisk.numerics.pytree import Node, map_batches, stack_alike
 
 _ORDER = 8
 _NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(4)) + np.array([[1], [0]])) / 2
@@ -48,36 +52,110 @@ def _spline_coefficients() -> np.ndarray:
 _SPLINE = _spline_coefficients()
 # The same for the slope of the share of all nodes above j, which weighs the survival function.
 _SLOPES = np.arange(1, _ORDER)[:, None] * np.cumsum(_SPLINE[1:, :0:-1], axis=1)[:, ::-1]
+_WHOLE = _WEIGHTS[:, None] * np.vander(_NODES, _ORDER - 1, increasing=True) @ _SLOPES
+_INSIDE = "promise_in_bounds"
 
 
-class Discretized(NamedTuple):
-    """A severity on a grid.
+class Discretized(Node):
+    """A severity on a grid, whose transform there is cheap.
 
     `mean` is that of the loss as it was integrated, with the exact tail beyond the grid. Stop-loss needs
     this one, for the errors of the two cancel. `bias` bounds its distance from the exact mean.
     """
 
-    log_transform: Array
     mean: Array
     bias: Array
 
+    def log_transform(self, s: Array, step: Array) -> Array:
+        """At the arguments `s` of the grid, which has this step."""
+        raise NotImplementedError
 
-def discretize(severity: Severity, s: Array, step: Array) -> Discretized:
-    """The severity at the arguments `s` of the grid with this step."""
-    if (closed_form := severity._log_laplace(s)) is not None:
-        return Discretized(closed_form, severity.mean, jnp.zeros(()))
+
+class _ClosedForm(Discretized):
+    severity: Severity
+
+    def log_transform(self, s: Array, step: Array) -> Array:
+        return self.severity._log_laplace(s)  # type: ignore[return-value]
+
+
+class _Mixed(Discretized):
+    weights: Array  # In the order of the batches.
+    batches: tuple[Discretized, ...]
+
+    def log_transform(self, s: Array, step: Array) -> Array:
+        return logspace.log_mix(self.weights, log_transforms(self.batches, s, step))
+
+
+class _Moved(Discretized):
+    base: Discretized
+    shift: Array
+
+    def log_transform(self, s: Array, step: Array) -> Array:
+        return self.base.log_transform(s, step) - s * self.shift
+
+
+class _Spline(Discretized):
+    origin: Array
+    above: Array
+
+    def log_transform(self, s: Array, step: Array) -> Array:
+        change = logspace.expm1(-s * step) * tilted_fft(self.above, s, step)
+        # Dividing by the transform of a loss at 0 turns the smoothing spline into an interpolating one.
+        symbol = polynomial(_SPLINE[0, :-1].tolist(), jnp.exp(-s * step))
+        return -s * self.origin + _no_larger_than_first(logspace.log1p(change * (1 / symbol)))
+
+
+class Rows(NamedTuple):
+    """The severities of a total on one grid, or on each of a stack."""
+
+    batches: tuple[Discretized, ...]
+
+    @property
+    def means(self) -> Array:
+        return jnp.concatenate([batch.mean for batch in self.batches])
+
+    @property
+    def biases(self) -> Array:
+        return jnp.concatenate([batch.bias for batch in self.batches])
+
+
+def discretize_rows(total: Total, steps: Array, points: int) -> Rows:
+    """The severities on a stack of grids with these steps."""
+    return Rows(tuple(_discretize_batch(batch, steps, points) for batch in total.severities))
+
+
+@program(2)
+def _discretize_batch(batch: Severity, steps: Array, points: int) -> Discretized:
+    return map_stack(
+        lambda step: map_stack(lambda severity: _discretize(severity, step, points), batch), steps
+    )
+
+
+def log_transforms(batches: Sequence[Discretized], s: Array, step: Array) -> Array:
+    """By row and argument. Splines of all families go through one FFT."""
+    return map_batches(lambda row: row.log_transform(s, step), batches)
+
+
+def _discretize(severity: Severity, step: Array, points: int) -> Discretized:
+    if jax.eval_shape(type(severity)._log_laplace, severity, 1j) is not None:
+        return _ClosedForm.unchecked(mean=severity.mean, bias=jnp.zeros(()), severity=severity)
     if isinstance(severity, Mixture):
-        weights = severity.weights / severity.weights.sum()
-        logs, means, biases = map_alike(lambda part: discretize(part, s, step), severity.components)
-        return Discretized(logspace.log_mix(weights, logs), weighted_sum(weights, means), weights @ biases)
+        batches, order = stack_alike(severity.components)
+        weights = (severity.weights / severity.weights.sum())[order]
+        parts = Rows(
+            tuple(jax.vmap(lambda part: _discretize(part, step, points))(batch) for batch in batches)
+        )
+        mean, bias = weighted_sum(weights, parts.means), weights @ parts.biases
+        return _Mixed.unchecked(mean=mean, bias=bias, weights=weights, batches=parts.batches)
     if isinstance(severity, Shifted) and severity._atoms() is None:
-        logs, mean, bias = discretize(severity.base, s, step)
-        return Discretized(logs - s * severity.shift, mean + severity.shift, bias)
-    return _by_quadrature(severity, s, step)
+        base = _discretize(severity.base, step, points)
+        return _Moved.unchecked(
+            mean=base.mean + severity.shift, bias=base.bias, base=base, shift=severity.shift
+        )
+    return _by_quadrature(severity, step, points)
 
 
-def _by_quadrature(severity: Severity, s: Array, step: Array) -> Discretized:
-    points = 2 * (len(s) - 1)
+def _by_quadrature(severity: Severity, step: Array, points: int) -> Discretized:
     last = int(LOSS_RANGE * points)
     knots, atoms = severity._knots(), severity._atoms()
     origin = jnp.asarray(jnp.inf) if knots is None else knots[0]
@@ -88,16 +166,12 @@ def _by_quadrature(severity: Severity, s: Array, step: Array) -> Discretized:
     continuous_mean = step * above.sum()
     if atoms is not None:
         above += _spread_atoms((atoms[0] - origin) / step, atoms[1], last)
-    change = logspace.expm1(-s * step) * tilted_fft(above, s, step)
-
-    # Dividing by the transform of a loss at 0 turns the smoothing spline into an interpolating one.
-    symbol = _polynomials(_SPLINE[0][:, None], jnp.exp(-s * step))[:, 0]
     tail = severity.stop_loss(origin + last * step)
     mean = origin + step * above.sum() + tail
     # The gap to the exact mean may be small by chance, or hidden by a large tail: hence the second term.
     gap = jnp.where(jnp.isfinite(tail), jnp.abs(mean - severity.mean) - 1e-9 * tail, 0)
     bias = jax.lax.stop_gradient(2 * jnp.maximum(gap, 0) + 2e-8 * continuous_mean)
-    return Discretized(-s * origin + _no_larger_than_first(logspace.log1p(change / symbol)), mean, bias)
+    return _Spline.unchecked(mean=mean, bias=bias, origin=origin, above=above)
 
 
 def _no_larger_than_first(logs: Array) -> Array:
@@ -113,28 +187,53 @@ def _spread_survival(severity: Severity, knots: Array, origin: Array, step: Arra
 
     Each interval of the grid is cut at the knots inside it, and each piece gets Gauss's rule.
     """
-    cuts = (knots - origin) / step
-    cuts = jnp.sort(jnp.concatenate([cuts, cuts[0] + _NEAR_ORIGIN]))
-    cuts = jnp.where(cuts < last, cuts, last)
-    cut_intervals = jnp.clip(jnp.ceil(cuts) - 1, 0, last - 1).astype(int)
-    follows = jnp.append(False, cut_intervals[1:] == cut_intervals[:-1])
-    final_cut = jnp.full(last, -1).at[cut_intervals].max(np.arange(len(cuts)))
-    whole = np.arange(last)
+    pieces = _pieces((knots - origin) / step, last)
+    # An empty piece at the origin must not ask for the density there, which may be infinite.
+    losses = origin + step * jnp.where(pieces.positions > 0, pieces.positions, 1)
+    return _spread_pieces(pieces, severity._continuous_survival(losses))
 
-    intervals = jnp.concatenate([whole, cut_intervals])
+
+class _Pieces(NamedTuple):
+    """Gauss's nodes, in steps: first for the last piece of each interval, then for the piece before each cut."""
+
+    positions: Array
+    widths: Array
+    is_cut: Array  # By interval.
+    intervals: Array  # By cut: the interval that it lies in,
+    is_final: Array  # and whether it is the last there.
+
+
+@jax.jit(static_argnums=1)
+def _pieces(knots: Array, last: int) -> _Pieces:
+    cuts = jnp.sort(jnp.concatenate([knots, knots[0] + _NEAR_ORIGIN]))
+    cuts = jnp.where(cuts < last, cuts, last)
+    intervals = jnp.clip(jnp.ceil(cuts) - 1, 0, last - 1).astype(int)
+    shared = intervals[1:] == intervals[:-1]
+    final = jnp.full(last, -1).at[intervals].max(np.arange(len(cuts)), mode=_INSIDE, indices_are_sorted=True)
+    whole = np.arange(float(last))
     lefts = jnp.concatenate(
         [
-            jnp.where(final_cut >= 0, cuts[final_cut], whole),
-            jnp.where(follows, jnp.roll(cuts, 1), cut_intervals),
+            jnp.where(final >= 0, cuts[final], whole),
+            intervals[:1],
+            jnp.where(shared, cuts[:-1], intervals[1:]),
         ]
     )
-    rights = jnp.concatenate([whole + 1.0, cuts])
-    positions = lefts[:, None] + (rights - lefts)[:, None] * _NODES
-    # An empty piece at the origin must not ask for the density there, which may be infinite.
-    survival = severity._continuous_survival(origin + step * jnp.where(positions > 0, positions, 1))
-    terms = survival * (rights - lefts)[:, None] * _WEIGHTS
-    shares = jnp.sum(terms[..., None] * _polynomials(_SLOPES, positions - intervals[:, None]), axis=1)
-    return _to_nodes(shares[:last].at[cut_intervals].add(shares[last:]))
+    widths = jnp.concatenate([whole + 1, cuts]) - lefts
+    positions = lefts[:, None] + widths[:, None] * _NODES
+    return _Pieces(positions, widths, final >= 0, intervals, jnp.append(~shared, True))
+
+
+@jax.jit
+def _spread_pieces(pieces: _Pieces, survival: Array) -> Array:
+    last, intervals = len(pieces.is_cut), pieces.intervals
+    # Most intervals are whole, and all of those take the same weights.
+    shares = jnp.where(pieces.is_cut[:, None], 0, survival[:last] @ _WHOLE)
+    own = jnp.stack([intervals, last + np.arange(len(intervals))], axis=1)
+    widths = pieces.widths[own] * jnp.stack([pieces.is_final, np.ones(len(intervals), bool)], axis=1)
+    terms = survival[own] * widths[..., None] * _WEIGHTS
+    slopes = _polynomials(_SLOPES, pieces.positions[own] - intervals[:, None, None])
+    parts = jnp.sum(terms[..., None] * slopes, axis=(1, 2))
+    return _to_nodes(shares.at[intervals].add(parts, mode=_INSIDE, indices_are_sorted=True))
 
 
 def _spread_atoms(positions: Array, weights: Array, last: int) -> Array:
@@ -156,5 +255,7 @@ def _polynomials(coefficients: np.ndarray, u: Array) -> Array:
 
 def _to_nodes(shares: Array) -> Array:
     """From each interval's shares in the nodes around it to weights by node, the first being node -3."""
-    width = shares.shape[1]
-    return sum((jnp.pad(shares[:, j], (j, width - 1 - j)) for j in range(width)), jnp.zeros(()))
+    count, width = shares.shape
+    # Rows that are read one shorter than they are each begin one place further on.
+    padded = jnp.pad(shares.T, ((0, 0), (0, width))).ravel()[:-width]
+    return padded.reshape(width, count + width - 1).sum(axis=0)

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -21,9 +20,8 @@ from jaxrisk.errors import InputError
 from jaxrisk.model import Model, as_portfolio, check_model, check_states, is_valid
 from jaxrisk.model.links import linked_causes
 from jaxrisk.numerics.constraints import ROW
+from jaxrisk.numerics.programs import Program, runs_now
 from jaxrisk.numerics.pytree import concrete, eager
-
-DEFAULT_LEVELS = np.array([0.5, 0.9, 0.99, 0.999, 0.9999])
 
 
 def aggregate(
@@ -101,7 +99,7 @@ def prepare(model: Model, given: Mapping[str, Any] | None, do: Mapping[str, Any]
     return source, valid
 
 
-_log_evidence = jax.jit(Network.log_evidence)
+_log_evidence = Program(Network.log_evidence)
 
 
 def settled_network(source: Source, levels: Any, rtol: float) -> tuple[Network, float]:
@@ -124,8 +122,8 @@ def density_of(
 ) -> Density:
     """The density of any total; the options are those of `aggregate`."""
     rtol = check_rtol(rtol)
-    anchors = DEFAULT_LEVELS if levels is None else check_levels(levels, "levels").ravel()
-    if not len(anchors):
+    named, scales = None if levels is None else check_levels(levels, "levels").ravel(), None
+    if named is not None and not len(named):
         raise InputError("is empty. Name a level, such as 0.999.", "levels")
     sizes: tuple[int, ...] = solver.SIZES if points is None else (check_points(points),)
     if grid is not None:
@@ -135,12 +133,25 @@ def density_of(
             raise InputError(f"is {points}, but the grid has {grid.points}. Give one of the two.", "points")
         if isinstance(source, Hybrid) and set(grid._edges or ()) == set(source.edges):
             source = source._replaced(edges=grid._edges or {})
-        scales, sizes = solver.solve_on(serving.total_of(source), grid), ()
+        sizes = ()
+    elif isinstance(source, Hybrid):
+        source, scales = serving.for_anchors(source, named, rtol, sizes)
     else:
-        # The largest size is for levels that someone asks for.
-        source, scales = serving.for_levels(source, anchors, rtol, sizes[: 3 if levels is None else None])
-    named = {} if levels is None else {"_levels": anchors}
-    return Density.unchecked(_source=source, _scales=scales, _valid=valid, _rtol=rtol, _sizes=sizes, **named)
+        check_width(source.widest_table(), sizes[0] // 2)
+    fields = {
+        "_source": source,
+        "_valid": valid,
+        "_rtol": rtol,
+        "_sizes": sizes,
+        "_levels": named,
+        "_given": grid,
+    }
+    density = Density.unchecked(**fields, _stack=scales)
+    # Traced scales cannot be remembered, so those that are sure to be used are found now.
+    is_sure = named is not None if grid is None else len(grid._levels) < 2
+    if scales is None and is_sure and not runs_now((source, named, grid)):
+        return Density.unchecked(**fields, _stack=density._scales)
+    return density
 
 
 def _parts(densities: Sequence[Density]) -> tuple[tuple[Total, ...], Any, float]:

@@ -18,12 +18,13 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.aggregation import lattice
-from jaxrisk.aggregation.discretization import discretize
+from jaxrisk.aggregation.discretization import Rows, discretize_rows, log_transforms
 from jaxrisk.aggregation.elimination import Scope
 from jaxrisk.aggregation.frame import Frame
 from jaxrisk.aggregation.inversion import EPS, WRAP, arguments, filters
 from jaxrisk.aggregation.network import Network
 from jaxrisk.numerics import logspace
+from jaxrisk.numerics.programs import map_stack
 
 # A compound's transform is held at least this far below its largest, so that it can be divided out again.
 _LOG_FLOOR = -100.0
@@ -80,24 +81,32 @@ def weights_at(frames: Frame, points: int, x: Array, kinds: Array, prior: Array 
 
     # Under a negative tilt, T / s is the transform of the cdf less 1.
     prior += jnp.sum(kinds[:, 2:].sum(axis=1) * (frames.tilt < 0))
-    value, gaps, noise = jax.vmap(one)(frames, x, kinds)
+    value, gaps, noise = map_stack(one, frames, x, kinds)
     gaps = jnp.einsum("egck,ef->egfck", gaps, np.eye(len(x))).reshape(3 * len(x), -1)
     gaps, noise = jnp.pad(gaps, ((0, 0), (0, 1))), jnp.append(noise, 8 * EPS * jnp.abs(prior))
     return Weights(jnp.append(value, prior), *jax.lax.stop_gradient((gaps, noise)))
 
 
-def severity_columns(network: Network, frames: Frame, points: int, t: Array | float = 0.0) -> Array:
+def severity_columns(
+    network: Network, frames: Frame, points: int, t: Array | float = 0.0, rows: Rows | None = None
+) -> Array:
     """The log transforms of the severities in all columns but the last, at s + t."""
 
-    def one(frame: Frame) -> Array:
+    def one(frame: Frame, rows: Rows) -> Array:
         s = arguments(frame, points) + t
-        whole = network.by_row(lambda severity: discretize(severity, s, frame.step).log_transform)
         atoms = network.by_row(
             lambda severity: lattice.atom_transform(severity, s, frame.step, frame.on_grid)
         )
-        return jnp.stack([whole, atoms], axis=1)
+        return jnp.concatenate([log_transforms(rows.batches, s, frame.step), atoms], axis=1)
 
-    return jax.vmap(one, out_axes=1)(frames).reshape(network.rows, -1)
+    rows = discretize_rows(network, frames.step, points) if rows is None else rows
+    return map_stack(one, frames, rows).swapaxes(0, 1).reshape(network.rows, -1)
+
+
+def last_column(network: Network, zero: Array) -> Array:
+    """If the evidence is a total of `zero`, it is the event that no loss is other than 0."""
+    at_zero = network.by_row(lambda severity: lattice.exact_share(severity, jnp.asarray(False)))
+    return jnp.where(zero, logspace.log(at_zero), 0)
 
 
 class Sweep(NamedTuple):
@@ -113,15 +122,20 @@ class Sweep(NamedTuple):
 def backward_sweep(
     network: Network, frames: Frame, points: int, severity_logs: Array, scopes: Sequence[Scope], zero: Array
 ) -> Sweep:
-    """If the evidence is a total of `zero`, the last column is the event that no loss is other than 0."""
-    at_zero = network.by_row(lambda severity: lattice.exact_share(severity, jnp.asarray(False)))
-    last = jnp.where(zero, logspace.log(at_zero), 0)[:, None]
-    severity_logs = jnp.concatenate([severity_logs, last], axis=1)
-    logs = network.compound_logs(severity_logs)
+    """The sweep from the severities' transforms in all columns but the last."""
+    severity_logs = jnp.column_stack([severity_logs, last_column(network, zero)])
+    return sweep_from(network, frames, points, severity_logs, network.compound_logs(severity_logs), scopes)
+
+
+def sweep_from(
+    network: Network, frames: Frame, points: int, severity_logs: Array, logs: Array, scopes: Sequence[Scope]
+) -> Sweep:
+    """The sweep from the transforms of the severities and of the compounds, in all columns."""
     blocks = logs[:, :-1].reshape(len(logs), -1, points // 2 + 1)
     floor = jax.lax.stop_gradient(blocks[..., :1].real) + _LOG_FLOOR
-    logs = logs.at[:, :-1].set(jnp.where(blocks.real < floor, floor, blocks).reshape(len(logs), -1))
-    phases = jax.vmap(lambda frame: jnp.tile(arguments(frame, points) * frame.start, 2))(frames).ravel()
+    raised = jnp.where(blocks.real < floor, floor, blocks).reshape(len(logs), -1)
+    logs = jnp.concatenate([raised, logs[:, -1:]], axis=1)
+    phases = map_stack(lambda frame: jnp.tile(arguments(frame, points) * frame.start, 2), frames).ravel()
 
     def transform(logs: Array, probes: dict[Scope, Array]) -> Array:
         log_whole = network.contract(logs, probes=probes)

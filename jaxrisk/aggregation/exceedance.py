@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.aggregation import measures, solver
-from jaxrisk.aggregation.discretization import discretize
+from jaxrisk.aggregation.discretization import discretize_rows, log_transforms
 from jaxrisk.aggregation.frame import Frame
 from jaxrisk.aggregation.inversion import WRAP, arguments, filters, growth, split_transform
 from jaxrisk.aggregation.total import Total
@@ -55,7 +55,8 @@ def exceedance(total: Total, x: float, inclusive: bool, rtol: float) -> Exceedan
 def _on_frame(total: Total, frames: Frame, x: Array, inclusive: Array, points: int) -> Exceedance:
     frame = jax.tree.map(lambda stack: stack[0], frames)
     s = arguments(frame, points)
-    logs = total.by_row(lambda severity: discretize(severity, s, frame.step).log_transform)
+    rows = jax.tree.map(lambda stack: stack[0], discretize_rows(total, frames.step, points))
+    logs = log_transforms(rows.batches, s, frame.step)
     # The inverse transform at x itself. Each argument but the first and last also stands for its conjugate.
     copies = np.r_[1, np.full(points // 2 - 1, 2), 1]
     weights = copies * filters(points)[0] * jnp.exp(s * (x - frame.start)) / (s * points * frame.step)

@@ -3,16 +3,18 @@ the number of points, so one compiled program serves every size of grid and ever
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrisk.aggregation import lattice, search
 from jaxrisk.aggregation.grid import REACH, TILT
-from jaxrisk.aggregation.ripple import Ripple, ripple
+from jaxrisk.aggregation.ripple import Ripple, hidden_periods, probe
+from jaxrisk.aggregation.search import Survey
 from jaxrisk.aggregation.sketch import Sketch, sketch
 from jaxrisk.aggregation.total import Total
+from jaxrisk.numerics import logspace
+from jaxrisk.numerics.programs import map_stack, program, when
 
 
 class Frame(NamedTuple):
@@ -31,46 +33,61 @@ class Frame(NamedTuple):
     ripple: Ripple
 
 
-@jax.jit
 def chosen_frames(total: Total, levels: Array, uppers: Array, points: Array) -> Frame:
     """A grid for each level, which reaches that level's `upper` instead unless it is NaN."""
-    rough, counts, span = _survey(total)
-
-    def frame(level: Array, upper: Array) -> Frame:
-        lower, start, step = search.choose_grid(total, rough, counts, span, level, upper, points)
-        return _frame(total, rough, counts, span, lower, start, step, points)
-
-    return jax.vmap(frame)(levels, uppers)
+    survey = _survey(total, total.expected_counts())
+    return _probed(total, survey.rough, *_choose(total, survey, levels, uppers, points))
 
 
-@jax.jit
 def given_frames(total: Total, starts: Array, steps: Array, points: Array) -> Frame:
     """The grids with these steps, each started on a multiple of its step so that 0 is a node."""
-    rough, counts, span = _survey(total)
-
-    def frame(start: Array, step: Array) -> Frame:
-        lower = search.lower_bound(total, rough, jnp.asarray(np.geomspace(30, 3e4, 10)) / (points * step))
-        return _frame(total, rough, counts, span, lower, jnp.floor(start / step + 1e-9) * step, step, points)
-
-    return jax.vmap(frame)(starts, steps)
+    survey = _survey(total, total.expected_counts())
+    return _probed(total, survey.rough, *_adopt(total, survey, starts, steps, points))
 
 
-def _survey(total: Total) -> tuple[Sketch, Array, Array]:
-    atoms = lattice.atoms_of(total)
+@program()
+def _survey(total: Total, counts: Array) -> Survey:
+    atoms, rough = lattice.atoms_of(total), sketch(total)
     span = jnp.zeros(()) if atoms is None else lattice.common_span(atoms)
-    return sketch(total), total.expected_counts(), span
+    at_zero = jnp.sum(jnp.where(rough.values == 0, rough.weights, 0), axis=1, keepdims=True)
+    return Survey(rough, counts, span, -jnp.expm1(total.log_transform(logspace.log(at_zero))[0]))
 
 
-def _frame(
-    total: Total,
-    rough: Sketch,
-    counts: Array,
-    span: Array,
-    lower: Array,
-    start: Array,
-    step: Array,
-    points: Array,
-) -> Frame:
+@program()
+def _choose(total: Total, survey: Survey, levels: Array, uppers: Array, points: Array) -> tuple[Frame, Array]:
+    def frame(level: Array, upper: Array) -> Frame:
+        return _frame(total, survey, *search.choose_grid(total, survey, level, upper, points), points)
+
+    return _with_doubt(map_stack(frame, levels, uppers))
+
+
+@program()
+def _adopt(total: Total, survey: Survey, starts: Array, steps: Array, points: Array) -> tuple[Frame, Array]:
+    def frame(start: Array, step: Array) -> Frame:
+        lower = search.lower_bound(total, survey.rough, np.geomspace(30, 3e4, 10) / (points * step))
+        return _frame(total, survey, lower, jnp.floor(start / step + 1e-9) * step, step, points)
+
+    return _with_doubt(map_stack(frame, starts, steps))
+
+
+def _with_doubt(frames: Frame) -> tuple[Frame, Array]:
+    return frames, jnp.any(frames.ripple.periods > 0)
+
+
+def _probed(total: Total, rough: Sketch, frames: Frame, hides_comb: Array) -> Frame:
+    """The frames with the amplitudes of their combs, which few models have."""
+    comb = frames.ripple
+    amplitudes = when(hides_comb, _amplitudes, (total, rough, frames.on_grid, comb), comb.amplitudes)
+    return frames._replace(ripple=comb._replace(amplitudes=amplitudes))
+
+
+@program()
+def _amplitudes(total: Total, rough: Sketch, on_grid: Array, combs: Ripple) -> Array:
+    return map_stack(lambda on_grid, comb: probe(total, rough, on_grid, comb), on_grid, combs)
+
+
+def _frame(total: Total, survey: Survey, lower: Array, start: Array, step: Array, points: Array) -> Frame:
+    rough, counts, span, _ = survey
     length, atoms = points * step, lattice.atoms_of(total)
     on_grid = jnp.asarray(False) if atoms is None else lattice.are_multiples(atoms, step)
     gains, extent = search.has_gains(rough), jnp.abs(start) + length
@@ -79,7 +96,8 @@ def _frame(
     size = jnp.abs(start) + counts @ sizes
     # Mass a whole length below a node would wrap to it, magnified; the bound is rough, so stay well short.
     reach = jnp.minimum(start + REACH * length, lower + 0.8 * length)
-    comb = ripple(total, rough, span, step, on_grid, jnp.where(gains, 0, 3 / length))
+    periods = hidden_periods(rough, span, step, on_grid)
+    comb = Ripple(jnp.zeros_like(periods), periods, jnp.where(gains, 0, 3 / length))
     return Frame(
         start, step, jnp.asarray(TILT, float), lower, reach, counts, sizes, size, gains, on_grid, comb
     )

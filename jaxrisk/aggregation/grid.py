@@ -32,8 +32,9 @@ class Grid(Node):
     points: int
     start: Any = 0.0
     _edges: Any = None  # Of the intervals of continuous causes.
+    _levels: tuple[float, ...] = ()  # That each step was chosen for, if they are known.
 
-    static_fields = ("points",)
+    static_fields = ("points", "_levels")
 
     def __post_init__(self) -> None:
         super().__post_init__()

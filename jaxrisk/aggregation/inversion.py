@@ -7,21 +7,22 @@ Atoms on the grid are taken out first and inverted exactly.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jax import Array
 
 from jaxrisk.aggregation import lattice
-from jaxrisk.aggregation.discretization import Discretized, discretize
+from jaxrisk.aggregation.discretization import Rows, discretize_rows, log_transforms
 from jaxrisk.aggregation.frame import Frame
 from jaxrisk.aggregation.grid import REACH, TILT
 from jaxrisk.aggregation.moments import weighted_sum
 from jaxrisk.aggregation.total import Total
 from jaxrisk.numerics import logspace
+from jaxrisk.numerics.programs import map_stack, program
 
 EPS = float(np.finfo(float).eps)
 WRAP = 1 / np.expm1(TILT)  # The weight with which all the mass beyond the grid wraps around.
@@ -60,10 +61,12 @@ def arguments(frame: Frame, points: int) -> Array:
     return (frame.tilt + 2j * np.pi * np.arange(points // 2 + 1)) / (points * frame.step)
 
 
+@functools.lru_cache(maxsize=8)
 def filters(points: int) -> tuple[np.ndarray, np.ndarray]:
     """The filter, and its difference from that of half the bandwidth."""
     angles = 2 * np.pi * np.arange(points // 2 + 1) / points
-    fine, coarse = (scipy.special.erfc((scale * angles - np.pi / 2) / _EDGE) / 2 for scale in (1, 2))
+    erfc = np.vectorize(math.erfc)  # SciPy's takes a third of a second to import.
+    fine, coarse = (erfc((scale * angles - np.pi / 2) / _EDGE) / 2 for scale in (1, 2))
     return fine, fine - coarse
 
 
@@ -100,37 +103,43 @@ def split_transform(total: Total, frame: Frame, s: Array, severity_logs: Array) 
     return Split(whole, zero, exact - at_zero, moved, rest, rest_mass)
 
 
-@functools.partial(jax.jit, static_argnums=2)
 def invert(total: Total, frames: Frame, points: int) -> Scale:
     """The total on each grid of a stack."""
-    counts = total.expected_counts()
-    return jax.vmap(lambda frame: _invert(total, counts, frame, points))(frames)
+    rows = discretize_rows(total, frames.step, points)
+    return _invert_stack(total, total.expected_counts(), frames, rows, points)
 
 
-def _invert(total: Total, counts: Array, frame: Frame, points: int) -> Scale:
+@program(4)
+def _invert_stack(total: Total, counts: Array, frames: Frame, rows: Rows, points: int) -> Scale:
+    return map_stack(lambda frame, rows: _invert(total, counts, frame, rows, points), frames, rows)
+
+
+def _invert(total: Total, counts: Array, frame: Frame, rows: Rows, points: int) -> Scale:
     start, step, length = frame.start, frame.step, points * frame.step
     s, untilt, (fine, gap) = arguments(frame, points), growth(points), filters(points)
-    severities = total.by_row(lambda severity: discretize(severity, s, step))
-    parts = split_transform(total, frame, s, severities.log_transform)
+    logs, means, biases = log_transforms(rows.batches, s, step), rows.means, rows.biases
+    parts = split_transform(total, frame, s, logs)
     masses = displacements = None
     if parts.atoms is not None and parts.moved is not None:
         masses, displacements = jnp.fft.irfft(jnp.stack([parts.atoms, parts.moved])) * untilt
-    smooth, integral = jnp.fft.irfft(fine * jnp.stack([parts.rest / s, parts.rest / s**2])) * untilt / step
+    over_s = 1 / s
+    once = parts.rest * over_s
+    smooth, integral = jnp.fft.irfft(fine * jnp.stack([once, once * over_s])) * untilt / step
     smooth = smooth - WRAP * parts.rest_mass
     integral = (integral - WRAP * (1 + WRAP) * length * parts.rest_mass) / (1 + WRAP)
 
     cdf = smooth + parts.zero * (start + step * np.arange(points) >= 0)
-    cdf, whole, rest = jax.lax.stop_gradient(
-        (cdf if masses is None else cdf + masses.cumsum(), parts.whole, parts.rest)
+    cdf, whole, once = jax.lax.stop_gradient(
+        (cdf if masses is None else cdf + masses.cumsum(), parts.whole, once)
     )
-    error = 2 * _SAFETY * jnp.abs(jnp.fft.ifft(gap * rest / s, points)) * untilt / step
-    round_off = EPS * jnp.linalg.norm(jnp.abs(whole) * (3 / jnp.abs(s) + 2 * frame.size))
+    error = 2 * _SAFETY * jnp.abs(jnp.fft.ifft(gap * once, points)) * untilt / step
+    round_off = EPS * jnp.linalg.norm(jnp.abs(whole) * (3 * jnp.abs(over_s) + 2 * frame.size))
     noise = 2 * _SAFETY * round_off * untilt / length + 4 * EPS
     beyond = jnp.clip(jnp.min((1 - cdf + error + noise)[: int(REACH * points)]), 0, 1)
-    mean, excess_error = weighted_sum(counts, severities.mean), None
+    mean, excess_error = weighted_sum(counts, means), None
     if total.cruder() is not None:
         more, excess_error = _gap_to_cruder_rule(
-            *jax.lax.stop_gradient((total, severities, whole, mean)), frame
+            *jax.lax.stop_gradient((total, logs, means, whole, mean)), frame
         )
         error += more
     return Scale(
@@ -144,24 +153,24 @@ def _invert(total: Total, counts: Array, frame: Frame, points: int) -> Scale:
         error,
         noise + 1.01 * WRAP * beyond,
         1.01 * WRAP * beyond,
-        frame.counts @ severities.bias,
-        jnp.max(jnp.where(frame.counts * frame.losses > 0, severities.bias / frame.losses, 0)),
+        frame.counts @ biases,
+        jnp.max(jnp.where(frame.counts * frame.losses > 0, biases / frame.losses, 0)),
         excess_error,
     )
 
 
 def _gap_to_cruder_rule(
-    total: Total, severities: Discretized, whole: Array, mean: Array, frame: Frame
+    total: Total, logs: Array, means: Array, whole: Array, mean: Array, frame: Frame
 ) -> tuple[Array, Array]:
     """Bounds on the error that continuous causes' nodes bring to the cdf and to the stop-loss."""
     cruder, points = total.cruder(), 2 * (len(whole) - 1)
     assert cruder is not None
     s = arguments(frame, points)
-    gap = whole - jnp.exp(cruder.log_transform(severities.log_transform) + s * frame.start)
+    gap = whole - jnp.exp(cruder.log_transform(logs) + s * frame.start)
     cdf, integral = (
         jnp.fft.irfft(filters(points)[0] * jnp.stack([gap / s, gap / s**2])) * growth(points) / frame.step
     )
-    excess = integral + mean - weighted_sum(cruder.expected_counts(), severities.mean)
+    excess = integral + mean - weighted_sum(cruder.expected_counts(), means)
     # A gap passes through 0 between nodes, so take the largest nearby.
     widest = jax.lax.reduce_window(
         jnp.abs(jnp.stack([cdf, excess])), 0.0, jax.lax.max, (1, 17), (1, 1), "SAME"

@@ -11,6 +11,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.aggregation.inversion import EPS, WRAP, Scale
+from jaxrisk.numerics.programs import map_stack, program
 
 _STENCIL = np.arange(8)
 # [k, j]: the coefficient of u^k in the Lagrange weight of node j, with u = 0 at the stencil's middle.
@@ -38,6 +39,7 @@ class Tail(NamedTuple):
     upper: Array
 
 
+@jax.jit
 def interpolate(nodes: Array, position: Array) -> tuple[Array, Array]:
     """The value and the slope, per step, at a position counted in steps."""
     first = jnp.clip(jnp.floor(position) - 3, 0, len(nodes) - len(_STENCIL)).astype(int)
@@ -71,6 +73,7 @@ def _monotone(cdf: Array) -> Array:
     return jax.lax.cummax(jnp.maximum(fixed, 0)) + (cdf - fixed)
 
 
+@jax.jit
 def _place(scale: Scale, x: Array) -> tuple[Array, Array, Array]:
     """The position of a total in steps, the node at or below it, and whether nothing smooth is below it."""
     position = jnp.clip((x - scale.start) / scale.step, -1, len(scale.smooth) - 1)
@@ -252,17 +255,17 @@ def _from_best_scale(function: Callable, scales: Scale, arguments: Array) -> tup
     # A figure may take work for every node, so a long list goes in batches.
     batch = max(1, 2**22 // scales.smooth.size)
     return (
-        jax.vmap(at)(arguments) if len(arguments) <= batch else jax.lax.map(at, arguments, batch_size=batch)
+        map_stack(at, arguments) if len(arguments) <= batch else jax.lax.map(at, arguments, batch_size=batch)
     )
 
 
-@jax.jit
+@program()
 def tails(scales: Scale, levels: Array) -> Tail:
     """VaR and ES at a list of levels."""
     return Tail(*_from_best_scale(_tail, scales, levels))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(0)
 def at_points(kind: str, scales: Scale, x: Array) -> Figure:
     """The cdf, survival, stop_loss, pdf or mass at a list of totals."""
     return Figure(*_from_best_scale(functools.partial(_point, kind), scales, x))

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxrisk.aggregation import elimination
 from jaxrisk.aggregation.elimination import Scope
+from jaxrisk.aggregation.tape import Tape, tape_for
 from jaxrisk.aggregation.total import Total
 from jaxrisk.distributions import Frequency, Severity
 from jaxrisk.errors import InputError
@@ -66,12 +67,20 @@ class Network(Total):
 
         `probes` are the logs of further factors. The derivative in one that is 0 is a joint distribution.
         """
-        logs = dict(probes or {})
-        for scope, numbers in zip(self.cell_scopes, self.compounds, strict=True):
-            logs[scope] = logs.get(scope, 0) + compound_logs[numbers].sum(axis=0)
-        result = logs.pop((), jnp.zeros(compound_logs.shape[-1]))
-        if not logs:
+        probes = probes or {}
+        result = jnp.zeros(compound_logs.shape[-1])
+        groups = dict(zip(self.cell_scopes, self.compounds, strict=True))
+        if () in groups:
+            result = compound_logs[groups.pop(())].sum(axis=0)
+        if not groups and not probes:
             return result + 0 * self.log_evidence()
+        if (tape := self._tape(tuple(probes))) is not None:
+            rows = [compound_logs[jnp.concatenate(list(groups.values()), axis=None)]] if groups else []
+            rows += [probe.reshape(-1, probe.shape[-1]) for probe in probes.values()]
+            return result + tape.contract(self.tables, jnp.concatenate(rows), floor) - self.log_evidence()
+        logs = dict(probes)
+        for scope, numbers in groups.items():
+            logs[scope] = logs.get(scope, 0) + compound_logs[numbers].sum(axis=0)
         factors = self._probabilities(floor) + [elimination.from_logs(*entry) for entry in logs.items()]
         return result + elimination.variable_elimination(factors, self.sizes) - self.log_evidence()
 
@@ -79,22 +88,31 @@ class Network(Total):
         """The log of the probability of the given states; NaN if they cannot occur."""
         if not self.conditioned:
             return jnp.zeros(())
-        value = elimination.variable_elimination(self._probabilities(None), self.sizes)[0]
+        if (tape := tape_for(self.table_scopes, (), self.sizes)) is not None:
+            value = tape.contract(self.tables, None, None)[0]
+        else:
+            value = elimination.variable_elimination(self._probabilities(None), self.sizes)[0]
         return jnp.where(value > -1e20, value, jnp.nan)
 
     def _probabilities(self, floor: Array | None) -> list[elimination.Factor]:
         pairs = zip(self.table_scopes, self.tables, strict=True)
         return [elimination.from_probabilities(scope, table, floor) for scope, table in pairs]
 
+    def _tape(self, probes: tuple[Scope, ...]) -> Tape | None:
+        groups = zip(self.cell_scopes, self.compounds, strict=True)
+        cells = tuple(scope for scope, numbers in groups if scope for _ in range(len(numbers)))
+        return tape_for(self.table_scopes, cells + probes, self.sizes)
+
     def widest_table(self, probes: tuple[Scope, ...] = ()) -> tuple[int, tuple[str, ...]]:
         order = elimination.elimination_order(self.table_scopes + self.cell_scopes + probes, self.sizes)
         tables = [(math.prod(self.sizes[i] for i in scope), scope) for _, scope in order]
         entries, scope = max(tables, default=(1, ()))
-        return max(entries, len(self.owners)), tuple(self.causes[i] for i in scope)
+        looped = 0 if (tape := self._tape(probes)) is None else tape.entries
+        return max(entries, len(self.owners), looped), tuple(self.causes[i] for i in scope)
 
     def active_rows(self) -> Array:
         active = jnp.asarray(self.active)[self.owners]
-        return jnp.zeros(self.rows, bool).at[jnp.concatenate(self.severity_rows)].set(active)
+        return jnp.zeros(self.rows, bool).at[jnp.concatenate(self.severity_rows)].max(active)
 
     def cruder(self) -> Self | None:
         return None if self.check_tables is None else self._replaced(tables=self.check_tables)

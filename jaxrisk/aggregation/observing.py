@@ -1,6 +1,5 @@
 """Grids for evidence about the total, and the posterior on them."""
 
-import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -20,7 +19,8 @@ from jaxrisk.aggregation.intervals import NODES
 from jaxrisk.aggregation.network import Network, check_width
 from jaxrisk.aggregation.serving import Source, total_of
 from jaxrisk.numerics import logspace
-from jaxrisk.numerics.pytree import eager, held_fixed
+from jaxrisk.numerics.programs import map_stack, program, runs_now, when
+from jaxrisk.numerics.pytree import eager, held_fixed, is_traced
 
 # For each kind of evidence: its weights on density, atom, "<" and "<=" at each total, and on the prior.
 _KINDS = {
@@ -28,7 +28,9 @@ _KINDS = {
     "above": ([[0, 0, 0, -1]], 1.0),
     "between": ([[0, 0, -1, 0], [0, 0, 0, 1]], 0.0),
 }
+Scopes = tuple[Scope, ...] | None
 _NEGATIVE_TILTS = -np.geomspace(6, 600, 18)
+_NOT_ZERO = np.False_, np.float64(0)
 _ATOM = np.array([[0.0, 1, 0, 0]])
 # Past this size a posterior's work, which has many rows for each column, is slow, and seldom repaid.
 SIZES = solver.SIZES[:3]
@@ -52,10 +54,11 @@ class Observed(NamedTuple):
         return 2 * ((len(self.weights.value) - 1) // (2 * len(self.trial.totals)) - 1)
 
 
-def observe(
-    source: Source, kind: str, totals: Any, scopes: tuple[Scope, ...], rtol: float
-) -> tuple[Source, Observed]:
-    """The posterior given that the total is at, above or between `totals`, on the grids that serve it."""
+def observe(source: Source, kind: str, totals: Any, scopes: Scopes, rtol: float) -> tuple[Source, Observed]:
+    """The posterior given that the total is at, above or between `totals`, on the grids that serve it.
+
+    It has the joint law of each of `scopes`. With None for them, it has the cells' mean losses alone.
+    """
     sizes: tuple[int, ...] = SIZES
     fixed_totals, first = held_fixed(totals), total_of(held_fixed(source))
     if eager((source, totals)) is None:
@@ -66,43 +69,70 @@ def observe(
 
     tilts = list(_NEGATIVE_TILTS)
 
-    def attempt(network: Network, points: int) -> Trial:
-        trial = _best_tilt(network, kind, fixed_totals, scopes, points, rtol, tilts)
-        if eager(trial.error) is not None and trial.frames.tilt[0] < 0:  # The next attempt begins near it.
-            tilts[:] = _NEGATIVE_TILTS[max(int(np.sum(trial.frames.tilt[0] < _NEGATIVE_TILTS)) - 1, 0) :]
-        return trial
+    def attempt(network: Network, points: int) -> Observed:
+        found = _best_tilt(network, kind, fixed_totals, scopes, points, rtol, tilts)
+        tilt = eager(found.trial.frames.tilt)
+        if tilt is not None and (first := np.asarray(tilt)[0]) < 0:  # The next attempt begins near it.
+            tilts[:] = _NEGATIVE_TILTS[max(int(np.sum(first < _NEGATIVE_TILTS)) - 1, 0) :]
+        return found
 
     if isinstance(source, Hybrid):
-        source, points = settle(source, attempt, rtol, affordable(first), separate=False)
+        source, points = settle(
+            source, lambda *given: attempt(*given).trial, rtol, affordable(first), separate=False
+        )
         sizes = tuple(size for size in sizes if size >= points)
     network = total_of(source)
     if eager((source, totals)) is None:
         return source, _observe(network, kind, totals, scopes, sizes[0], TILT)
-    trials: dict[int, Trial] = {}
+    best = None
     for size in affordable(network):
-        trials[size] = trial = attempt(held_fixed(network), size)
-        if trial.error <= max(rtol, 3 * trial.round_off):
+        found = attempt(held_fixed(network), size)
+        error = float(found.trial.error)
+        if best is None or error < float(best.trial.error):
+            best = found
+        if error <= max(rtol, 3 * float(found.trial.round_off)):
             break
-    size = min(trials, key=lambda size: float(trials[size].error))
-    found = _observe(network, kind, totals, scopes, size, trials[size].frames.tilt[0])
-    return source, found._replace(trial=trials[size])
+    assert best is not None
+    if not is_traced((network, totals)):
+        return source, best
+    found = _observe(network, kind, totals, scopes, best.points, best.trial.frames.tilt[0])
+    return source, found._replace(trial=best.trial)
+
+
+def at_and_above(source: Source, total: Any, rtol: float) -> tuple[Observed, Observed]:
+    """The cells' mean losses at a total and above it, from one sweep where that serves both."""
+    at = observe(source, "total", total, None, rtol)[1]
+    # At the atom at 0 the last column is not the prior, and continuous causes are cut for each evidence.
+    if runs_now((source, total)) and not isinstance(source, Hybrid):
+        frames = at.trial.frames
+        if not at.trial.zero and np.asarray(frames.tilt)[0] > 0:
+            above = _observed(source, frames, at.parts, None, "above", total, _NOT_ZERO, at.points)
+            if float(above.trial.error) <= rtol:
+                return at, above
+    return at, observe(source, "above", total, None, rtol)[1]
+
+
+def first_observation(network: Network, total: Any, points: int) -> Observed:
+    """The programs with which `at_and_above` begins, for a rehearsal."""
+    return _observe(network, "above", total, None, points, TILT)
 
 
 def _best_tilt(
     network: Network,
     kind: str,
     totals: Any,
-    scopes: tuple[Scope, ...],
+    scopes: Scopes,
     points: int,
     rtol: float,
     tilts: list[float],
-) -> Trial:
+) -> Observed:
     """The usual tilt or, far in a light tail, a negative one, which lifts the evidence out of round-off.
 
     That also lifts whatever wraps around, but by a different factor for each tilt. So two must agree.
     """
-    best = _observe(network, kind, totals, scopes, points, TILT).trial
-    if eager(best.error) is None or best.error <= rtol or best.round_off < rtol / 3:
+    best = _observe(network, kind, totals, scopes, points, TILT)
+    trial = eager((best.trial.error, best.trial.round_off))
+    if trial is None or float(trial[0]) <= rtol or float(trial[1]) < rtol / 3:
         return best
     last = None
     for tilt in tilts:
@@ -112,72 +142,78 @@ def _best_tilt(
                 jnp.abs(found.probability / last.probability - 1),
                 jnp.max(jnp.abs(found.losses.mean - last.losses.mean) / _sizes(found.losses, totals)),
             )
-            if 10 * gap + found.trial.error < best.error:
-                best = found.trial._replace(error=10 * gap + found.trial.error)
+            if 10 * gap + found.trial.error < best.trial.error:
+                best = found._replace(trial=found.trial._replace(error=10 * gap + found.trial.error))
             if gap < jnp.minimum(found.trial.error, 1) and found.trial.round_off < rtol / 30:
                 break  # What error is left is not the tilt's.
-        if best.error <= rtol or not np.isfinite(found.probability):
+        if best.trial.error <= rtol or not np.isfinite(found.probability):
             break
         last = found
     return best
 
 
-def _observe(
-    network: Network, kind: str, totals: Any, scopes: tuple[Scope, ...], points: int, tilt: Any
-) -> Observed:
-    check_width(network.widest_table(scopes), len(totals) * points)
+def _observe(network: Network, kind: str, totals: Any, scopes: Scopes, points: int, tilt: Any) -> Observed:
+    check_width(network.widest_table(scopes or ()), len(totals) * points)
     frames = chosen_frames(*held_fixed((network, np.full(len(totals), 0.99), totals)), np.float64(points))
     frames = frames._replace(tilt=np.full(len(totals), tilt, float))
-    zero, log_zero = _at_zero(network, frames, totals[0]) if kind == "total" else (np.False_, np.float64(0))
+    at_zero = _NOT_ZERO
+    if kind == "total":
+        is_zero = (totals if is_traced(totals) else np.asarray(totals))[0] == 0
+        at_zero = when(is_zero, _at_zero, (network, frames), _NOT_ZERO)
+    zero = at_zero[0]
     parts = sweep_parts(network, frames, points, scopes, zero)
     cruder = held_fixed(network).cruder()
     check = None if cruder is None else sweep_parts(cruder, frames, points, scopes, zero)
-    return Observed(network, *_read(network, frames, parts, check, totals, zero, log_zero, kind, points))
+    return _observed(network, frames, parts, check, kind, totals, at_zero, points)
 
 
-@jax.jit
-def _at_zero(network: Network, frames: Frame, x: Array) -> tuple[Array, Array]:
-    """Whether the evidence is that no loss is other than 0, and the log of that probability."""
+def _observed(
+    network: Network,
+    frames: Frame,
+    parts: Parts,
+    check: Parts | None,
+    kind: str,
+    totals: Any,
+    at_zero: tuple[Any, Any],
+    points: int,
+) -> Observed:
+    evidence = np.array(_KINDS[kind][0], float), np.float64(_KINDS[kind][1])
+    return Observed(network, *_read(network, frames, parts, check, totals, evidence, at_zero, points))
+
+
+@program()
+def _at_zero(network: Network, frames: Frame) -> tuple[Array, Array]:
+    """Whether a total of 0 says that no loss is other than 0, and the log of that probability."""
     shares = network.by_row(lambda severity: lattice.exact_share(severity, jnp.asarray(False)))
     log_zero = network.log_transform(logspace.log(shares)[:, None])[0]
     atoms = lattice.atoms_of(network)
     may_cancel = frames.has_gains[0] & (False if atoms is None else atoms.max() > 0)
-    return (x == 0) & (log_zero > logspace.LOG_ZERO / 2) & ~may_cancel, log_zero
+    return (log_zero > logspace.LOG_ZERO / 2) & ~may_cancel, log_zero
 
 
-def _point_kinds(frames: Frame, points: int, x: Array, whole: Array) -> tuple[Array, Array]:
-    """Whether the total has an atom at x, and the kinds of evidence that say the total is x."""
-    atom = weights_at(frames, points, x, _ATOM)
-    is_atom = jax.lax.stop_gradient(atom.of(whole)) > 10 * atom.round_off(whole)
-    return is_atom, jnp.where(is_atom, _ATOM, np.array(_KINDS["total"][0], float))
-
-
-@functools.partial(jax.jit, static_argnums=(7, 8))
+@program(7)
 def _read(
     network: Network,
     frames: Frame,
     parts: Parts,
     check: Parts | None,
     totals: Array,
-    zero: Array,
-    log_zero: Array,
-    kind: str,
+    evidence: tuple[Array, Array],
+    at_zero: tuple[Array, Array],
     points: int,
 ) -> tuple[Any, ...]:
-    whole = parts.sweep.whole
-    kinds, prior, is_density = (
-        jnp.array(_KINDS[kind][0], float),
-        jnp.asarray(_KINDS[kind][1]),
-        jnp.asarray(False),
-    )
-    if kind == "total":
-        is_atom, kinds = _point_kinds(frames, points, totals, whole)
-        kinds, prior, is_density = jnp.where(zero, 0, kinds), 1.0 * zero, ~is_atom & ~zero
+    whole, (kinds, prior), (zero, log_zero) = parts.sweep.whole, evidence, at_zero
+    is_density = kinds[0, 0] > 0
+    if len(totals) == 1 and lattice.atoms_of(network) is not None:
+        atom = weights_at(frames, points, totals, _ATOM)
+        is_atom = is_density & (jax.lax.stop_gradient(atom.of(whole)) > 10 * atom.round_off(whole))
+        kinds, is_density = jnp.where(is_atom, _ATOM, kinds), is_density & ~is_atom
+    kinds, prior, is_density = jnp.where(zero, 0, kinds), jnp.where(zero, 1, prior), is_density & ~zero
     weights = weights_at(frames, points, totals, kinds, prior)
     probability = weights.of(whole)
     doubt = (weights.gap(whole) + weights.round_off(whole)) / probability
     depth = jnp.where(
-        is_density, jax.vmap(lambda f, x: f.ripple.depths(x, jnp.asarray(1e-3)))(frames, totals).max(), 0
+        is_density, map_stack(lambda f, x: f.ripple.depths(x, jnp.asarray(1e-3)), frames, totals).max(), 0
     )
     joints, losses, error = _figures(network, parts, weights, totals)
     if check is not None:

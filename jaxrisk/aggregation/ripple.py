@@ -46,11 +46,15 @@ class Ripple(NamedTuple):
         return jnp.max(self.periods * self.depths(x, tail))
 
 
-def ripple(total: Total, rough: Sketch, span: Array, step: Array, on_grid: Array, damping: Array) -> Ripple:
-    """Probe the span of the atoms, and the harmonics of the largest sharp loss, if the grid hides them."""
-    is_atom = rough.values == rough.starts
-    exact = is_atom & (on_grid | (rough.values == 0))
-    weights = jnp.where(exact, 0, rough.weights)
+def _blurred(rough: Sketch, on_grid: Array) -> tuple[Array, Array]:
+    """Which nodes are atoms that are inverted exactly, and the weights of the others."""
+    exact = (rough.values == rough.starts) & (on_grid | (rough.values == 0))
+    return exact, jnp.where(exact, 0, rough.weights)
+
+
+def hidden_periods(rough: Sketch, span: Array, step: Array, on_grid: Array) -> Array:
+    """The harmonics of the largest sharp loss, and the span of the atoms; 0 unless the grid hides them."""
+    exact, weights = _blurred(rough, on_grid)
     # The node with the most probability for its width: the mode, for a sharp loss.
     widths = rough.values - rough.starts + 1e-3 * jnp.abs(rough.values)
     peak = jnp.argmax(jnp.where(weights > 1e-3, weights / jnp.where(exact, 1, widths), 0), axis=1)
@@ -61,16 +65,20 @@ def ripple(total: Total, rough: Sketch, span: Array, step: Array, on_grid: Array
     hidden = (jnp.abs(own) > _SHARP * weights.sum(axis=1)) & (periods * _VISIBLE < 2 * np.pi * step)
     period = jnp.max(jnp.where(hidden, periods, 0))
     span = jnp.where(on_grid | (span * _VISIBLE >= 2 * np.pi * step), 0, span)
+    return jnp.append(period / _HARMONICS, span)
 
-    probes = jnp.append(period / _HARMONICS, span)
+
+def probe(total: Total, rough: Sketch, on_grid: Array, comb: Ripple) -> Array:
+    """The amplitudes of the comb at its periods."""
+    _, probes, damping = comb
+    weights = _blurred(rough, on_grid)[1]
     damped = jnp.exp(-damping * np.arange(_POWER + 1)[:, None, None] * rough.values)
     parts = jnp.stack([rough.weights, rough.weights - weights])[:, None] * damped
     waves = _waves(rough, 2 * np.pi / jnp.where(probes > 0, probes, 1)[None, :])
     transforms = jnp.einsum("pkrn,rfn->rpkf", parts, waves).reshape(len(weights), -1)
     whole, known = jnp.exp(total.log_transform(logspace.log(transforms))).reshape(2, _POWER + 1, -1)
     rest = whole - known
-    amplitudes = jnp.abs(jnp.where(damping > 0, _DIFFERENCE @ rest, rest[0]))
-    return Ripple(amplitudes, probes, damping)
+    return jnp.abs(jnp.where(damping > 0, _DIFFERENCE @ rest, rest[0]))
 
 
 def _waves(rough: Sketch, frequencies: Array) -> Array:

@@ -6,6 +6,9 @@ For every s > 0, and any cut-off u for single losses, which makes the bound hold
     P(total > x)  <= P(some loss > u) + exp(-s x) E[exp(s total), and no loss > u]
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,19 +33,51 @@ def has_gains(rough: Sketch) -> Array:
     return jnp.any(rough.lowest < 0)
 
 
+class Survey(NamedTuple):
+    """What the choice of any grid needs to know of a total."""
+
+    rough: Sketch
+    counts: Array  # Expected, by row.
+    span: Array  # Of the atoms; 0 if they have none.
+    nonzero: Array  # The probability of a loss that is not 0.
+
+
+class _Bound(NamedTuple):
+    """The columns at which a bound needs the transform, and how it follows from the values there."""
+
+    logs: Array
+    floor: float
+    read: Callable[[Array], Array]
+
+
+def _evaluate(total: Total, *bounds: _Bound) -> list[Array]:
+    """Several bounds from one contraction, which is most of the program."""
+    widths = [bound.logs.shape[1] for bound in bounds]
+    floor = jnp.asarray(np.repeat([bound.floor for bound in bounds], widths))
+    values = total.log_transform(jnp.concatenate([bound.logs for bound in bounds], axis=1), floor)
+    parts = jnp.split(values, np.cumsum(widths[:-1], dtype=int))
+    return [bound.read(part) for bound, part in zip(bounds, parts, strict=True)]
+
+
 def lower_bound(total: Total, rough: Sketch, s: Array) -> Array:
     """A total with a negligible probability below it, from the best of the arguments `s`."""
-    logs = rough.log_expectation(-s[:, None] * rough.values[:, None, :])
-    bounds = (_LOG_NEGLIGIBLE - total.log_transform(logs, jnp.full(s.shape, _LEAST_PROBABILITY))) / s
-    bound = jnp.max(jnp.where(jnp.isnan(bounds), -jnp.inf, bounds))
-    return jnp.where(has_gains(rough), bound, jnp.maximum(bound, 0))
+    return _evaluate(total, _lower_bound(rough, s))[0]
+
+
+def _lower_bound(rough: Sketch, s: Array) -> _Bound:
+    def read(values: Array) -> Array:
+        bounds = (_LOG_NEGLIGIBLE - values) / s
+        bound = jnp.max(jnp.where(jnp.isnan(bounds), -jnp.inf, bounds))
+        return jnp.where(has_gains(rough), bound, jnp.maximum(bound, 0))
+
+    return _Bound(rough.log_transform(s), _LEAST_PROBABILITY, read)
 
 
 def choose_grid(
-    total: Total, rough: Sketch, counts: Array, span: Array, level: Array, upper: Array, points: Array
+    total: Total, survey: Survey, level: Array, upper: Array, points: Array
 ) -> tuple[Array, Array, Array]:
     """The least total, and the start and step that serve a level or, unless it is NaN, the total `upper`."""
-    nonzero = -jnp.expm1(total.log_transform(rough.log_expectation(0.0, rough.values[:, None, :] == 0))[0])
+    rough, counts, span, nonzero = survey
     # Inside the atom at zero any grid will do, so take one that shows the losses.
     tail = jnp.where((1 - level < nonzero) | has_gains(rough), 1 - level, nonzero / 2)
     tail = jnp.clip(jnp.minimum(tail, 0.999 * nonzero), 1e-15, 1)
@@ -52,9 +87,15 @@ def choose_grid(
     s = jnp.asarray(_ARGUMENTS) / size
     # Rare gains set the lower bound on a scale of their own, however small the quantile.
     deepest = jnp.maximum(-rough.lowest.min(), size)
-    lower = lower_bound(total, rough, jnp.concatenate([s, _GAIN_ARGUMENTS / deepest]))
+    below = _lower_bound(rough, jnp.concatenate([s, _GAIN_ARGUMENTS / deepest]))
+    above = _upper_bound(rough, s, large, tail)
+    lower, bound = (
+        _evaluate(total, below, above)
+        if usual is total
+        else _evaluate(total, below) + _evaluate(usual, above)
+    )
     share = jnp.where(jnp.isnan(upper), BOUND_SHARE, TOTAL_SHARE)
-    upper = jnp.where(jnp.isnan(upper), _upper_bound(usual, rough, s, large, tail), upper)
+    upper = jnp.where(jnp.isnan(upper), bound, upper)
     width = jnp.where(upper > lower, upper - lower, size)
     step = width / (share * points - _MARGIN)
     snaps = span >= step
@@ -77,18 +118,18 @@ def _rough_size(rough: Sketch, counts: Array, tail: Array) -> tuple[Array, Array
     return large, large + jnp.sum(rates * jnp.minimum(sizes, large))
 
 
-def _upper_bound(total: Total, rough: Sketch, s: Array, large: Array, tail: Array) -> Array:
+def _upper_bound(rough: Sketch, s: Array, large: Array, tail: Array) -> _Bound:
     origins = jnp.minimum(rough.lowest, large)[:, None, None]
     exponents = s[:, None] * (rough.values[:, None, :] - origins)
-    growth = rough.weights[:, None, :] * jnp.exp(jnp.minimum(exponents, max(_CUT_OFFS)))
-    beyond = [jnp.sum(jnp.where(exponents > c, rough.weights[:, None, :], 0), axis=-1) for c in _CUT_OFFS]
-    within = [jnp.log(jnp.sum(jnp.where(exponents > c, 0, growth), axis=-1)) for c in _CUT_OFFS]
-    columns = [jnp.log1p(-jnp.minimum(part, 1)) for part in beyond] + [
-        part + s * origins[..., 0] for part in within
-    ]
-    logs = jnp.maximum(jnp.concatenate(columns, axis=1), -1e30)
-    none_beyond, log_growth = total.log_transform(logs, jnp.full(logs.shape[1], RULED_OUT)).reshape(
-        2, -1, len(s)
-    )
-    bounds = (log_growth - jnp.log(tail + jnp.expm1(none_beyond))) / s
-    return jnp.min(jnp.where(jnp.isnan(bounds), jnp.inf, bounds))
+    weights = jnp.broadcast_to(rough.weights[:, None, :], exponents.shape)
+    growth = weights * jnp.exp(jnp.minimum(exponents, max(_CUT_OFFS)))
+    beyond = jnp.stack([jnp.sum(jnp.where(exponents > c, weights, 0), axis=-1) for c in _CUT_OFFS], axis=1)
+    within = jnp.stack([jnp.sum(jnp.where(exponents > c, 0, growth), axis=-1) for c in _CUT_OFFS], axis=1)
+    logs = jnp.concatenate([jnp.log1p(-jnp.minimum(beyond, 1)), jnp.log(within) + s * origins], axis=1)
+
+    def read(values: Array) -> Array:
+        none_beyond, log_growth = values.reshape(2, -1, len(s))
+        bounds = (log_growth - jnp.log(tail + jnp.expm1(none_beyond))) / s
+        return jnp.min(jnp.where(jnp.isnan(bounds), jnp.inf, bounds))
+
+    return _Bound(jnp.maximum(logs, -1e30).reshape(len(logs), -1), RULED_OUT, read)

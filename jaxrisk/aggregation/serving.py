@@ -14,6 +14,7 @@ from jaxrisk.numerics.pytree import eager, held_fixed, is_traced
 
 Source = Total | Hybrid
 
+DEFAULT_LEVELS = np.array([0.5, 0.9, 0.99, 0.999, 0.9999])
 _ABOVE = np.array([0.0, 0.0, 0.0, -1.0])
 _DENSITY = np.array([1.0, 0.0, 0.0, 0.0])
 
@@ -30,11 +31,22 @@ def sizes_for(source: Source, sizes: tuple[int, ...]) -> tuple[int, ...]:
     )
 
 
+def traced_size(source: Source, sizes: tuple[int, ...], scales: int) -> int:
+    """The size for a call that cannot try several."""
+    return sizes[0] if len(sizes) == 1 else solver.traced_points(total_of(held_fixed(source)), scales)
+
+
+def for_anchors(source: Source, named: Any, rtol: float, sizes: tuple[int, ...]) -> tuple[Source, Scale]:
+    """The scales that a density keeps. The largest size is only for levels that someone has named."""
+    if named is None:
+        return for_levels(source, DEFAULT_LEVELS, rtol, sizes[:3])
+    return for_levels(source, named, rtol, sizes)
+
+
 def for_levels(source: Source, levels: Any, rtol: float, sizes: tuple[int, ...]) -> tuple[Source, Scale]:
     """A scale for each level. A traced call cannot try several sizes, so it chooses its own."""
-    known = eager((source, levels))
-    if known is None and len(sizes) > 1:
-        sizes = (solver.traced_points(total_of(held_fixed(source)), len(levels)),)
+    if eager((source, levels)) is None:
+        sizes = (traced_size(source, sizes, len(levels)),)
     if isinstance(source, Hybrid):
         fixed = held_fixed(levels)
 
@@ -53,8 +65,8 @@ def _scales(total: Total, levels: Any, rtol: float, sizes: tuple[int, ...]) -> S
     known = eager((total, levels))
     if known is None:
         return solver.solve(total, solver.first_plan(levels, sizes[0]))
-    plan, scales = solver.refine(known[0], np.asarray(known[1]), rtol, sizes)
-    return solver.solve(total, plan) if is_traced(total) else scales
+    plan, found = solver.refine(known[0], np.asarray(known[1]), rtol, sizes)
+    return solver.solve(total, plan) if is_traced(total) else found.scales
 
 
 def for_totals(source: Source, kind: str, totals: Array | np.ndarray, rtol: float, points: int) -> Scale:

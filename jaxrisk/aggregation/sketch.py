@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxrisk.aggregation.total import Total
 from jaxrisk.distributions.base import Severity
+from jaxrisk.numerics.programs import map_stack
 
 _PIECES = 3  # Between two knots of a heavy tail, the loss may grow fifty-fold.
 _NEGLIGIBLE = 1e-30
@@ -26,21 +27,21 @@ class Sketch(NamedTuple):
         """The least value of each row."""
         return jnp.min(jnp.where(self.weights > _NEGLIGIBLE, self.starts, jnp.inf), axis=1)
 
-    def log_expectation(self, exponents: Array | float, kept: Array | bool = True) -> Array:
-        """log E[exp(exponent), and kept], by row and column, from arrays by row, column and node."""
-        weights = self.weights[:, None, :]
-        exponents = jnp.where(kept & (weights > 0), exponents, -1e30)
-        top = exponents.max(axis=-1, keepdims=True)
-        return top[..., 0] + jnp.log(jnp.sum(weights * jnp.exp(exponents - top), axis=-1))
+    def log_transform(self, s: Array) -> Array:
+        """log E[exp(-s X)] by row and by real, positive argument."""
+        least = jnp.min(jnp.where(self.weights > 0, self.values, jnp.inf), axis=1, keepdims=True)
+        terms = self.weights[:, None] * jnp.exp(-s[:, None] * jnp.maximum(self.values - least, 0)[:, None])
+        return jnp.log(terms.sum(axis=-1)) - s * least
 
 
 def sketch(total: Total) -> Sketch:
     """The sketches of all rows, padded to one length."""
-    parts = [jax.vmap(_nodes)(batch) for batch in jax.lax.stop_gradient(total.severities)]
+    parts = [map_stack(_nodes, batch) for batch in jax.lax.stop_gradient(total.severities)]
     length = max(part.shape[-1] for part in parts)
     padded = [jnp.pad(part, ((0, 0), (0, 0), (0, length - part.shape[-1]))) for part in parts]
     values, weights, starts = jnp.concatenate(padded).swapaxes(0, 1)
-    values, starts = (jnp.where(total.active_rows()[:, None], part, 0) for part in (values, starts))
+    active = total.active_rows()[:, None]
+    values, starts = (jnp.where(active, part, 0) for part in (values, starts))
     return Sketch(values, weights / weights.sum(axis=1, keepdims=True), starts)
 
 
@@ -55,15 +56,29 @@ def _nodes(severity: Severity) -> Array:
 
 def _continuous_nodes(severity: Severity, knots: Array) -> Array:
     """Each piece's probability, at its mean by Simpson's rule: a count of a million multiplies any bias."""
+    points = _simpson_points(knots)
+    return _weighed(points, severity._continuous_survival(points))
+
+
+# These two are traced once for all families.
+
+
+@jax.jit
+def _simpson_points(knots: Array) -> Array:
+    """The edges of the pieces, and then their middles."""
     low, high = knots[:-1, None] - knots[0], knots[1:, None] - knots[0]
     share = np.arange(_PIECES) / _PIECES
     geometric = low * (high / jnp.where(low > 0, low, 1)) ** share
     edges = knots[0] + jnp.where(low > 1e-9 * high, geometric, low + (high - low) * share)
     edges = jnp.minimum(jnp.append(edges, knots[-1]), 1e150)
-    widths = jnp.diff(edges)
-    survival = severity._continuous_survival(jnp.concatenate([edges, edges[:-1] + widths / 2]))
-    left, right, middle = survival[: len(widths)], survival[1 : len(edges)], survival[len(edges) :]
+    return jnp.concatenate([edges, edges[:-1] + jnp.diff(edges) / 2])
+
+
+@jax.jit
+def _weighed(points: Array, survival: Array) -> Array:
+    count = len(points) // 2
+    left, right, middle = survival[:count], survival[1 : count + 1], survival[count + 1 :]
     weights = jnp.maximum(left - right, 0)
     position = 1 / 6 + 2 / 3 * (middle - right) / jnp.where(weights > 0, weights, 1)
-    values = edges[:-1] + widths * jnp.clip(position, 1 / 6, 5 / 6)
-    return jnp.stack([values, weights, edges[:-1]])
+    values = points[:count] + jnp.diff(points[: count + 1]) * jnp.clip(position, 1 / 6, 5 / 6)
+    return jnp.stack([values, weights, points[:count]])

@@ -1,7 +1,9 @@
 """Putting a total on grids, and moving and enlarging those until they are good enough."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -11,6 +13,7 @@ from jaxrisk.aggregation.grid import Grid
 from jaxrisk.aggregation.inversion import Scale, invert
 from jaxrisk.aggregation.network import MOST_ENTRIES, check_width
 from jaxrisk.aggregation.total import Total
+from jaxrisk.numerics.programs import Program, compiles_quickly, rehearse, runs_now
 from jaxrisk.numerics.pytree import held_fixed
 
 # Each size is compiled apart, so there are few.
@@ -26,18 +29,65 @@ class Plan(NamedTuple):
     points: int
 
 
+class Solved(NamedTuple):
+    """A stack of scales, and from each the figures at its level."""
+
+    scales: Scale
+    tails: measures.Tail
+
+
 def solve(total: Total, plan: Plan) -> Scale:
     """A scale for each level of the plan, which reaches that level's `upper` instead unless it is NaN."""
-    check_width(total.widest_table(), len(plan.levels) * plan.points // 2)
-    frames = chosen_frames(*held_fixed((total, plan.levels, plan.uppers)), np.float64(plan.points))
-    return invert(total, frames, plan.points)
+    return _by_grid(_on_chosen, total, (plan.levels, plan.uppers), plan.points)
 
 
 def solve_on(total: Total, grid: Grid) -> Scale:
     """The total on a given grid."""
-    check_width(total.widest_table(), len(grid.step) * grid.points // 2)
-    frames = given_frames(*held_fixed((total, grid.start, grid.step)), np.float64(grid.points))
-    return invert(total, frames, grid.points)
+    return _by_grid(_on_given, total, (grid.start, grid.step), grid.points)
+
+
+def tails_on(total: Total, start: Any, step: Any, points: int, level: np.ndarray) -> measures.Tail:
+    """The figures at one level from one given grid."""
+    return _by_grid(_whole_if_small(_tails_on_given, total), total, (start, step, level), points)
+
+
+def _on_chosen(total: Total, levels: Array, uppers: Array, points: int) -> Scale:
+    return invert(total, chosen_frames(*held_fixed((total, levels, uppers)), np.float64(points)), points)
+
+
+def _on_given(total: Total, starts: Array, steps: Array, points: int) -> Scale:
+    return invert(total, given_frames(*held_fixed((total, starts, steps)), np.float64(points)), points)
+
+
+def solved_level(total: Total, level: Any, upper: Any, points: int) -> Solved:
+    """One grid and its figures, by programs alone, so that it can be rehearsed."""
+    scales = _on_chosen(total, level, upper, points)
+    return Solved(scales, measures.tails(scales, level))
+
+
+def _tails_on_given(total: Total, start: Array, step: Array, level: Array, points: int) -> measures.Tail:
+    return measures.tails(_on_given(total, start, step, points), level)
+
+
+_WHOLE = {solved_level: Program(solved_level, (3,)), _tails_on_given: Program(_tails_on_given, (4,))}
+
+
+def _whole_if_small(function: Callable[..., Any], total: Total) -> Callable[..., Any]:
+    """For a lone severity, passing from one program to the next would take as long as the work."""
+    return _WHOLE[function] if total.rows == 1 and not compiles_quickly() else function
+
+
+def _by_grid(function: Callable[..., Any], total: Total, stacks: tuple[Any, ...], points: int) -> Any:
+    """Outside transformations the grids go one at a time, so that one program serves any number."""
+    count = len(stacks[0]) if runs_now((total, stacks)) else 0
+    check_width(total.widest_table(), (1 if count else len(stacks[0])) * points // 2)
+    if not count:
+        return function(total, *stacks, points)
+    rows = [tuple(np.asarray(stack)[at : at + 1] for stack in stacks) for at in range(count)]
+    if not isinstance(function, Program):
+        rehearse(function, (total, *rows[0]), points)
+    found = [function(total, *row, points) for row in rows]
+    return found[0] if count == 1 else jax.tree.map(lambda *parts: np.concatenate(parts), *found)
 
 
 def traced_points(total: Total, scales: int) -> int:
@@ -56,21 +106,21 @@ def affordable(total: Total, sizes: tuple[int, ...], scales: int) -> tuple[int, 
     return sizes[:1] + tuple(size for size in sizes[1:] if entries * size <= 2 * MOST_ENTRIES)
 
 
-def refine(total: Total, levels: np.ndarray, rtol: float, sizes: tuple[int, ...]) -> tuple[Plan, Scale]:
+def refine(total: Total, levels: np.ndarray, rtol: float, sizes: tuple[int, ...]) -> tuple[Plan, Solved]:
     """Move and enlarge the grids until every level is served to `rtol`, or return the best that was found."""
     larger = list(affordable(total, sizes, len(levels)))
     plan = first_plan(levels, larger.pop(0))
-    best: tuple[float, Plan, Scale] | None = None
+    best: tuple[float, Plan, Solved] | None = None
     moves_left = _MOST_MOVES
     while True:
-        scales = solve(total, plan)
-        errors, uppers = map(np.asarray, measures.tails(scales, levels)[2:])
+        found = _by_grid(_whole_if_small(solved_level, total), total, plan[:2], plan.points)
+        errors = np.asarray(found.tails.error)
+        if errors.max() <= rtol:
+            return plan, found
         badness = np.log(np.clip(errors, rtol, 1e3)).sum()
         if best is None or badness < best[0] - 0.1:
-            best = badness, plan, scales
-        if errors.max() <= rtol:
-            return plan, scales
-        start, step = np.asarray(scales.start), np.asarray(scales.step)
+            best = badness, plan, found
+        uppers, start, step = map(np.asarray, (found.tails.upper, found.scales.start, found.scales.step))
         share = (uppers - start) / (plan.points * step)
         # Late in the grid round-off is large, and early in it the steps are too coarse.
         moves = (errors > rtol) & ~((share > 0.1) & (share < 0.3))

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxrisk.aggregation.elimination import from_logs, from_probabilities, variable_elimination
 from jaxrisk.distributions.base import Severity
+from jaxrisk.numerics.programs import map_stack, program
 from jaxrisk.numerics.pytree import Node
 
 T = TypeVar("T")
@@ -60,9 +61,10 @@ class Total(Node):
 
     def by_row(self, function: Callable[[Severity], T]) -> T:
         """The function of each severity, stacked."""
-        parts = [jax.vmap(function)(batch) for batch in self.severities]
+        parts = [map_stack(function, batch) for batch in self.severities]
         return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts)
 
+    @program()
     def expected_counts(self) -> Array:
         """The expected number of losses of each row: the transform's slope where all logs are 0."""
         return jax.grad(lambda logs: self.log_transform(logs)[0])(jnp.zeros((self.rows, 1)))[:, 0]

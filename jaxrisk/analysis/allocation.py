@@ -2,20 +2,29 @@
 
 import warnings
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxrisk.aggregation import Density, moments, solver
+from jaxrisk.aggregation.alone import cells_alone
 from jaxrisk.aggregation.arguments import check_levels
 from jaxrisk.aggregation.entry import density_of, prepare
-from jaxrisk.aggregation.observing import observe
+from jaxrisk.aggregation.network import Network
+from jaxrisk.aggregation.observing import Observed, at_and_above, first_observation
 from jaxrisk.aggregation.serving import Source
 from jaxrisk.aggregation.verdicts import WORST_ERROR, spoil, traced_tolerance
 from jaxrisk.errors import AccuracyWarning, NumericalError
 from jaxrisk.model import Model, as_portfolio
-from jaxrisk.numerics.pytree import Node, concrete, is_traced
+from jaxrisk.numerics.programs import program, rehearse
+from jaxrisk.numerics.pytree import Node, concrete, eager, is_traced
+
+# Up to this many cells, one alone runs on the programs of the whole, which costs less than compiling others.
+_MOST_SHARED = 24
 
 
 class CellFigures(Node):
@@ -30,59 +39,89 @@ class CellFigures(Node):
 def allocate(
     model: Model,
     level: float,
+    quantile: Any,
     *,
     given: Mapping[str, Any] | None = None,
     do: Mapping[str, Any] | None = None,
     rtol: float = 1e-6,
 ) -> OrderedDict[str, CellFigures]:
-    """The figures of each cell. One that cannot be resolved is NaN, with a warning."""
+    """The figures of each cell, given the total's quantile. One that cannot be resolved is NaN, with a warning."""
     portfolio, levels = as_portfolio(model), check_levels(level, "level").reshape(1)
     source, valid = prepare(portfolio, given, do)
-    total = density_of(source, valid, levels=levels, rtol=rtol)
-    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # The caller has had this one.
-        whole = total.value_at_risk(level), total.expected_shortfall(level)
-    if len(portfolio.cells) == 1:
-        columns = [jnp.array([figure]) for figure in whole + whole]
-    else:
-        alone = [_alone(source.alone(i), valid, levels, rtol, name) for i, name in enumerate(portfolio.cells)]
-        columns = [*jnp.array(alone).T, *_contributions(source, valid, whole[0], levels[0], rtol)]
-    rows = jnp.stack(columns, axis=1)
+    contributions = _contributions(source, valid, np.ones(1) * quantile, levels, rtol)
+    columns = [*_standing_alone(source, valid, levels, rtol, list(portfolio.cells)), *contributions]
+    rows = (jnp if is_traced(columns) else np).stack(columns, axis=1)
     figures = rows if is_traced(rows) else rows.tolist()
     return OrderedDict((name, CellFigures(*row)) for name, row in zip(portfolio.cells, figures, strict=True))
 
 
+def rehearse_capital(total: Density, allocation: bool) -> None:
+    """Compile side by side the programs that the figures of this density begin with."""
+    if isinstance(total._source, Network) and total._source.rows > 1:
+        rehearse(_first_steps, (total._source, np.array([0.5])), allocation and len(total._source.active) > 1)
+
+
+def _first_steps(network: Network, level: np.ndarray, allocation: bool) -> None:
+    solver.solved_level(network, level, level, solver.SIZES[0])
+    if allocation:
+        found = first_observation(network, level, solver.SIZES[0])
+        _blend(found, found, level)
+    moments.variance(network)
+    moments.mean(network)
+
+
+def _standing_alone(source: Source, valid: Any, levels: Any, rtol: float, names: list[str]) -> Any:
+    """Each cell's value at risk, and then each one's expected shortfall."""
+    if eager((source, levels)) is None:
+        return jax.lax.map(
+            lambda cell: _alone(source.alone(cell), valid, levels, rtol, ""), np.arange(len(names))
+        )
+    if len(names) > _MOST_SHARED and isinstance(source, Network) and not is_traced(source):
+        cells: Sequence[Source] = cells_alone(source)
+    else:
+        cells = [source.alone(cell) for cell in range(len(names))]
+    figures = [_alone(cell, valid, levels, rtol, name) for cell, name in zip(cells, names, strict=True)]
+    return (jnp if is_traced(figures) else np).array(figures).T
+
+
 def _alone(source: Source, valid: Any, levels: Any, rtol: float, name: str) -> tuple[Any, Any]:
     total = density_of(source, valid, levels=levels, rtol=rtol)
-    _warn(total.relative_error(levels[0]), rtol, f"the figures of the cell {name!r} alone")
+    level = levels[0]
+    _warn(total.relative_error(level), rtol, f"the figures of the cell {name!r} alone")
     try:
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-            return total.value_at_risk(levels[0]), total.expected_shortfall(levels[0])
+            return total.value_at_risk(level), total.expected_shortfall(level)
     except NumericalError:
         return np.nan, np.nan
 
 
 def _contributions(source: Source, valid: Any, quantile: Any, level: Any, rtol: float) -> tuple[Any, Any]:
-    """With v the quantile, a cell's contributions are E[X | total = v] and
+    at, above = at_and_above(source, quantile, rtol)
+    shortfall, error = _blend(at, above, level)
+    _warn(error, rtol, "the cells' contributions")
+    known = concrete(error)
+    sound = valid & (error <= traced_tolerance(rtol) if known is None else float(known) <= WORST_ERROR)
+    return spoil(at.losses.mean, sound, source), spoil(shortfall, sound, source)
+
+
+@program()
+def _blend(at: Observed, above: Observed, levels: Array) -> tuple[Array, Array]:
+    """With v the quantile, a cell's contribution to it is E[X | total = v], and to the shortfall
 
     (E[X; total > v] + E[X | total = v] * (P(total <= v) - level)) / (1 - level)
     """
-    _, at = observe(source, "total", quantile.reshape(1), (), rtol)
-    # The last column is the prior unless the quantile is the atom at 0, so `above` has a sweep of its own.
-    _, above = observe(source, "above", quantile.reshape(1), (), rtol)
+    level = levels[0]
     share = above.probability / (1 - level)
     # Nothing may lie above a quantile at the greatest total, and then no mean there is needed.
     empty = jnp.abs(share) < 1e-9 + above.weights.round_off(above.parts.sweep.whole) / (1 - level)
     beyond = jnp.where(above.parts.unbounded[:, 0], jnp.inf, share * above.losses.mean)
     shortfall = jnp.where(empty, at.losses.mean, beyond + (1 - share) * at.losses.mean)
-    error = jnp.maximum(at.trial.error, jnp.where(empty, 0, above.trial.error))
-    _warn(error, rtol, "the cells' contributions")
-    sound = valid & (error <= (traced_tolerance(rtol) if concrete(error) is None else WORST_ERROR))
-    return spoil(at.losses.mean, sound, source), spoil(shortfall, sound, source)
+    return shortfall, jnp.maximum(at.trial.error, jnp.where(empty, 0, above.trial.error))
 
 
 def _warn(error: Any, rtol: float, figures: str) -> None:
     known = concrete(error)
-    if known is not None and not known <= rtol:
+    if known is not None and not (known := float(known)) <= rtol:
         outcome = (
             f"may have a relative error of {known:.1e}" if known <= WORST_ERROR else "cannot be resolved"
         )

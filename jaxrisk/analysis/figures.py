@@ -13,7 +13,7 @@ import numpy as np
 from jaxrisk.aggregation import aggregate
 from jaxrisk.aggregation.arguments import check_levels, check_rtol
 from jaxrisk.analysis import checks
-from jaxrisk.analysis.allocation import CellFigures, allocate
+from jaxrisk.analysis.allocation import CellFigures, allocate, rehearse_capital
 from jaxrisk.analysis.results import Benefit, Capital, LevelFigures
 from jaxrisk.errors import AccuracyWarning, InputError, NumericalError, suggest
 from jaxrisk.model import Model, Portfolio, as_portfolio
@@ -76,6 +76,7 @@ def capital(
         return checks.on_lattices(portfolio, plain, given, do, rtol, method)
 
     total = aggregate(portfolio, levels=asked, rtol=rtol, given=given, do=do)
+    rehearse_capital(total, allocation)
     figures = tuple(
         LevelFigures(
             _plain(level),
@@ -97,7 +98,7 @@ def _allocated(whole: LevelFigures, portfolio: Portfolio, **options: Any) -> Lev
         cells = OrderedDict.fromkeys(portfolio.cells, CellFigures(value, shortfall, value, shortfall))
         return dataclasses.replace(whole, cells=cells, diversification_benefit=Benefit(0.0, 0.0))
     try:
-        cells = allocate(portfolio, whole.level, **options)
+        cells = allocate(portfolio, whole.level, value, **options)
     except (InputError, NumericalError) as error:
         message = f"There is no allocation to cells at the level {whole.level}. {error}"
         warnings.warn(message, AccuracyWarning, stacklevel=4)

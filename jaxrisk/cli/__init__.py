@@ -19,8 +19,8 @@ from jaxrisk.cli import (
     sensitivity,
     stress,
 )
-from jaxrisk.cli.compiling import prefer_quick_compiles
 from jaxrisk.cli.output import guarded
+from jaxrisk.numerics.programs import prefer_quick_compiles
 
 # Plain help and usage errors: they quote the user's words, which must not be read as markup.
 app = typer.Typer(

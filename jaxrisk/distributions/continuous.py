@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrisk.distributions.base import Severity
@@ -11,6 +12,7 @@ from jaxrisk.distributions.parts import Parts, Piece
 from jaxrisk.distributions.window import SCORES, Tails, Term, Window, snap
 from jaxrisk.numerics.elementary import at_least, at_most, log_complement
 from jaxrisk.numerics.logspace import LOG_ZERO
+from jaxrisk.numerics.normal import constant_log_tails
 
 # Below exp(this), 1 - exp(-h) and log(1 + h) are both h to round-off.
 LOG_NEGLIGIBLE = -37.0
@@ -49,6 +51,10 @@ class Continuous(Severity):
     def _invert(self, log_cdf: Array, log_survival: Array) -> Array:
         """The x that has these tails."""
         raise NotImplementedError
+
+    def _at_scores(self, scores: np.ndarray) -> Array:
+        """The quantiles at these normal scores."""
+        return self._invert(*constant_log_tails(scores))
 
     def _inner_log_stop_loss(self, x: Array) -> Array:
         """Any finite value will do where there is no mean."""

@@ -10,7 +10,7 @@ from jaxrisk.distributions.base import Parameter, attribute
 from jaxrisk.distributions.counting import Counting, whole_number
 from jaxrisk.numerics import logspace, poisson
 from jaxrisk.numerics.constraints import NON_NEGATIVE, PROBABILITY
-from jaxrisk.numerics.elementary import at_most, log1p_ratio, log_complement, log_ratio
+from jaxrisk.numerics.elementary import at_most, log1p_ratio, log_complement, log_ratio, scaled_log1p
 from jaxrisk.numerics.gamma import log_beta_tails, log_gamma_tails, stirling_remainder
 from jaxrisk.numerics.logspace import LOG_ZERO
 from jaxrisk.numerics.normal import LOG_ROOT_TWO_PI
@@ -113,7 +113,7 @@ class NegativeBinomial(Counting):
         at_modulus = _growth(self.mean, log_z.real)
         diverges = (self.dispersion * at_modulus >= 1) | (at_modulus > -LOG_ZERO)
         growth = _growth(self.mean, jnp.where(diverges, 0, log_z))
-        return jnp.where(diverges, -LOG_ZERO, growth * log1p_ratio(-self.dispersion * growth))
+        return jnp.where(diverges, -LOG_ZERO, -scaled_log1p(self.dispersion, -growth))
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         first, second = jax.random.split(key)

@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrisk.distributions.base import Computed, Parameter, attribute
@@ -44,7 +45,10 @@ class Normal(Continuous):
         return normal.log_stop_loss((x - self.mean) / self.sd) + jnp.log(self.sd)
 
     def _invert(self, log_cdf: Array, log_survival: Array) -> Array:
-        return self.mean + self.sd * normal.score(log_cdf, log_survival)
+        return self._at_scores(normal.score(log_cdf, log_survival))
+
+    def _at_scores(self, scores: np.ndarray | Array) -> Array:
+        return self.mean + self.sd * jnp.asarray(scores)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.mean + self.sd * jax.random.normal(key, shape)
@@ -90,7 +94,10 @@ class LogNormal(Continuous):
         return self.mu + self.sigma**2 / 2 + normal.log_mills_drop(self._score(x) - self.sigma, self.sigma)
 
     def _invert(self, log_cdf: Array, log_survival: Array) -> Array:
-        return jnp.exp(self.mu + self.sigma * normal.score(log_cdf, log_survival))
+        return self._at_scores(normal.score(log_cdf, log_survival))
+
+    def _at_scores(self, scores: np.ndarray | Array) -> Array:
+        return jnp.exp(self.mu + self.sigma * scores)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return jnp.exp(self.mu + self.sigma * jax.random.normal(key, shape))

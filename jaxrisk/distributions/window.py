@@ -118,7 +118,11 @@ class Window(NamedTuple):
     def quantiles_at(self, scores: np.ndarray) -> Array:
         """The quantiles at these normal scores, free of derivatives."""
         frozen: Window = stop_gradient(self)
-        return frozen.invert(*normal.constant_log_tails(scores))
+        return (
+            frozen.base._at_scores(scores)
+            if self.is_whole
+            else frozen.invert(*normal.constant_log_tails(scores))
+        )
 
     def knots(self) -> Array:
         """See `Severity._knots`."""

@@ -1,11 +1,14 @@
 """Elementary functions whose values and derivatives survive their removable limits and edges."""
 
+import functools
 from collections.abc import Sequence
 from math import factorial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from jaxrisk.numerics import logspace
 from jaxrisk.numerics.logspace import LOG_ZERO
@@ -29,6 +32,22 @@ def log1p_ratio(u: Array) -> Array:
     far = jnp.where(small, 1, u)
     series = polynomial([(-1) ** i / (i + 1) for i in range(13)], jnp.where(small, u, 0))
     return jnp.where(small, series, logspace.log1p(far) / far)
+
+
+@jax.custom_jvp
+def scaled_log1p(scale: Array, u: Array) -> Array:
+    """log(1 + scale u) / scale for a real scale from 0 up. Only derivatives in the scale need a series."""
+    scale = jnp.maximum(scale, 1e-60)
+    return logspace.log1p(scale * u) * (1 / scale)
+
+
+@functools.partial(scaled_log1p.defjvp, symbolic_zeros=True)
+def _scaled_log1p_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    (scale, u), (d_scale, du) = primals, tangents
+    changes = [] if isinstance(du, SymbolicZero) else [logspace.guarded_ratio(du, 1 + scale * u)]
+    if not isinstance(d_scale, SymbolicZero):
+        changes.append(u * jax.jvp(log1p_ratio, (scale * u,), (d_scale * u,))[1])
+    return scaled_log1p(scale, u), functools.reduce(jnp.add, changes)
 
 
 def expm1_ratio(u: Array) -> Array:

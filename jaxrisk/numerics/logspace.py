@@ -25,7 +25,8 @@ def expm1(z: Array) -> Array:
 expm1.defjvps(lambda dz, _, z: dz * jnp.exp(z))
 
 
-def _guarded_ratio(numerator: Array, z: Array) -> Array:
+def guarded_ratio(numerator: Array, z: Array) -> Array:
+    """numerator / z, which is 0 where z all but vanishes."""
     vanishes = jnp.abs(z.real) + jnp.abs(z.imag) < 1e-150
     return jnp.where(vanishes, 0, numerator / jnp.where(vanishes, 1, z))
 
@@ -38,7 +39,7 @@ def log(z: Array) -> Array:
     return jax.lax.complex(jnp.maximum(jnp.log(jnp.abs(z)), LOG_ZERO), jnp.arctan2(z.imag, z.real))
 
 
-log.defjvps(lambda dz, _, z: _guarded_ratio(dz, z))
+log.defjvps(lambda dz, _, z: guarded_ratio(dz, z))
 
 
 @jax.custom_jvp
@@ -51,7 +52,7 @@ def log1p(z: Array) -> Array:
     return jax.lax.complex(jnp.maximum(size, LOG_ZERO), jnp.arctan2(y, 1 + x))
 
 
-log1p.defjvps(lambda dz, _, z: _guarded_ratio(dz, 1 + z))
+log1p.defjvps(lambda dz, _, z: guarded_ratio(dz, 1 + z))
 
 
 def log_mix(weights: Array, logs: Array) -> Array:

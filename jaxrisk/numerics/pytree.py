@@ -100,28 +100,59 @@ def concrete(tree: T) -> T | None:
     return jax.tree.unflatten(structure, leaves)
 
 
+def _alike(trees: Sequence[Any], skipped_axes: int) -> list[list[int]]:
+    groups: dict[Any, list[int]] = {}
+    for position, tree in enumerate(trees):
+        leaves, structure = jax.tree.flatten(tree)
+        shapes = tuple(jnp.shape(leaf)[skipped_axes:] for leaf in leaves)
+        groups.setdefault((structure, shapes), []).append(position)
+    return list(groups.values())
+
+
+def stack_alike(trees: Sequence[T]) -> tuple[list[T], np.ndarray]:
+    """A batch for each structure, and the position among the trees of each member of the batches."""
+    groups = _alike(trees, 0)
+    batches = [
+        jax.tree.map(lambda *leaves: jnp.stack(leaves), *(trees[i] for i in group)) for group in groups
+    ]
+    return batches, np.concatenate(groups)
+
+
 def map_alike(function: Callable[[Any], T], trees: Sequence[Any]) -> T:
     """Apply a function to each tree and stack the results, tracing it once for each structure.
 
     This keeps the size of a compiled program to the number of families, however many cells there are.
     """
-    groups: dict[Any, list[int]] = {}
-    for position, tree in enumerate(trees):
-        leaves, structure = jax.tree.flatten(tree)
-        groups.setdefault((structure, tuple(map(jnp.shape, leaves))), []).append(position)
-    results = [
-        jax.vmap(function)(jax.tree.map(lambda *leaves: jnp.stack(leaves), *(trees[i] for i in group)))
-        for group in groups.values()
-    ]
-    if len(results) == 1:
-        return results[0]
-    order = np.argsort(np.concatenate(list(groups.values())))
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts)[order], *results)
+    return _in_order(function, *stack_alike(trees))
+
+
+def map_batches(function: Callable[[Any], T], batches: Sequence[Any]) -> T:
+    """Likewise for each member of each of these batches."""
+    groups = _alike(batches, 1)
+    ends = np.cumsum([0, *(len(jax.tree.leaves(batch)[0]) for batch in batches)])
+    order = np.concatenate([np.arange(ends[i], ends[i + 1]) for group in groups for i in group])
+    return _in_order(function, [_joined([batches[i] for i in group]) for group in groups], order)
+
+
+def _joined(batches: Sequence[T]) -> T:
+    return batches[0] if len(batches) == 1 else jax.tree.map(lambda *parts: jnp.concatenate(parts), *batches)
+
+
+def _in_order(function: Callable[[Any], T], batches: Sequence[Any], order: np.ndarray) -> T:
+    results = _joined([jax.vmap(function)(batch) for batch in batches])
+    return (
+        results if (np.diff(order) > 0).all() else jax.tree.map(lambda part: part[np.argsort(order)], results)
+    )
 
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is under a JAX transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_jax(array: Any) -> jax.Array:
+    """A JAX array. Unlike `jnp.asarray`, this compiles nothing."""
+    return array if isinstance(array, jax.Array) else jax.device_put(array)
 
 
 def held_fixed(tree: T) -> T:

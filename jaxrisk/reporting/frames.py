@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.aggregation import Density
-from jaxrisk.aggregation.entry import DEFAULT_LEVELS
+from jaxrisk.aggregation.serving import DEFAULT_LEVELS
 from jaxrisk.analysis import Capital, Forecast, Posterior, Sensitivity, Stress
 from jaxrisk.analysis.forecasting import FIGURES
 from jaxrisk.estimation.averaging import Average

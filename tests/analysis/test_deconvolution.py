@@ -10,7 +10,6 @@ from typer.testing import CliRunner
 
 import jaxrisk
 from jaxrisk import Cause, Cell, Conditional, Discrete, Exponential, Poisson, Portfolio, deconvolve
-from jaxrisk.analysis.allocation import allocate
 from jaxrisk.cli import app
 
 pytestmark = pytest.mark.filterwarnings("error::jaxrisk.AccuracyWarning")
@@ -144,7 +143,7 @@ def test_reference_posteriors_on_the_command_line(kind, reference_file, referenc
 
 def test_contributions_add_up_and_equal_the_derivative_in_a_cells_size(reference_file):
     model = jaxrisk.load_model(reference_file("three_cell_bank"))
-    cells = allocate(model, 0.999)
+    cells = jaxrisk.capital(model).levels[0].cells
     assert sum(cell.value_at_risk_contribution for cell in cells.values()) == pytest.approx(
         41308085.1, rel=1e-7
     )
@@ -158,6 +157,6 @@ def test_contributions_add_up_and_equal_the_derivative_in_a_cells_size(reference
 
 
 def test_a_cell_alone_is_its_own_model():
-    quantile = allocate(two_cells(), 0.99)["two"].value_at_risk
+    quantile = jaxrisk.capital(two_cells(), 0.99).levels[0].cells["two"].value_at_risk
     weights = JOINT.sum(0) @ stats.poisson.pmf(COUNTS, np.array([[1.0], [4.0]]))
     assert weights @ survival(quantile) == pytest.approx(0.01, rel=1e-6)

@@ -146,5 +146,5 @@ def _survey(network: Network) -> tuple[_Outline, Array, Array, Array]:
 def _gains_bound(network: Network, largest: Array) -> Array:
     """An amount that all the gains of a period together do not exceed, by Chernoff's bound."""
     rough, s = sketch(network), jnp.asarray(np.geomspace(1e-4, 1e3, 64)) / largest
-    logs = rough.log_expectation(s[:, None] * jnp.maximum(-rough.starts, 0)[:, None, :])
+    logs = rough._replace(values=jnp.minimum(rough.starts, 0)).log_transform(s)
     return jnp.nanmin((network.log_transform(logs) - np.log(_NEGLIGIBLE)) / s)

@@ -1,0 +1,177 @@
+"""Compiled stages of a computation, and the ways to make a first call of them quick.
+
+Compiling takes a thousand times as long as running. So a computation is cut into programs that several
+others share, each is compiled while the next is traced, and a command keeps them on disk. Under a JAX
+transformation none of this applies, and a program is a plain `jax.jit`.
+"""
+
+import contextvars
+import functools
+import os
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, ClassVar, Protocol, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import jaxlib
+
+from jaxrisk.numerics.pytree import eager, is_traced
+
+T = TypeVar("T")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# XLA refuses an option that it does not know. This one halves the time to compile, at no cost in speed.
+_KNOWN_OPTIONS = {"xla_cpu_use_fusion_emitters": "false"} if jaxlib.__version__.startswith("0.10.") else {}
+_LEVEL = "xla_backend_optimization_level"
+_REMEMBERED = 1024
+
+_rehearsal: contextvars.ContextVar[Callable[[Callable[[], Any]], None] | None] = contextvars.ContextVar(
+    "rehearsal", default=None
+)
+
+
+def prefer_quick_compiles() -> None:
+    """Compile twice as fast, for programs half as fast. Call it before JAX computes anything.
+
+    It is for a process that runs each program once or twice. Flags that the user has set are left alone.
+    """
+    given = os.environ.get("XLA_FLAGS", "")
+    flags = [
+        f"--{name}={value}" for name, value in {_LEVEL: "0", **_KNOWN_OPTIONS}.items() if name not in given
+    ]
+    os.environ["XLA_FLAGS"] = " ".join([given, *flags]).strip()
+
+
+@functools.cache
+def compiles_quickly() -> bool:
+    """Whether this process has given up speed of running for speed of compiling."""
+    return f"{_LEVEL}=0" in os.environ.get("XLA_FLAGS", "")
+
+
+@functools.cache
+def _options() -> dict[str, Any]:
+    if jax.default_backend() != "cpu":
+        return {}
+    wanted: dict[str, Any] = {_LEVEL: 1, **dict.fromkeys(_KNOWN_OPTIONS, False)}
+    return {name: value for name, value in wanted.items() if name not in os.environ.get("XLA_FLAGS", "")}
+
+
+class Store(Protocol):
+    """Compiled programs that outlive the process."""
+
+    def find(self, key: str) -> jax.stages.Compiled | None: ...
+
+    def keep(self, key: str, compiled: jax.stages.Compiled) -> None: ...
+
+
+class Program:
+    """A jitted function, with arguments by position. Those at the positions `static` must have a full repr."""
+
+    store: ClassVar[Store | None] = None
+
+    def __init__(self, function: Callable[..., Any], static: tuple[int, ...] = ()) -> None:
+        functools.update_wrapper(self, function)
+        self._function, self._static = function, static
+        self._nested = jax.jit(function, static_argnums=static)
+
+    @functools.cached_property
+    def _outermost(self) -> Any:
+        # JAX takes compiler options on an outermost jit alone.
+        return jax.jit(self._function, static_argnums=self._static, compiler_options=_options())
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        return self if instance is None else functools.partial(self, instance)
+
+    def __call__(self, *arguments: Any) -> Any:
+        if not runs_now(arguments):
+            return self._nested(*arguments)
+        later, store = _rehearsal.get(), Program.store
+        if store is None and later is None:
+            return self._outermost(*arguments)
+        key = "" if store is None else self._key(arguments)
+        compiled = None if store is None else store.find(key)
+        if compiled is None:
+            lowered = self._outermost.lower(*arguments)
+
+            def finish() -> jax.stages.Compiled:
+                made = lowered.compile()  # This fills the cache that a call of the jit looks in.
+                if store is not None:
+                    store.keep(key, made)
+                return made
+
+            if later is not None:
+                later(finish)
+                return jax.tree.map(_outline, lowered.out_info)
+            compiled = finish()
+        if later is not None:
+            return jax.tree.map(_outline, compiled.out_info)
+        return compiled(*(given for place, given in enumerate(arguments) if place not in self._static))
+
+    def _key(self, arguments: tuple[Any, ...]) -> str:
+        parts: list[Any] = [self._function.__module__, self._function.__qualname__]
+        for place, given in enumerate(arguments):
+            leaves, structure = jax.tree.flatten(given)
+            parts.append(given if place in self._static else (structure, list(map(_outline, leaves))))
+        return repr(parts)
+
+
+def program(*static: int) -> Callable[[Function], Function]:
+    """A decorator that makes a `Program`, with the arguments at these positions static."""
+    return lambda function: cast(Function, Program(function, static))
+
+
+def runs_now(arguments: Any) -> bool:
+    """Whether a call with these arguments is outside every JAX transformation."""
+    return not is_traced(arguments) and eager(()) is not None
+
+
+def _outline(leaf: Any) -> jax.ShapeDtypeStruct:
+    kind = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+
+_rehearsed: set[Hashable] = set()
+
+
+def rehearse(function: Callable[..., Any], arguments: Any, *settings: Hashable) -> None:
+    """Compile the programs of `function(*arguments, *settings)` on other cores, each while the next is traced.
+
+    In a rehearsal programs give shapes without values, so the function may only hand results from one to
+    the next. It is done once for each structure of the arguments, and changes no result.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    key = function, structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves), settings
+    if key in _rehearsed or _rehearsal.get() is not None or not runs_now(leaves):
+        return
+    if len(_rehearsed) > _REMEMBERED:
+        _rehearsed.clear()
+    _rehearsed.add(key)
+    started: list[Future[Any]] = []
+    pool = ThreadPoolExecutor(min(4, os.cpu_count() or 1))
+    token = _rehearsal.set(lambda finish: started.append(pool.submit(finish)))
+    try:
+        function(*arguments, *settings)
+        for future in started:
+            future.result()
+    finally:
+        _rehearsal.reset(token)
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def when(needed: Any, function: Callable[..., T], arguments: tuple[Any, ...], otherwise: T) -> T:
+    """The function's result if it is needed. Outside `jit` it is compiled only then."""
+    if _rehearsal.get() is not None and isinstance(needed, jax.ShapeDtypeStruct):
+        return otherwise
+    known = eager(needed)
+    if known is None:
+        return jax.lax.cond(needed, lambda: function(*arguments), lambda: otherwise)
+    return function(*arguments) if known else otherwise
+
+
+def map_stack(function: Callable[..., T], *stacks: Any) -> T:
+    """`jax.vmap`, which a stack of one does without, since that is much quicker to trace."""
+    if len(jax.tree.leaves(stacks)[0]) != 1:
+        return jax.vmap(function)(*stacks)
+    found = function(*jax.tree.map(lambda stack: jax.lax.squeeze(stack, (0,)), stacks))
+    return jax.tree.map(lambda leaf: jax.lax.expand_dims(jnp.asarray(leaf), (0,)), found)
