@@ -63,7 +63,9 @@ def curves(total: Density, level: float = 0.999) -> Curves:
     median = _quantile(total, 1 - positive / 2, top / 10)
     small = _quantile(total, 1 - 0.99 * positive, median / 10)
     small = min(max(small, median / 1000, top / 1e9), 0.999 * top)
-    right = max(top + 0.1 * (top - lowest), shortfall * 1.02 if shortfall < 2 * top else top)
+    right = max(
+        top + 0.1 * (top - lowest), shortfall + 0.08 * (shortfall - lowest) if shortfall < 2 * top else top
+    )
     logarithmic = lowest >= 0 and top > _WIDEST_LINEAR * median
     if logarithmic:
         edges = np.geomspace(small / 2, max(far, right), POINTS)

@@ -1,13 +1,11 @@
 """`jaxrisk report`, and the `--report` flag of other commands."""
 
-from __future__ import annotations
-
 import dataclasses
 import os
 import shlex
 import sys
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from jaxrisk.analysis.review import Missing, review
 from jaxrisk.cli.capital import Levels
@@ -27,11 +25,11 @@ from jaxrisk.cli.options import (
 from jaxrisk.cli.output import show, tell, warnings_so_far
 from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.presentation import capital_record, capital_report, strict_json
+from jaxrisk.reporting.blocks import Document
+from jaxrisk.reporting.cross_check import cross_check
 from jaxrisk.reporting.entry import read_model, write_page, write_review
+from jaxrisk.reporting.model_page import review_warnings
 from jaxrisk.reporting.origin import Origin, fingerprints
-
-if TYPE_CHECKING:
-    from jaxrisk.reporting.blocks import Document
 
 ReportFile = Annotated[Text, described("--report", "FILE", "Write the diagnostics as one HTML file.")]
 _YEARS_HELP = "The periods to simulate.  [default: 1e6, or fewer if each has many losses]"
@@ -57,8 +55,6 @@ def report(
       jaxrisk report bank.toml --output bank.html
       jaxrisk report bank.toml --output recession.html --do economy=recession
     """
-    from jaxrisk.reporting.model_page import cross_check, review_warnings
-
     check_output(output, [model])
     portfolio, origin = read_model(model)
     observed, imposed = parse_states(portfolio, given, "--given"), parse_states(portfolio, do, "--do")

@@ -2,8 +2,8 @@
 
 import graphlib
 import itertools
-from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 _SWEEPS = 12
 # The room that an edge takes in a layer that it passes through, where a node takes 1.
@@ -13,8 +13,8 @@ _WAYPOINT = 0.3
 class Layout(NamedTuple):
     """Each place is a layer and an offset from its middle. A route runs from a parent to its child."""
 
-    places: dict[Hashable, tuple[int, float]]
-    routes: dict[tuple[Hashable, Hashable], list[tuple[int, float]]]
+    places: dict[Any, tuple[int, float]]
+    routes: dict[tuple[Any, Any], list[tuple[int, float]]]
     layers: int
     breadth: float
 
@@ -22,11 +22,11 @@ class Layout(NamedTuple):
 class _Waypoint(NamedTuple):
     """The edges from one parent share their waypoints, and so run as one line until they part."""
 
-    parent: Hashable
+    parent: Any
     layer: int
 
 
-def lay_out(parents: Mapping[Hashable, Sequence[Hashable]], last: Sequence[Hashable] = ()) -> Layout:
+def lay_out(parents: Mapping[Any, Sequence[Any]], last: Sequence[Any] = ()) -> Layout:
     """Place each node after its parents, and the childless nodes in `last` in a final layer."""
     depth = _depths(parents, last)
     paths = {
@@ -39,7 +39,7 @@ def lay_out(parents: Mapping[Hashable, Sequence[Hashable]], last: Sequence[Hasha
         for parent in parents[child]
     }
     links = list(dict.fromkeys(link for path in paths.values() for link in itertools.pairwise(path)))
-    layers: list[list[Hashable]] = [[] for _ in range(max(depth.values()) + 1)]
+    layers: list[list[Any]] = [[] for _ in range(max(depth.values()) + 1)]
     for node in dict.fromkeys([*parents, *itertools.chain(*links)]):
         layers[node.layer if isinstance(node, _Waypoint) else depth[node]].append(node)
     layers = _untangled(layers, links)
@@ -53,19 +53,19 @@ def lay_out(parents: Mapping[Hashable, Sequence[Hashable]], last: Sequence[Hasha
     )
 
 
-def _depths(parents: Mapping[Hashable, Sequence[Hashable]], last: Sequence[Hashable]) -> dict[Hashable, int]:
-    depth: dict[Hashable, int] = {}
+def _depths(parents: Mapping[Any, Sequence[Any]], last: Sequence[Any]) -> dict[Any, int]:
+    depth: dict[Any, int] = {}
     for node in graphlib.TopologicalSorter(parents).static_order():
         depth[node] = max((depth[parent] + 1 for parent in parents[node]), default=0)
     final = max((at + 1 for node, at in depth.items() if node not in last), default=0)
     return depth | dict.fromkeys(last, final)
 
 
-def _room(node: Hashable) -> float:
+def _room(node: Any) -> float:
     return _WAYPOINT if isinstance(node, _Waypoint) else 1.0
 
 
-def _offsets(layers: list[list[Hashable]]) -> dict[Hashable, float]:
+def _offsets(layers: list[list[Any]]) -> dict[Any, float]:
     offsets = {}
     for layer in layers:
         edge = -sum(map(_room, layer)) / 2
@@ -74,9 +74,9 @@ def _offsets(layers: list[list[Hashable]]) -> dict[Hashable, float]:
     return offsets
 
 
-def _untangled(layers: list[list[Hashable]], links: list[tuple[Hashable, Hashable]]) -> list[list[Hashable]]:
+def _untangled(layers: list[list[Any]], links: list[tuple[Any, Any]]) -> list[list[Any]]:
     """Sort each layer by the mean place of its neighbours, down and up in turn, and keep the best."""
-    neighbours: tuple[dict[Hashable, list[Hashable]], ...] = ({}, {})
+    neighbours: tuple[dict[Any, list[Any]], ...] = ({}, {})
     for parent, child in links:
         neighbours[0].setdefault(child, []).append(parent)
         neighbours[1].setdefault(parent, []).append(child)
@@ -92,9 +92,7 @@ def _untangled(layers: list[list[Hashable]], links: list[tuple[Hashable, Hashabl
     return min(tried)[2]
 
 
-def _crossings(
-    layers: list[list[Hashable]], children: dict[Hashable, list[Hashable]], offsets: dict[Hashable, float]
-) -> int:
+def _crossings(layers: list[list[Any]], children: dict[Any, list[Any]], offsets: dict[Any, float]) -> int:
     count = 0
     for layer in layers:
         ends = [(offsets[node], offsets[child]) for node in layer for child in children.get(node, ())]

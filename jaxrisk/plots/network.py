@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -54,16 +53,16 @@ def plot_network(model: Model, ax: Axes | None = None) -> Axes:
         along, aside = (layer + 0.5) * steps[0] + shift, offset * steps[1]
         return (along, height / 2 - aside) if across else (width / 2 + aside, height - along)
 
-    for (parent, child), route in layout.routes.items():
-        _arrow(ax, route, point, half, steps[0] - 2 * half, arrows[parent, child])
-    for node, place in layout.places.items():
-        kind, name = node  # type: ignore[misc]
+    side = box[1 if across else 0] / steps[1]
+    for edge, route in _with_ports(layout, min(0.7 * side, 40 / steps[1])).items():
+        _arrow(ax, route, point, half, steps[0] - 2 * half, arrows[edge])
+    for (kind, name), place in layout.places.items():
         x, y = point(*place)
-        look = (TINT, INK, min(7, box[1] / 3)) if kind == "cause" else ("white", GREY, 0.01)  # type: ignore[has-type]
+        look = (TINT, INK, min(7, box[1] / 3)) if kind == "cause" else ("white", GREY, 0.01)
         style = f"round,pad=0,rounding_size={look[2]}"
         corner = (x - box[0] / 2, y - box[1] / 2)
         ax.add_patch(FancyBboxPatch(corner, *box, boxstyle=style, fc=look[0], ec=look[1], lw=0.8, zorder=3))
-        _write(ax, x, y, box, name, _about(portfolio, name) if kind == "cause" else "cell")  # type: ignore[has-type]
+        _write(ax, x, y, box, name, _about(portfolio, name) if kind == "cause" else "cell")
     kinds = [kind for kind in _ARROWS if kind in arrows.values()]
     for label, colour, line in map(_ARROWS.__getitem__, kinds):
         ax.plot([], [], color=colour, linestyle=line, linewidth=1, label=label)
@@ -91,13 +90,13 @@ def acts_on(cell: Cell) -> dict[str, tuple[str, ...]]:
     return found
 
 
-def _graph(portfolio: Portfolio) -> tuple[Layout, dict[tuple[Hashable, Hashable], tuple[str, ...]]]:
+def _graph(portfolio: Portfolio) -> tuple[Layout, dict[tuple[Any, Any], tuple[str, ...]]]:
     """A node is a kind and a name, since a cell and a cause may share a name."""
-    into: dict[Hashable, dict[str, tuple[str, ...]]] = {
+    into: dict[Any, dict[str, tuple[str, ...]]] = {
         ("cause", name): dict.fromkeys(all_parents(cause), ("cause",))
         for name, cause in portfolio.causes.items()
     }
-    cells: dict[Hashable, Any] = {("cell", name): acts_on(cell) for name, cell in portfolio.cells.items()}
+    cells: dict[Any, Any] = {("cell", name): acts_on(cell) for name, cell in portfolio.cells.items()}
     if len(cells) > MOST_CELLS and into:
         cells = {}
     into |= cells
@@ -106,6 +105,19 @@ def _graph(portfolio: Portfolio) -> tuple[Layout, dict[tuple[Hashable, Hashable]
         (("cause", name), node): into[node][name] for node in into for name in into[node]
     }
     return lay_out(parents, list(cells)), arrows
+
+
+def _with_ports(layout: Layout, room: float) -> dict[Any, list[tuple[int, float]]]:
+    """The routes, with the arrows into each box spread along its side, so that no head hides another."""
+    routes = {}
+    for child in layout.places:
+        edges = sorted(
+            (edge for edge in layout.routes if edge[1] == child), key=lambda e: layout.routes[e][-2]
+        )
+        for at, edge in enumerate(edges):
+            *before, (layer, offset) = layout.routes[edge]
+            routes[edge] = [*before, (layer, offset + room * ((at + 0.5) / len(edges) - 0.5))]
+    return routes
 
 
 def _about(portfolio: Portfolio, name: str) -> str:

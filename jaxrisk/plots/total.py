@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -39,19 +39,23 @@ def draw_density(found: Curves, ax: Axes | None = None) -> Axes:
         ax.yaxis.set_major_formatter(lambda value, _: f"{value:.3g}".replace("e-0", "e-"))
     ax.fill_between(x, heights, color=TINT, linewidth=0)
     ax.plot(x, heights, color=INK, linewidth=1.4)
-    for name, value, colour, line in (
-        ("Mean", found.mean, GREY, ":"),
-        (f"VaR {percent(found.level)}", found.value_at_risk, ACCENT, "-"),
-        (f"ES {percent(found.level)}", found.expected_shortfall, ACCENT, "--"),
+    # The labels stand on the far sides of their lines, so that close lines cannot put one on another.
+    for name, value, colour, line, side in (
+        ("Mean", found.mean, GREY, ":", 1),
+        (f"VaR {percent(found.level)}", found.value_at_risk, ACCENT, "-", -1),
+        (f"ES {percent(found.level)}", found.expected_shortfall, ACCENT, "--", 1),
     ):
         if edges[0] <= value <= edges[-1]:
-            ax.axvline(value, color=colour, linestyle=line, linewidth=1.2, label=f"{name}: {short(value, 3)}")
-    if found.no_loss >= 5e-4:
-        ax.plot([], [], " ", label=f"No loss, not drawn: {found.no_loss:.1%}")
-    ax.set(xlim=edges[[0, -1]], ylim=(0, None), xlabel="Total loss", title="Density of the total loss")
+            ax.axvline(value, color=colour, linestyle=line, linewidth=1.2)
+            height = 0.98 if name == "Mean" else 0.62
+            look: dict[str, Any] = {"rotation": 90, "va": "top", "ha": "left" if side > 0 else "right"}
+            place: dict[str, Any] = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points"}
+            ax.annotate(
+                f"{name}: {short(value, 3)}", (value, height), (3 * side, 0), size="small", **look, **place
+            )
+    atom = f" (0 with probability {found.no_loss:.1%})" if found.no_loss >= 5e-4 else ""
+    ax.set(xlim=edges[[0, -1]], ylim=(0, None), xlabel=f"Total loss{atom}", title="Density of the total loss")
     amount_ticks(ax.xaxis)
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(edgecolor="none", framealpha=0.9)
     return ax
 
 

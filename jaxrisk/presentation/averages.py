@@ -44,7 +44,7 @@ def scope(result: Average) -> str:
 
 
 def average_report(result: Average, lines: list[int], amounts: np.ndarray | None) -> Report:
-    """The figures. External losses are named by their `lines` in the file, or by position without `amounts`."""
+    """The figures. External losses are named by their `lines` in the file, or by row without `amounts`."""
     parts = average_parts(result, lines, amounts).values()
     return [Text(scope(result), style="bold"), *itertools.chain(*parts)]
 

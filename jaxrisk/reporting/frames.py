@@ -27,6 +27,10 @@ def _ends(name: str, interval: Any) -> Row:
     return {} if interval is None else {f"{name}_lower": interval[0], f"{name}_upper": interval[1]}
 
 
+def _confidence(name: str, interval: Any) -> Row:
+    return _ends(f"{name}_confidence", interval and (interval.lower, interval.upper))
+
+
 def _by_state(**sides: Mapping[str, Mapping[str, float]]) -> Rows:
     first = next(iter(sides.values()))
     rows = (
@@ -50,16 +54,29 @@ def _density(result: Density) -> dict[str, Rows]:
 def _capital(result: Capital) -> dict[str, Rows]:
     levels = (
         _fields(figures, "level", "value_at_risk", "expected_shortfall", "relative_error")
-        | _ends("value_at_risk", figures.value_at_risk_interval)
-        | _ends("expected_shortfall", figures.expected_shortfall_interval)
+        | _ends("value_at_risk_interval", figures.value_at_risk_interval)
+        | _ends("expected_shortfall_interval", figures.expected_shortfall_interval)
+        | _confidence("value_at_risk", figures.value_at_risk_confidence)
+        | _confidence("expected_shortfall", figures.expected_shortfall_confidence)
         for figures in result.levels
+    )
+    shares = (
+        {"level": figures.level, "measure": measure, "path": path, "share": share}
+        for figures in result.levels
+        for measure in ("value_at_risk", "expected_shortfall")
+        if (interval := getattr(figures, f"{measure}_confidence")) is not None
+        for path, share in interval.shares.items()
     )
     cells = (
         {"level": figures.level, "cell": name, **given_fields(cell)}
         for figures in result.levels
         for name, cell in (figures.cells or {}).items()
     )
-    return {"levels": Rows(("level",), levels), "cells": Rows(("level", "cell"), cells)}
+    return {
+        "levels": Rows(("level",), levels),
+        "cells": Rows(("level", "cell"), cells),
+        "shares": Rows(("level", "measure", "path"), shares),
+    }
 
 
 @tables_of.register

@@ -48,7 +48,7 @@ def network(review: Review) -> Section:
         return Section(title, [Paragraph(f"The model has no causes, so {cells}.", "absent")])
     crowded = len(model.cells) > MOST_CELLS
     caption = (
-        "The causes, each with the number of cells that it acts on directly."
+        "The causes. The table below has the cells that each acts on directly."
         if crowded
         else "The causes, in rounded boxes, and the cells that they act on."
     )
@@ -171,7 +171,8 @@ def causes(review: Review) -> Section:
             height = _height(sum(1 if size == 2 and len(shown) > 6 else size for size in sizes))
             caption = f"The {what}, before and after a total loss above the value at risk."
             blocks.append(Picture([partial(plot_posterior, result, shown)], caption, height))
-    rows, rules = [], set()  # type: ignore[var-annotated]
+    rows: list[list[str]] = []
+    rules = set()
     for name in discrete + continuous:
         rules.add(len(rows))
         for at, (state, after) in enumerate(result.causes[name].items()):
