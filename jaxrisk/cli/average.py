@@ -135,7 +135,7 @@ def average(
         _write(result, mixture or len(result.families) > 1, output)
     lines, amounts = list(theirs.index), numbers(theirs, find_column(theirs, amount, "--amount"))
     if report is not None:
-        write_report(report, [internal, external], partial(average_document, result, lines, amounts))
+        write_report(report, [internal, external], output, partial(average_document, result, lines, amounts))
     if as_json:
         print(strict_json(average_record(result)))
     else:

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from functools import partial
 from typing import Annotated
 
 import typer
@@ -111,7 +112,7 @@ def fit(
         save_plots(result, os.path.expanduser(plots))
         print(f"Wrote the plots to {plots}", file=sys.stderr)
     if report is not None:
-        write_report(report, [table], lambda origin: fit_document(result, origin))
+        write_report(report, [table], output, partial(fit_document, result))
     if as_json:
         print(strict_json(fit_record(result)))
     else:

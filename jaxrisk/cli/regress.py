@@ -5,6 +5,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Annotated, Any
 
 import typer
@@ -146,7 +147,7 @@ def regress(
         save_plots(fit, os.path.expanduser(plots))
         print(f"Wrote the plots to {plots}", file=sys.stderr)
     if report is not None:
-        write_report(report, [table, covariates], lambda origin: regression_document(fit, record, origin))
+        write_report(report, [table, covariates], output, partial(regression_document, fit, record))
     if as_json:
         print(strict_json(record))
     else:

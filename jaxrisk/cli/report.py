@@ -5,6 +5,7 @@ import os
 import shlex
 import sys
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Annotated
 
 from jaxrisk.analysis.review import Missing, review
@@ -24,6 +25,7 @@ from jaxrisk.cli.options import (
 )
 from jaxrisk.cli.output import show, tell, warnings_so_far
 from jaxrisk.errors import InputError, NumericalError
+from jaxrisk.io.text import read_text
 from jaxrisk.presentation import capital_record, capital_report, strict_json
 from jaxrisk.reporting.blocks import Document
 from jaxrisk.reporting.cross_check import cross_check
@@ -98,9 +100,18 @@ def check_report(file: str | None, others: Sequence[str | None]) -> None:
         raise InputError("is also another file of this command. Name one of its own.", "--report")
 
 
-def write_report(file: str, inputs: Sequence[str | None], compose: Callable[[Origin], Document]) -> None:
-    """Write a command's `--report`, with the hashes of its inputs and the warnings that it has given."""
-    origin = Origin(fingerprints(filter(None, inputs)), command=_command(), warnings=warnings_so_far())
+def write_report(
+    file: str, inputs: Sequence[str | None], output: str | None, compose: Callable[[Origin], Document]
+) -> None:
+    """Write a command's `--report`, with the hashes of its files and the warnings that it has given."""
+    written = fingerprints(filter(None, [output]))
+    origin = Origin(
+        files=fingerprints(filter(None, inputs)),
+        written=written,
+        text=read_text(Path(output).expanduser()) if output and written else None,
+        command=_command(),
+        warnings=warnings_so_far(),
+    )
     write_page(lambda: compose(origin), file)
     tell(f"Wrote the report to {file}")
 

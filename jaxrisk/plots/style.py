@@ -49,9 +49,11 @@ def amount_ticks(*axes: Axis) -> None:
             low, high = sorted(axis.get_view_interval())
             decades = np.log10(high / low)
             if decades < 0.8:
-                axis.set_major_locator(ticker.MaxNLocator(5))
+                axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
             elif decades < 2.5:
                 axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+            else:
+                axis.set_major_locator(ticker.LogLocator(numticks=6))
             axis.set_minor_formatter(ticker.NullFormatter())
         axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: short(value)))
 

@@ -13,6 +13,12 @@ from jaxrisk.plots.style import ACCENT, BAND, GREY, INK, TINT, amount_ticks, axe
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_LABEL: dict[str, Any] = {
+    "size": "small",
+    "textcoords": "offset points",
+    "bbox": {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 0.5},
+}
+
 
 def plot_density(total: Density, level: float = 0.999, ax: Axes | None = None) -> Axes:
     """The density of a result of `aggregate`, with its mean and its risk measures at `level`.
@@ -40,20 +46,18 @@ def draw_density(found: Curves, ax: Axes | None = None) -> Axes:
     ax.fill_between(x, heights, color=TINT, linewidth=0)
     ax.plot(x, heights, color=INK, linewidth=1.4)
     # The labels stand on the far sides of their lines, so that close lines cannot put one on another.
-    for name, value, colour, line, side in (
-        ("Mean", found.mean, GREY, ":", 1),
-        (f"VaR {percent(found.level)}", found.value_at_risk, ACCENT, "-", -1),
-        (f"ES {percent(found.level)}", found.expected_shortfall, ACCENT, "--", 1),
+    for name, value, colour, line, leftward in (
+        ("Mean", found.mean, GREY, ":", False),
+        (f"VaR {percent(found.level)}", found.value_at_risk, ACCENT, "-", True),
+        (f"ES {percent(found.level)}", found.expected_shortfall, ACCENT, "--", False),
     ):
         if edges[0] <= value <= edges[-1]:
             ax.axvline(value, color=colour, linestyle=line, linewidth=1.2)
-            height = 0.98 if name == "Mean" else 0.62
-            look: dict[str, Any] = {"rotation": 90, "va": "top", "ha": "left" if side > 0 else "right"}
-            place: dict[str, Any] = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points"}
-            ax.annotate(
-                f"{name}: {short(value, 3)}", (value, height), (3 * side, 0), size="small", **look, **place
-            )
-    atom = f" (0 with probability {found.no_loss:.1%})" if found.no_loss >= 5e-4 else ""
+            place = value, (0.98 if name == "Mean" else 0.55)
+            offset, side = ((-3, 0), "right") if leftward and value > edges[0] else ((3, 0), "left")
+            look: dict[str, Any] = {"xycoords": ax.get_xaxis_transform(), "rotation": 90, **_LABEL}
+            ax.annotate(f"{name}: {short(value, 3)}", place, offset, ha=side, va="top", **look)
+    atom = f" (0 with probability {found.no_loss:.4g})" if found.no_loss >= 5e-4 else ""
     ax.set(xlim=edges[[0, -1]], ylim=(0, None), xlabel=f"Total loss{atom}", title="Density of the total loss")
     amount_ticks(ax.xaxis)
     return ax
@@ -70,8 +74,9 @@ def draw_exceedance(found: Curves, ax: Axes | None = None) -> Axes:
     if (value := found.value_at_risk) > 0:
         corner = [min(found.totals[0], value), value, value], [tail, tail, floor]
         ax.plot(*corner, color=ACCENT, linewidth=0.9, linestyle="--")
-        ax.plot(value, tail, "o", color=ACCENT, label=f"VaR {percent(found.level)}: {short(value, 3)}")
-        ax.legend(frameon=False, loc="upper right")
+        ax.plot(value, tail, "o", color=ACCENT)
+        label = f"VaR {percent(found.level)}: {short(value, 3)}"
+        ax.annotate(label, (value, tail), (-5, -5), ha="right", va="top", **_LABEL)
     ax.set(xlabel="Total loss", ylabel="Probability of a larger total", title="Exceedance curve")
     ax.grid(color=BAND, linewidth=0.5)
     ax.yaxis.set_major_formatter(lambda chance, _: f"1 in {1 / chance:,.0f}" if chance < 1 else "1")

@@ -81,7 +81,7 @@ def read_model(file: FilePath) -> tuple[Portfolio, Origin]:
     """A model, with the text and the hash of its file."""
     with in_file(file) as place:
         text = read_text(place)
-        return parse_model(text), Origin(fingerprints([place]), text)
+        return parse_model(text), Origin(fingerprints([place]), text=text if place.is_file() else None)
 
 
 def write_review(found: Review, origin: Origin, file: FilePath | None) -> Page:

@@ -59,7 +59,11 @@ def fit_document(result: LossFit, origin: Origin) -> Document:
         second = [
             partial(plot, alone) for plot in (plot_mean_excess, draw_counts)[: 1 + bool(cell.frequency)]
         ]
-        counts = ", and the losses recorded in each period beside their fitted mean" if cell.frequency else ""
+        counts = (
+            ", and the losses recorded in each period beside the fitted mean of a whole one"
+            if cell.frequency
+            else ""
+        )
         blocks = [
             *from_terminal(loss_fits.fit_report(alone)[1:]),
             Picture(first, "The losses against the fit's quantiles, and the tail with the leading fits."),
@@ -91,9 +95,8 @@ def regression_document(fit: Regression, record: Mapping[str, Any], origin: Orig
     table = Table(("Part", "Formula", "Family", "Link", "Rows"), rows, names=4)
     sections = [Section("Summary", [table, Paragraph(f"{figures}. Status: {record['status']}.")], method)]
     for name in fit.parts:
-        sections.append(
-            Section(name.capitalize(), from_terminal(regression_report.part_report(record, name)))
-        )
+        _, *blocks = from_terminal(regression_report.part_report(record, name))
+        sections.append(Section(f"{name.capitalize()}: {record[name]['formula']}", blocks))
     sections.append(_residuals(fit, record))
     if "backtest" in record:
         method = "The last rows are forecast by a regression that was fitted without them."

@@ -12,12 +12,14 @@ class Origin:
 
     Attributes:
         files: The name and the SHA-256 of each file that was read.
-        text: That of the model's file, with its comments.
+        written: Likewise, of the model or the fit that the command wrote.
+        text: That of the model's file, read or written, with its comments.
         command: The command line.
         warnings: Those that were issued before the report was begun.
     """
 
     files: Sequence[tuple[str, str]] = ()
+    written: Sequence[tuple[str, str]] = ()
     text: str | None = None
     command: str | None = None
     warnings: Sequence[str] = ()

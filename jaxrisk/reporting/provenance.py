@@ -28,8 +28,9 @@ def record_sections(
 ) -> list[Section]:
     """The last sections of a report: the record of the run, and the model's text if there is a model."""
     rows = [(f"SHA-256 of {name}", digest) for name, digest in origin.files]
+    rows += [(f"SHA-256 of {name}, as written", digest) for name, digest in origin.written]
     listing: list[Block] = []
-    if origin.text is not None and origin.files:
+    if model is not None and origin.text is not None:
         listing = [Listing(origin.text)]
     elif model is not None:
         try:

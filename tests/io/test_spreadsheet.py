@@ -23,7 +23,7 @@ def test_numbers_keep_their_sign_and_every_digit(tmp_path):
         index=pd.Index(["a", "b", "c"], name="cell"),
     )
     write_csv(frame, tmp_path / "numbers.csv")
-    back = pd.read_csv(tmp_path / "numbers.csv", index_col="cell", float_precision="round_trip")
+    back = pd.read_csv(tmp_path / "numbers.csv", index_col="cell")
     pd.testing.assert_frame_equal(back[["change", "row"]], frame[["change", "row"]])
     assert list(back["mixed"][:2]) == ["-2.5", "'-x"]
 
