@@ -156,11 +156,12 @@ def count_probabilities(
     return sums[:, 0].real, jax.lax.stop_gradient(jnp.abs(sums[:, 1:].real).sum(axis=1))
 
 
-@jax.jit
-def prior_marginals(network: Network) -> dict[Scope, Array]:
-    """The probability of each state of each cause, before any evidence about the total."""
+@functools.partial(jax.jit, static_argnums=1)
+def prior_marginals(network: Network, scopes: tuple[Scope, ...] = ()) -> dict[Scope, Array]:
+    """The probability of each state of each cause and scope, before any evidence about the total."""
     probes = {(cause,): jnp.zeros((size, 1)) for cause, size in enumerate(network.sizes)}
+    probes |= {scope: jnp.zeros([*(network.sizes[i] for i in scope), 1]) for scope in scopes}
     found = jax.grad(lambda probes: network.contract(jnp.zeros((len(network.owners), 1)), probes=probes)[0])(
         probes
     )
-    return {scope: part[:, 0] for scope, part in found.items()}
+    return {scope: part[..., 0] for scope, part in found.items()}

@@ -201,7 +201,11 @@ class Density(Node, Tabular):
         return value.reshape(totals.shape)
 
     def _remedy(self) -> str:
-        if self._sizes and isinstance(self._source, Hybrid) and len(self._source.edges) > 1:
+        if (
+            self._sizes
+            and isinstance(self._source, Hybrid)
+            and (len(self._source.edges) > 1 or self._source.rotation)
+        ):
             return (
                 "The likely cause is that several continuous causes share a table, which leaves each few "
                 "nodes. Combine them into one, set some (--do), or simulate (--method monte-carlo)."

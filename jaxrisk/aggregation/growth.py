@@ -37,7 +37,7 @@ def unbounded_cells(
             values, moved = {**usual, name: x}, {name}
             for child in tails:
                 if moved & set(linked_causes(portfolio.causes[child])):
-                    values[child] = _largest(portfolio.causes[child], values, "mean")
+                    values[child] = largest(portfolio.causes[child], values, "mean")
                     moved.add(child)
             cells = portfolio.cells.values()
             return jnp.stack(
@@ -55,7 +55,8 @@ def unbounded_cells(
     return found
 
 
-def _largest(part: Any, values: Mapping[str, Array], moment: str) -> Array:
+def largest(part: Any, values: Mapping[str, Array], moment: str) -> Array:
+    """The moment of a part at these values, in that state of its parents in which it is largest."""
     found = jnp.stack([getattr(resolve(node, values), moment) for node in entries(part)[1].values()])
     return found[jnp.argmax(jnp.abs(found))]
 
@@ -63,7 +64,7 @@ def _largest(part: Any, values: Mapping[str, Array], moment: str) -> Array:
 def _log_moments(cell: Any, values: Mapping[str, Array]) -> Array:
     """The logs of the size of a cell's mean and of its mean square."""
     count, count_variance, loss, loss_variance = (
-        jnp.log(jnp.abs(_largest(part, values, moment)))
+        jnp.log(jnp.abs(largest(part, values, moment)))
         for part in (cell.frequency, cell.severity)
         for moment in ("mean", "variance")
     )

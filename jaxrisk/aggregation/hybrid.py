@@ -11,11 +11,13 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.aggregation import intervals
-from jaxrisk.aggregation.elimination import elimination_order
+from jaxrisk.aggregation.elimination import Scope, elimination_order
 from jaxrisk.aggregation.evidence import backward_sweep, severity_columns, weights_at
 from jaxrisk.aggregation.frame import Frame
 from jaxrisk.aggregation.layout import Layout, lay_out
 from jaxrisk.aggregation.network import MOST_ENTRIES, Network
+from jaxrisk.aggregation.rotation import crowded, turned
+from jaxrisk.aggregation.scores import Rotation, chart_of, rewritten, unbounded_by
 from jaxrisk.aggregation.spreading import depends_on
 from jaxrisk.errors import InputError
 from jaxrisk.model import Portfolio
@@ -24,6 +26,7 @@ from jaxrisk.numerics.pytree import Node, eager, held_fixed
 
 _COUNTS = (16, 12, 8, 6, 4, 3, 2)  # Of intervals: the most that keep every table to a comfortable size.
 _COMFORTABLE = 10_000
+_ROTATED_COUNT = 6  # The intervals that the rule of a rotation should leave room for.
 _ROUNDS = 4
 _TRACED_ROUNDS = 3
 # An identity link on a normal cause is out of range somewhere. Less often than this, it moves no figure.
@@ -31,7 +34,10 @@ _TOLERATED = 1e-10
 
 
 class Hybrid(Node):
-    """A portfolio with links, its scenario, and the edges of the intervals of its continuous causes."""
+    """A portfolio with links, its scenario, and the edges of the intervals of its continuous causes.
+
+    Under a `rotation`, the network and the edges are those of the model rewritten in normal scores.
+    """
 
     portfolio: Portfolio
     numbers: dict[str, Any]  # The values of continuous causes that are given or set.
@@ -39,6 +45,7 @@ class Hybrid(Node):
     active: Array
     given: tuple[tuple[str, str | None], ...]
     do: tuple[tuple[str, str | None], ...]
+    rotation: Rotation | None = None
 
     static_fields = ("given", "do")
 
@@ -48,8 +55,46 @@ class Hybrid(Node):
         given, do = (
             {name: self.numbers.get(name, state) for name, state in pairs} for pairs in (self.given, self.do)
         )
-        layout = lay_out(self.portfolio, given, do, self.edges)
-        return layout._replace(network=layout.network._replaced(active=self.active))
+        layout = lay_out(self._summed(), given, do, self.edges)
+        network = layout.network._replaced(active=self.active)
+        if self.rotation is not None:
+            checks = list(network.check_tables or ())
+            checks[network.causes.index(self.rotation.names[1])] = self.rotation.rule.check_weights
+            chart = chart_of(self.portfolio, self.rotation, self.numbers)
+            unbounded = unbounded_by(*jax.lax.stop_gradient((self.portfolio, chart))) | network.unbounded
+            network = network._replaced(check_tables=tuple(checks), unbounded=unbounded)
+        return layout._replace(network=network)
+
+    def _summed(self) -> Portfolio:
+        """The model whose causes are summed out."""
+        if self.rotation is None:
+            return self.portfolio
+        return rewritten(self.portfolio, chart_of(self.portfolio, self.rotation, self.numbers))
+
+    def rotated_scopes(self) -> dict[str, Scope]:
+        """For each rotated cause, the axes of the network that fix its value."""
+        if self.rotation is None:
+            return {}
+        scope = tuple(sorted(map(list(self.portfolio.causes).index, self.rotation.axes)))
+        return dict.fromkeys(self.rotation.names, scope)
+
+    def node_values(self) -> dict[str, Array]:
+        """The values of each free continuous cause; of a rotated one, over its scope, flattened."""
+        values = self.layout().values
+        return values if self.rotation is None else values | self._rotated_values(values)
+
+    @jax.jit
+    def _rotated_values(self, values: dict[str, Array]) -> dict[str, Array]:
+        assert self.rotation is not None
+        fixed, lines = dict(self.given + self.do), {}
+        for name, cause in self._summed().causes.items():
+            if name in self.rotation.axes and name in fixed:
+                lines[name] = np.array([cause.states.index(fixed[name])])
+            elif name in self.rotation.axes:
+                lines[name] = values.get(name, cause.values)
+        mesh = dict(zip(lines, map(jnp.ravel, jnp.meshgrid(*lines.values(), indexing="ij")), strict=True))
+        found = jax.vmap(chart_of(self.portfolio, self.rotation, self.numbers).at)(mesh)
+        return {name: found[name] for name in self.rotation.names}
 
     def alone(self, cell: int) -> Self:
         """The model in which only this cell counts."""
@@ -62,17 +107,22 @@ class Hybrid(Node):
 
     def width(self, count: int) -> int:
         """The entries of the largest table, with this many intervals for each continuous cause."""
-        names, fixed = list(self.portfolio.causes), dict(self.given + self.do)
+        return max(math.prod(table.values()) for table in self.tables(count))
+
+    def tables(self, count: int) -> list[dict[str, int]]:
+        """Each table of the elimination, as the number of states of each of its causes."""
+        portfolio = self._summed()
+        names, fixed = list(portfolio.causes), dict(self.given + self.do)
         sizes = tuple(
             1 if name in fixed else len(cause.states or range(count * intervals.NODES))
-            for name, cause in self.portfolio.causes.items()
+            for name, cause in portfolio.causes.items()
         )
-        groups = [depends_on(cause) | {name} for name, cause in self.portfolio.causes.items()]
+        groups = [depends_on(cause) | {name} for name, cause in portfolio.causes.items()]
         groups += [
-            depends_on(cell.frequency) | depends_on(cell.severity) for cell in self.portfolio.cells.values()
+            depends_on(cell.frequency) | depends_on(cell.severity) for cell in portfolio.cells.values()
         ]
         order = elimination_order(tuple(tuple(sorted(map(names.index, group))) for group in groups), sizes)
-        return max(math.prod(sizes[i] for i in scope) for _, scope in order)
+        return [{names[i]: sizes[i] for i in scope} for _, scope in order]
 
 
 def hybrid_of(portfolio: Portfolio, given: Mapping[str, Any], do: Mapping[str, Any]) -> tuple[Hybrid, Any]:
@@ -86,13 +136,16 @@ def hybrid_of(portfolio: Portfolio, given: Mapping[str, Any], do: Mapping[str, A
         given=tuple((name, state if isinstance(state, str) else None) for name, state in given.items()),
         do=tuple((name, state if isinstance(state, str) else None) for name, state in do.items()),
     )
-    count = next((count for count in _COUNTS if hybrid.width(count) <= _COMFORTABLE), _COUNTS[-1])
     free = [name for name, cause in portfolio.causes.items() if cause.states is None and name not in fixed]
+    hybrid, enough = _rotated(hybrid, free)
+    if hybrid.rotation is not None:
+        free = [name for name in free if name not in hybrid.rotation.names[1:]]
+    count = next((count for count in _COUNTS if hybrid.width(count) <= _COMFORTABLE), _COUNTS[-1])
     hybrid = hybrid._replaced(edges={name: np.full(count + 1, np.nan) for name in free})
     *_, outside, moving = held_fixed(hybrid).layout()
     if eager((outside, moving)) is None:
         faults = [*(chance > _TOLERATED for chance in outside.values()), *moving.values(), False]
-        return hybrid, ~jnp.any(jnp.array(faults))
+        return hybrid, enough & ~jnp.any(jnp.array(faults))
     for name in (name for name, moves in moving.items() if moves):
         raise InputError(
             "the ends of its range depend on its parents. Give every state the same ends, or choose a "
@@ -106,6 +159,20 @@ def hybrid_of(portfolio: Portfolio, given: Mapping[str, Any], do: Mapping[str, A
             path,
         )
     return hybrid, np.True_
+
+
+def _rotated(hybrid: Hybrid, free: list[str]) -> tuple[Hybrid, Any]:
+    """The hybrid with a rotation if it needs one that will do; and, if traced, whether it does."""
+    rotation = crowded(hybrid.portfolio, free, hybrid.tables(_COUNTS[-1])) if len(free) > 2 else None
+    if rotation is None:
+        return hybrid, np.True_
+    nodes = _ROTATED_COUNT * intervals.NODES
+    states = hybrid._replaced(rotation=rotation).width(_ROTATED_COUNT) / nodes / len(rotation.rule.weights)
+    # Discrete causes in the same table take their room from the intervals and the rule alike.
+    rotation, enough = turned(rotation, hybrid.portfolio, hybrid.numbers, _COMFORTABLE / nodes / states**0.6)
+    if eager(enough) is not None and not enough:
+        return hybrid, np.True_
+    return hybrid._replaced(rotation=rotation), enough
 
 
 class Trial(NamedTuple):
@@ -178,9 +245,11 @@ def settle(
         points, layout = sizes[0] if turn < _ROUNDS else finer, fixed.layout()
         trial = attempt(layout.network, points)
         error = float(np.max(np.nan_to_num(np.asarray(trial.error), nan=np.inf)))
+        # New intervals do nothing for the error of a rotation's other directions.
+        stalled = hybrid.rotation is not None and best is not None and 0.8 < error / best[0] < 1.25
         if best is None or error < best[0]:
             best = error, layout.edges, points
-        if error <= max(rtol, 3 * float(trial.round_off)):
+        if stalled or error <= max(rtol, 3 * float(trial.round_off)):
             break
         more = growth if turn == 2 * _ROUNDS - 1 else 1
         fixed = fixed._replaced(edges=_recut(layout.network, layout.edges, trial, points, separate, more))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.aggregation.arguments import check_rtol
-from jaxrisk.aggregation.conditioning import cell_moments, prior_marginals
+from jaxrisk.aggregation.conditioning import cell_moments, conditional, prior_marginals, sweep_parts
 from jaxrisk.aggregation.entry import prepare
 from jaxrisk.aggregation.hybrid import Hybrid
 from jaxrisk.aggregation.observing import Observed, observe
@@ -87,25 +87,27 @@ def deconvolve(
     source, valid = prepare(portfolio, given, do)
     fixed = check_states(portfolio, given, "given") | check_states(portfolio, do, "do")
     names, together = list(portfolio.causes), _joint_causes(portfolio, joint)
-    scopes = dict.fromkeys(
-        [*((i,) for i in range(len(names))), *([tuple(sorted(together))] if together else [])]
-    )
-    source, found = observe(source, kind, totals, tuple(scopes), rtol)
+    rotated = source.rotated_scopes() if isinstance(source, Hybrid) else {}
+    places = {name: rotated.get(name, (i,)) for i, name in enumerate(names)}
+    scopes = tuple(dict.fromkeys([*places.values(), *([tuple(sorted(together))] if together else [])]))
+    source, found = observe(source, kind, totals, scopes, rtol)
     if eager(found.trial.error) is not None:
         _check_resolved(found, kind, np.asarray(concrete(totals)))
 
     cells, error = _cells(portfolio, found, kind)
-    values = source.layout().values if isinstance(source, Hybrid) else {}
-    prior = prior_marginals(found.network)
+    values = source.node_values() if isinstance(source, Hybrid) else {}
+    prior = prior_marginals(found.network, tuple(set(rotated.values())))
     posteriors = {scope: _probabilities(table) for scope, table in found.joints.items()}
+    before, after = ({name: tables[places[name]].ravel() for name in names} for tables in (prior, posteriors))
+    nodes = OrderedDict((name, {"values": values[name], "probabilities": after[name]}) for name in values)
+    if rotated:
+        nodes.update((name, _in_order(nodes[name])) for name in rotated)
+        error = jnp.maximum(error, _rotated_error(*held_fixed((found, values)), rotated, scopes))
     result = Posterior(
-        causes=_causes(portfolio, posteriors, values, fixed),
-        priors=_causes(portfolio, prior, values, fixed),
+        causes=_causes(portfolio, after, values, fixed),
+        priors=_causes(portfolio, before, values, fixed),
         cells=cells,
-        nodes=OrderedDict(
-            (name, {"values": values[name], "probabilities": posteriors[names.index(name),]})
-            for name in values
-        ),
+        nodes=nodes,
         joint=_joint(portfolio, together, posteriors, fixed),
         probability=jnp.where(found.is_density, 0, found.probability),
         density=jnp.where(found.is_density, found.probability, 0),
@@ -175,14 +177,35 @@ def _probabilities(table: Any) -> Any:
     return table + jax.lax.stop_gradient(jnp.clip(table, 0, 1) - table)
 
 
+@jax.jit
+def _in_order(nodes: dict[str, Any]) -> dict[str, Any]:
+    return {key: row[jnp.argsort(nodes["values"])] for key, row in nodes.items()}
+
+
+def _rotated_error(found: Observed, values: Any, rotated: Mapping[str, Any], scopes: Any) -> Any:
+    """How far the cruder rule moves the posterior mean of a rotated cause, beside its size."""
+    (scope,) = set(rotated.values())
+    sweep = sweep_parts(
+        found.network.cruder(), found.trial.frames, found.points, scopes, found.trial.zero
+    ).sweep
+    rows = [values[name] for name in rotated]
+    return _mean_gap(rows, found.joints[scope], sweep.probes[scope], sweep.whole, found.weights)
+
+
+@jax.jit
+def _mean_gap(rows: Any, table: Any, parts: Any, whole: Any, weights: Any) -> Any:
+    values, gaps = jnp.stack(rows), table - conditional(parts, whole, weights)[0]
+    return 3 * jnp.max(jnp.abs(values @ gaps.ravel()) / jnp.sqrt(values**2 @ table.ravel()))
+
+
 def _states(portfolio: Portfolio, name: str, fixed: Mapping[str, Any]) -> Sequence[str]:
     return [fixed[name]] if name in fixed else portfolio.causes[name].states
 
 
 def _causes(portfolio: Portfolio, tables: Any, values: Mapping[str, Any], fixed: Mapping[str, Any]) -> Any:
     found: OrderedDict[str, Any] = OrderedDict()
-    for number, (name, cause) in enumerate(portfolio.causes.items()):
-        table = tables[number,]
+    for name, cause in portfolio.causes.items():
+        table = tables[name]
         if cause.states is not None:
             found[name] = OrderedDict.fromkeys(cause.states, 0.0)
             found[name].update(zip(_states(portfolio, name, fixed), table, strict=True))
