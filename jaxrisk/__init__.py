@@ -46,7 +46,7 @@ from jaxrisk.distributions import (
 )
 from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
 from jaxrisk.estimation.averaging import Average, average
-from jaxrisk.estimation.regression import Regression, regress
+from jaxrisk.estimation.regression import Regression, embed, regress
 from jaxrisk.estimation.severity import LossFit, fit
 from jaxrisk.io import example, load_fit, load_model, save_fit, save_model
 from jaxrisk.model import (
@@ -95,7 +95,7 @@ __all__ = [
     # External losses
     "Average", "average",
     # Forecasts
-    "Forecast", "forecast", "load_fit", "save_fit",
+    "Forecast", "embed", "forecast", "load_fit", "save_fit",
     # Reports, and the plots in them
     "report", "plot_contributions", "plot_density", "plot_exceedance", "plot_network", "plot_posterior",
     "plot_tornado",

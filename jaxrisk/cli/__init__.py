@@ -11,6 +11,7 @@ from jaxrisk.cli import (
     average,
     capital,
     deconvolve,
+    embed,
     example,
     fit,
     forecast,
@@ -36,6 +37,7 @@ for command in (
     average.average,
     regress.regress,
     forecast.forecast,
+    embed.embed,
     report.report,
     example.example,
 ):

@@ -11,6 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxrisk.cli.destinations import check_output, check_plots
+from jaxrisk.cli.embed import CellName, Hold, Tie, embedded, embedding_options
 from jaxrisk.cli.options import AsJson, Text, described
 from jaxrisk.cli.output import show, tell
 from jaxrisk.cli.report import ReportFile, check_report, write_report
@@ -81,6 +82,15 @@ def regress(
     plots: Annotated[Text, described("--plots", "FILE", "Draw the diagnostics: .png, .svg or .pdf.")] = None,
     output: Annotated[Text, described("--output", "FIT", "Save the fit, for `jaxrisk forecast`.")] = None,
     report: ReportFile = None,
+    output_model: Annotated[
+        Text, described("--output-model", "MODEL", "Write the fit as a cell of a model, as `embed` does.")
+    ] = None,
+    model: Annotated[
+        Text, described("--model", "MODEL", "With --output-model: the causes and other cells.")
+    ] = None,
+    tie: Tie = None,
+    hold: Hold = None,
+    cell: CellName = None,
     sheet: Sheet = None,
     encoding: Encoding = None,
     delimiter: Delimiter = None,
@@ -101,8 +111,16 @@ def regress(
         raise InputError("contradicts --no-diagnostics. Give one of them.", "--all-tests")
     if plots is not None:
         check_plots(os.path.expanduser(plots))
+    inputs = [table, covariates or table, model or table]
     if output is not None:
-        check_output(output, [table, covariates or table])
+        check_output(output, inputs)
+    if output_model is not None:
+        _check_model_output(output_model, inputs, output)
+    elif model or tie or hold or cell:
+        raise InputError(
+            "is missing. --model, --tie, --hold and --cell are for writing a model.", "--output-model"
+        )
+    embedding = embedding_options(model, tie, hold, cell)
     check_report(report, [table, covariates, output, plots])
     reading: dict[str, Any] = {"encoding": encoding, "decimal": decimal, "day_first": day_first}
     frame = read_table(table, sheet=sheet, delimiter=delimiter, **reading)
@@ -148,10 +166,24 @@ def regress(
         print(f"Wrote the plots to {plots}", file=sys.stderr)
     if report is not None:
         write_report(report, [table, covariates], output, partial(regression_document, fit, record))
+    if output_model is not None:
+        embedded(fit, embedding, output_model)
     if as_json:
         print(strict_json(record))
     else:
         show(regression_report(record))
+
+
+def _check_model_output(file: str, inputs: list[str], output: Text) -> None:
+    try:
+        check_output(file, inputs)
+    except InputError as error:
+        raise InputError(error.reason, "--output-model") from None
+    if (
+        output is not None
+        and len({os.path.realpath(os.path.expanduser(name)) for name in (file, output)}) == 1
+    ):
+        raise InputError("is the same file as --output. Name another.", "--output-model")
 
 
 @contextmanager

@@ -6,6 +6,7 @@ import tomllib
 from collections.abc import Sequence
 from typing import Any
 
+from jaxrisk.distributions import Exponential, Poisson
 from jaxrisk.distributions.base import FAMILIES, Distribution, Frequency, Severity
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.io.covariances import read_covariance
@@ -25,12 +26,18 @@ def load_model(file: FilePath) -> Portfolio:
         return parse_model(read_text(place))
 
 
-def parse_model(text: str) -> Portfolio:
+def load_base(file: FilePath) -> Portfolio:
+    """Read a model file that a cell is to be added to, and so may hold causes alone."""
+    with in_file(file) as place:
+        return parse_model(read_text(place), needs_cells=False)
+
+
+def parse_model(text: str, *, needs_cells: bool = True) -> Portfolio:
     """The portfolio that the text of a model file describes."""
     document = _parse_toml(text)
     _check_format(document.get("format"))
-    keys = ("format", "period", "causes", "cells", "covariance")
-    _check_keys(document, "a model file", keys, required=("cells",))
+    keys = ("format", "period", "causes", "cells", "covariance", "estimation")
+    _check_keys(document, "a model file", keys, required=("cells",) if needs_cells else ())
     causes, cells = {}, {}
     for name, table in _named_tables(document, "causes").items():
         with inside("causes", name):
@@ -38,7 +45,10 @@ def parse_model(text: str) -> Portfolio:
     for name, table in _named_tables(document, "cells").items():
         with inside("cells", name):
             cells[name] = _cell(table)
-    portfolio = Portfolio(cells, causes, document.get("period", "year"))
+    # A stand-in cell lets the causes be checked as usual.
+    checked = cells if cells or needs_cells else {"all": Cell(Poisson(1.0), Exponential(1.0))}
+    portfolio = Portfolio(checked, causes, document.get("period", "year"))
+    portfolio = portfolio if cells else portfolio._replaced(cells={})
     return portfolio._replaced(covariance=read_covariance(document, portfolio, _check_keys))
 
 
