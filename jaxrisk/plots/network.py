@@ -61,7 +61,9 @@ def plot_network(model: Model, ax: Axes | None = None) -> Axes:
         look = (TINT, INK, min(7, box[1] / 3)) if kind == "cause" else ("white", GREY, 0.01)
         style = f"round,pad=0,rounding_size={look[2]}"
         corner = (x - box[0] / 2, y - box[1] / 2)
-        ax.add_patch(FancyBboxPatch(corner, *box, boxstyle=style, fc=look[0], ec=look[1], lw=0.8, zorder=3))
+        ax.add_patch(
+            FancyBboxPatch(corner, box[0], box[1], boxstyle=style, fc=look[0], ec=look[1], lw=0.8, zorder=3)
+        )
         _write(ax, x, y, box, name, _about(portfolio, name) if kind == "cause" else "cell")
     kinds = [kind for kind in _ARROWS if kind in arrows.values()]
     for label, colour, line in map(_ARROWS.__getitem__, kinds):

@@ -10,10 +10,8 @@ from rich.text import Text as TerminalText
 
 from jaxrisk.presentation.tables import Report
 
-block = dataclasses.dataclass(frozen=True)
 
-
-@block
+@dataclasses.dataclass(frozen=True)
 class Paragraph:
     """`style` is empty, or `heading`, `small`, or one of the boxes `good`, `caution`, `bad` and `absent`."""
 
@@ -22,7 +20,7 @@ class Paragraph:
     lead: str = ""
 
 
-@block
+@dataclasses.dataclass(frozen=True)
 class Table:
     """The first `names` columns are text and the rest figures. A rule stands above each row in `rules`."""
 
@@ -33,7 +31,7 @@ class Table:
     style: str = ""
 
 
-@block
+@dataclasses.dataclass(frozen=True)
 class Card:
     """A headline figure."""
 
@@ -42,14 +40,14 @@ class Card:
     remarks: Sequence[str] = ()
 
 
-@block
+@dataclasses.dataclass(frozen=True)
 class Cards:
     """Headline figures side by side."""
 
     cards: Sequence[Card]
 
 
-@block
+@dataclasses.dataclass(frozen=True)
 class Picture:
     """Plots side by side, each a function of its axes. `height` is in inches."""
 
@@ -58,7 +56,7 @@ class Picture:
     height: float = 2.9
 
 
-@block
+@dataclasses.dataclass(frozen=True)
 class Listing:
     """The text of a file."""
 
@@ -68,7 +66,7 @@ class Listing:
 Block = Paragraph | Table | Cards | Picture | Listing
 
 
-@block
+@dataclasses.dataclass(frozen=True)
 class Section:
     """`method` says how the section's figures were found."""
 
@@ -77,7 +75,7 @@ class Section:
     method: str = ""
 
 
-@block
+@dataclasses.dataclass(frozen=True)
 class Document:
     """A whole report. Its warnings come straight after the first section."""
 

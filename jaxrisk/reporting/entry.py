@@ -13,6 +13,7 @@ from jaxrisk.analysis.review import Review, review
 from jaxrisk.errors import AccuracyWarning, InputError, suggest
 from jaxrisk.estimation.averaging import Average
 from jaxrisk.estimation.regression import Regression
+from jaxrisk.estimation.remembering import warnings_of
 from jaxrisk.estimation.severity import LossFit
 from jaxrisk.io.reading import parse_model
 from jaxrisk.io.text import FilePath, in_file, read_text, write_text
@@ -66,14 +67,15 @@ def report(
     from jaxrisk.reporting import fit_pages
 
     _check_options(options, _REGRESSION_OPTIONS if isinstance(subject, Regression) else (), "this result")
+    origin = Origin(warnings=warnings_of(subject))
     if isinstance(subject, LossFit):
-        return write_page(lambda: fit_pages.fit_document(subject, Origin()), file)
+        return write_page(lambda: fit_pages.fit_document(subject, origin), file)
     if isinstance(subject, Average):
         rows = list(range(len(subject.inclusion)))
-        return write_page(lambda: fit_pages.average_document(subject, rows, None, Origin()), file)
+        return write_page(lambda: fit_pages.average_document(subject, rows, None, origin), file)
     options = {"diagnostics": subject.data is not None} | options
     return write_page(
-        lambda: fit_pages.regression_document(subject, regression_record(subject, **options), Origin()), file
+        lambda: fit_pages.regression_document(subject, regression_record(subject, **options), origin), file
     )
 
 

@@ -18,9 +18,9 @@ if TYPE_CHECKING:
 
 
 class Rows(NamedTuple):
-    """A table whose columns in `index` name its rows. The rows may be made only as they are read."""
+    """A table whose columns in `keys` name its rows. The rows may be made only as they are read."""
 
-    index: tuple[str, ...]
+    keys: tuple[str, ...]
     rows: Iterable[Mapping[str, Any]]
 
 

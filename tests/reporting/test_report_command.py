@@ -108,9 +108,9 @@ def test_a_fit_with_awkward_names_and_a_warning(tmp_path, file, text):
     (warning,) = (line.removeprefix("Warning: ") for line in result.stderr.splitlines() if "Warning" in line)
     for words in (warning, names[0], r"[red]\x1b[31m", digest(table), digest(model)):
         assert words in text()
-    with pytest.warns(UserWarning, match="no loss before"):
+    with pytest.warns(UserWarning) as given:
         fit = jaxrisk.fit(table, amount="amount", date="date", family="lognormal")
-    assert "no loss before" in jaxrisk.report(fit) and "<table" in fit._repr_html_()
+    assert f"{len(given)} warnings" in jaxrisk.report(fit) and "<table" in fit._repr_html_()
     assert fit.to_frame().loc[("all", "frequency", "mean"), "estimate"] == pytest.approx(len(losses) / 10)
 
 

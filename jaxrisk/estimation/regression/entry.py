@@ -26,6 +26,7 @@ from jaxrisk.estimation.regression.observations import (
 )
 from jaxrisk.estimation.regression.result import Regression, RowLabels
 from jaxrisk.estimation.regression.search import MAX_STEPS
+from jaxrisk.estimation.remembering import remembers_warnings
 from jaxrisk.tables import TableSource, place, read_table
 from jaxrisk.tables.periods import MONTHS
 
@@ -38,6 +39,7 @@ _NOTABLE_GAIN = 1.92
 UNDECIDED_COUNTS = ("These totals do not decide the number of losses", "No total is 0")
 
 
+@remembers_warnings
 def regress(
     table: TableSource,
     *,
