@@ -5,14 +5,14 @@
 
 import itertools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxrisk
 from experiments import bfe_exact
+from jaxrisk.analysis.coordinates import Coordinates, expand
+from jaxrisk.analysis.nearest import Problem, nearest
 from jaxrisk.io.writing import format_model
-from jaxrisk.numerics.optimize import minimize
 
 STATES = ("High", "Low")
 MEAN, SD, QUANTILES = 3831, 2784, {0.5: 5017, 0.95: 7215, 0.99: 8023}
@@ -36,24 +36,36 @@ def highs(model):
     return np.array([p for path, p in jaxrisk.parameters(model).items() if path.endswith(".High")])
 
 
-def fit():
-    """The fourteen probabilities, by least squares on the five relative errors."""
-    levels, totals = np.array(list(QUANTILES.items())).T
-    cdfs, pdfs = (np.array([bfe_exact.by_state(kind, x) for x in totals]) for kind in ("cdf", "pdf"))
+class Table8(Problem):
+    """Least squares on the five relative errors, plus the pull, as a problem of the nearest point.
 
-    def loss(logits):
-        weights = state_probabilities(jax.nn.sigmoid(logits))
+    A position holds the model's coordinates, and then each error in units of the root of the pull. The
+    figures are in closed form, so that the experiment's check of `aggregate` does not rest on it.
+    """
+
+    coordinates: Coordinates
+
+    def figures(self, position):
+        levels, totals = np.array(list(QUANTILES.items())).T
+        cdfs, pdfs = (np.array([bfe_exact.by_state(kind, x) for x in totals]) for kind in ("cdf", "pdf"))
+        moves, allowed = jnp.split(position, [self.coordinates.size])
+        weights = state_probabilities(self.coordinates.at(moves)[1][:, 0])
         mean, sd = bfe_exact.cause_moments(weights)
         # To first order, a quantile's error is the cdf's over the density.
         quantiles = (levels - cdfs @ weights) / (pdfs @ weights * totals)
         errors = jnp.append(quantiles, jnp.array([mean / MEAN - 1, sd / SD - 1]))
-        return errors @ errors + _PULL * logits @ logits
+        return jnp.append(position @ position / 2, errors - _PULL**0.5 * allowed)
 
-    start = np.random.default_rng(0).normal(size=14)  # Equal rows would stay equal.
-    found = jax.jit(lambda start: minimize(loss, start, tolerance=1e-12, max_steps=20_000))(start)
+
+def fit():
+    """The fourteen probabilities, with the coordinates and the solver of `calibrate`."""
+    even = portfolio(np.full(14, 0.5))
+    coordinates = Coordinates.of(even, expand(even, ["causes"]))
+    start = np.r_[np.random.default_rng(0).normal(size=14), np.zeros(5)]  # Equal rows would stay equal.
+    found = nearest(Table8(coordinates), start)
     if not found.converged:
-        raise jaxrisk.NumericalError(f"the fit stopped with a gradient of {found.gradient_size:.1e}.")
-    return np.asarray(jax.nn.sigmoid(found.position))
+        raise jaxrisk.NumericalError("the fit did not converge.")
+    return coordinates.at(found.position[:14])[1][:, 0]
 
 
 def portfolio(high):

@@ -1,118 +1,107 @@
-"""The rows nearest to a model's at which the probability beyond a total has a given value.
+"""The nearest point at which some gaps are 0: the one solver of `calibrate` and `stress`.
 
-By the method of multipliers, each round minimises over the logits of the rows
+By the method of multipliers, each round minimises
 
-    KL(rows) - multiplier * gap + penalty * gap^2 / 2,    gap = log(P(total > x) / target)
+    distance - multipliers . gaps + gaps . penalty . gaps / 2
 
-and then lowers the multiplier by penalty * gap.
+and then lowers the multipliers by penalty . gaps.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import log_softmax
 
-from jaxrisk.aggregation.exceedance import Exceedance
-from jaxrisk.analysis.rows import Law
-from jaxrisk.numerics.logspace import LOG_ZERO
 from jaxrisk.numerics.optimize import minimize
+from jaxrisk.numerics.pytree import Node
 
-# The penalty's curvature over the divergence's. Each round cuts the gap by about this factor.
+# The penalty's curvature over the distance's. Each round cuts the gaps by about this factor.
 _STIFFNESS = 100.0
 _MOST_ROUNDS = 40
 _STEPS_A_ROUND = 60
-_RARE = 1e-5
-_LOG_TOLERANCE = 1e-5
-# Rarer entries are scaled as if they had this probability, which keeps a step in their logits finite.
-_RAREST = 1e-14
-# The round-off in a probability from the grid, with room to spare.
-_ROUND_OFF = 1e-13
+
+
+class Problem(Node):
+    """A distance and gaps, both cheap enough to compile into an optimiser's loop."""
+
+    def figures(self, position: Array) -> Array:
+        """The distance, then the gaps, whose gradients must be independent."""
+        raise NotImplementedError
+
+    def scales(self, position: Array) -> Array:
+        """For each entry, the step in whose units the distance has a curvature near 1."""
+        return jnp.ones_like(position)
+
+    def tidied(self, position: Array) -> Array:
+        """The position in its standard form, where several mean the same."""
+        return position
+
+    def settled(self, position: np.ndarray, residual: np.ndarray) -> np.ndarray | None:
+        """A better position from which to go on, if an optimum leaves entries that hardly count adrift."""
+        return None
 
 
 class Nearest(NamedTuple):
     """A local optimum, unless it has not `converged`."""
 
-    matrix: np.ndarray
-    divergence: float
+    position: np.ndarray
+    distance: float
     converged: bool
 
 
-def nearest(original: np.ndarray, start: np.ndarray, law: Law, tail: Exceedance, target: float) -> Nearest:
-    """The rows nearest to the `original` at which the `tail` has the probability `target`."""
-    with np.errstate(divide="ignore"):
-        prior, logs = np.maximum(np.log(original), LOG_ZERO), np.maximum(np.log(start), LOG_ZERO)
-    least_gap = max(1e-9, 10 * _ROUND_OFF / target)
-    multiplier, penalty, found = None, 0.0, Nearest(start, np.inf, False)
+def nearest(problem: Problem, start: np.ndarray, least_gap: float = 1e-9) -> Nearest:
+    """The position of least distance at which every gap is within `least_gap` of 0."""
+    position, found = start, Nearest(start, np.inf, False)
+    multipliers: Any = None
+    penalty = np.zeros((0, 0))
     for _ in range(_MOST_ROUNDS):
-        divergence, gap, chances, scales, cost, gain = map(
-            np.asarray, _survey(logs, prior, law, tail, target)
-        )
-        steepness = np.sum(gain**2)
-        if not (np.isfinite(divergence + gap + steepness) and steepness > 0):
+        figures, scales, slopes = map(np.asarray, _survey(problem, position))
+        if not np.isfinite(figures.sum() + np.sum(slopes**2)):
             break
-        # At the optimum the two gradients are parallel, and the multiplier is their ratio.
-        ratio = np.sum(cost * gain) / steepness
-        residual = cost - ratio * gain
-        tolerance = 1e-7 * np.sqrt(np.maximum(divergence, 0)) + least_gap * (
-            abs(ratio) * np.sqrt(steepness) + 1e-3
-        )
-        if abs(gap) <= least_gap and np.abs(residual).max() <= tolerance:
-            found = Nearest(np.exp(logs), max(float(divergence), 0.0), True)
-            before, logs = logs, _settle_rare(logs, prior, chances, chances * scales, residual)
-            if np.abs(logs - before).max() <= _LOG_TOLERANCE:
+        distance, gaps = max(float(figures[0]), 0.0), figures[1:]
+        cost, gains = slopes[0].ravel(), slopes[1:].reshape(len(gaps), -1)
+        steepness, axes = np.linalg.eigh(gains @ gains.T)
+        if not steepness[0] > 0:
+            break
+        # At the optimum the distance's gradient is a sum of the gaps', with the multipliers for weights.
+        ratios = axes @ (gains @ cost @ axes / steepness)
+        residual = cost - ratios @ gains
+        tolerance = 1e-7 * np.sqrt(distance) + least_gap * (np.linalg.norm(ratios @ gains) + 1e-3)
+        if np.abs(gaps).max() <= least_gap and np.abs(residual).max() <= tolerance:
+            found = Nearest(position, distance, True)
+            better = problem.settled(position, residual.reshape(position.shape))
+            if better is None:
                 break
-            multiplier = None
+            position, multipliers = better, None
             continue
-        multiplier = ratio if multiplier is None else multiplier - penalty * gap
-        penalty = _STIFFNESS * max(1 / steepness, abs(multiplier) / 10)
-        inner = min(tolerance, least_gap * penalty * np.sqrt(steepness)) / 10
-        numbers = np.array([target, multiplier, penalty, inner])
-        logs = np.asarray(_round(logs, prior, scales, law, tail, numbers))
+        multipliers = ratios if multipliers is None else multipliers - penalty @ gaps
+        stiffness = _STIFFNESS * np.maximum(1 / steepness, np.abs(multipliers @ axes) / 10)
+        penalty = (axes * stiffness) @ axes.T
+        inner = min(tolerance, least_gap * np.min(stiffness * np.sqrt(steepness))) / 10
+        position = np.asarray(_round(problem, position, scales, multipliers, penalty, np.float64(inner)))
     return found
 
 
-def _settle_rare(
-    logs: np.ndarray, prior: np.ndarray, chances: np.ndarray, curvatures: np.ndarray, residual: np.ndarray
-) -> np.ndarray:
-    """Rare entries hardly show in the objective, so a search leaves them anywhere. Put them at their optimum.
-
-    Given the other rows, a row's terms are entropy plus a linear part, and this one step minimises them.
-    """
-    rare = (curvatures > 0) & (chances < _RARE)
-    logs = logs - np.where(rare, residual / np.where(rare, curvatures, 1), 0)
-    return log_softmax(np.where(chances.any(axis=1, keepdims=True), logs, prior), axis=1)
-
-
-def _figures(logs: Array, prior: Array, law: Law, tail: Exceedance, target: Array | float) -> Array:
-    """The divergence and the gap, from logits. An impossible state has a logit that no step can lift."""
-    logs = jax.nn.log_softmax(logs)
-    matrix = jnp.exp(logs)
-    divergence = law.expectation(matrix, jnp.where(prior > LOG_ZERO, logs - prior, 0))
-    return jnp.stack([divergence, jnp.log(jnp.maximum(tail.probability(law.at(matrix)), 1e-300) / target)])
+@jax.jit
+def _survey(problem: Problem, position: Array) -> tuple[Array, Array, Array]:
+    """The figures, the scales, and the figures' scaled gradients."""
+    scales = problem.scales(position)
+    figures, pull_back = jax.vjp(problem.figures, position)
+    return figures, scales, jax.vmap(pull_back)(jnp.eye(len(figures)))[0] * scales
 
 
 @jax.jit
-def _survey(logs: Array, prior: Array, law: Law, tail: Exceedance, target: float) -> tuple[Array, ...]:
-    """The figures, each entry's chance, scales that make the divergence's Hessian 1, and scaled gradients."""
-    chances = law.occurrences(jnp.exp(logs))
-    scales = jnp.where(prior > LOG_ZERO, jax.lax.rsqrt(chances + _RAREST), 0)
-    figures, pull_back = jax.vjp(lambda logs: _figures(logs, prior, law, tail, target), logs)
-    return *figures, chances, scales, *(jax.vmap(pull_back)(jnp.eye(2))[0] * scales)
-
-
-@jax.jit
-def _round(logs: Array, prior: Array, scales: Array, law: Law, tail: Exceedance, numbers: Array) -> Array:
-    target, multiplier, penalty, tolerance = numbers
-
+def _round(
+    problem: Problem, position: Array, scales: Array, multipliers: Array, penalty: Array, tolerance: Array
+) -> Array:
     def lagrangian(step: Array) -> Array:
-        divergence, gap = _figures(logs + scales * step, prior, law, tail, target)
-        return divergence - multiplier * gap + penalty * gap**2 / 2
+        figures = problem.figures(position + scales * step)
+        return figures[0] + (penalty @ figures[1:] / 2 - multipliers) @ figures[1:]
 
     # Its status is not needed: the next survey judges the conditions of the whole problem.
     found = minimize(
-        lagrangian, jnp.zeros_like(logs), tolerance=tolerance, max_steps=_STEPS_A_ROUND, newton_steps=0
+        lagrangian, jnp.zeros_like(position), tolerance=tolerance, max_steps=_STEPS_A_ROUND, newton_steps=0
     )
-    return jax.nn.log_softmax(logs + scales * found.position)
+    return problem.tidied(position + scales * found.position)

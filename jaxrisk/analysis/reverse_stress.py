@@ -12,7 +12,7 @@ from jaxrisk.aggregation.arguments import check_levels, check_rtol
 from jaxrisk.aggregation.exceedance import exceedance
 from jaxrisk.aggregation.serving import total_of
 from jaxrisk.aggregation.verdicts import judge
-from jaxrisk.analysis.nearest import Nearest, nearest
+from jaxrisk.analysis.divergence import Stressed, nearest_rows
 from jaxrisk.analysis.reach import ROUGH_RTOL, crossing, extreme
 from jaxrisk.analysis.rows import Law, Rows, marginals
 from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
@@ -69,7 +69,7 @@ def stress(model: Model, capital: float, level: float = 0.999, *, rtol: float = 
     search = _Search(rows, level, rtol)
     before = after = search.total(rows.original)
     present = float(before.value_at_risk(level))
-    best = Nearest(rows.original, 0.0, True)
+    best = Stressed(rows.original, 0.0, True)
     if abs(present - capital) > rtol * abs(capital):
         best, after = search.solve(present, capital)
     reached = float(after.value_at_risk(level))
@@ -100,7 +100,7 @@ class _Search:
             warnings.simplefilter("ignore", AccuracyWarning)
             return float(total.value_at_risk(self.level))
 
-    def solve(self, present: float, capital: float) -> tuple[Nearest, Density]:
+    def solve(self, present: float, capital: float) -> tuple[Stressed, Density]:
         """The value at risk is x where P(total > x) = 1 - level, so one grid serves a whole search."""
         rows, rising = self.rows, capital > present
         # Grids made for a model in which no state is rare serve whichever states the search favours.
@@ -113,14 +113,14 @@ class _Search:
         first = crossing(rows, law, tail, corner, target)
         shaken = first * np.exp(1.5 * np.random.default_rng(0).normal(size=(_RANDOM_STARTS, *first.shape)))
         starts = [first, rows.original, *(shaken / shaken.sum(axis=-1, keepdims=True))]
-        best = _best([nearest(rows.original, start, law, tail, target) for start in starts])
+        best = _best([nearest_rows(rows.original, start, law, tail, target) for start in starts])
         total = self.total(best.matrix)
         for refinement in range(_MOST_REFINEMENTS):
             if abs(self.figure(total) - capital) <= self.rtol * abs(capital):
                 break
             law = rows.law(_network(total))
             tail = exceedance(law.network, capital, rising, self.rtol / 10**refinement)
-            best = _best([nearest(rows.original, best.matrix, law, tail, target)])
+            best = _best([nearest_rows(rows.original, best.matrix, law, tail, target)])
             total = self.total(best.matrix)
         return best, total
 
@@ -144,7 +144,7 @@ def _network(total: Density) -> Any:
     return total_of(total._source)
 
 
-def _best(results: list[Nearest]) -> Nearest:
+def _best(results: list[Stressed]) -> Stressed:
     settled = [result for result in results if result.converged]
     if not settled:
         raise NumericalError(

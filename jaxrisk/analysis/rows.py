@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxrisk.aggregation import elimination
 from jaxrisk.aggregation.network import Network
+from jaxrisk.analysis.coordinates import Coordinates
 from jaxrisk.distributions.base import Formula
 from jaxrisk.model import Portfolio
 from jaxrisk.model.names import dotted
@@ -23,16 +24,19 @@ class Rows:
 
     def __init__(self, portfolio: Portfolio) -> None:
         found = {
-            (name, states): np.asarray(row) / np.sum(row)
+            (name, states): [
+                dotted("causes", name, "when" if states else "probabilities", *states, state)
+                for state, entry in zip(cause.states, row, strict=True)
+                if entry > 0
+            ]
             for name, cause in portfolio.causes.items()
             if cause.states is not None
             for states, row in (cause.when or {(): cause.probabilities}).items()
             if not isinstance(row, Formula) and np.count_nonzero(row) > 1
         }
         self.portfolio, self.keys = portfolio, list(found)
-        self.original = np.zeros((len(found), max(map(len, found.values()), default=0)))
-        for number, row in enumerate(found.values()):
-            self.original[number, : len(row)] = row
+        self.coordinates = Coordinates.of(portfolio, (path for paths in found.values() for path in paths))
+        self.original: np.ndarray = self.coordinates.rows
 
     @property
     def even(self) -> np.ndarray:
@@ -41,22 +45,11 @@ class Rows:
 
     def model(self, matrix: np.ndarray) -> Portfolio:
         """The portfolio with these rows."""
-        causes = OrderedDict(self.portfolio.causes)
-        for (name, states), row in zip(self.keys, matrix, strict=True):
-            cause, row = causes[name], np.array(row[: len(causes[name].states)])
-            change = (
-                {"when": OrderedDict({**cause.when, states: row})} if cause.when else {"probabilities": row}
-            )
-            causes[name] = cause._replaced(**change)
-        return self.portfolio._replaced(causes=causes)
+        return self.coordinates.model((), matrix)
 
     def by_path(self, matrix: np.ndarray) -> OrderedDict[str, float]:
         """The entries of a matrix, by the paths of their probabilities."""
-        return OrderedDict(
-            (dotted("causes", name, "when" if states else "probabilities", *states, state), float(entry))
-            for (name, states), row in zip(self.keys, matrix, strict=True)
-            for state, entry in zip(self.portfolio.causes[name].states, row, strict=False)
-        )
+        return self.coordinates.by_path((), matrix)
 
     def law(self, network: Network) -> "Law":
         """The law of a network that was laid out from this portfolio, with any rows."""
