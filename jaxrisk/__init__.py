@@ -16,6 +16,7 @@ from jaxrisk.aggregation.methods import (
     log_based_aggregation,
 )
 from jaxrisk.analysis import Capital, Posterior, Sensitivity, Stress, capital, deconvolve, sensitivity, stress
+from jaxrisk.analysis.calibration import Calibration, Statement, calibrate
 from jaxrisk.analysis.forecasting import Forecast, forecast
 from jaxrisk.distributions import (
     Binomial,
@@ -49,6 +50,7 @@ from jaxrisk.estimation.averaging import Average, average
 from jaxrisk.estimation.regression import Regression, embed, regress
 from jaxrisk.estimation.severity import LossFit, fit
 from jaxrisk.io import example, load_fit, load_model, save_fit, save_model
+from jaxrisk.io.statements import load_statements
 from jaxrisk.model import (
     Cause,
     Cell,
@@ -94,6 +96,8 @@ __all__ = [
     "Regression", "regress", "plot_autocorrelation", "plot_fitted", "plot_qq",
     # External losses
     "Average", "average",
+    # Calibration
+    "Calibration", "Statement", "calibrate", "load_statements",
     # Forecasts
     "Forecast", "embed", "forecast", "load_fit", "save_fit",
     # Reports, and the plots in them

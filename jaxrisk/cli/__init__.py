@@ -9,6 +9,7 @@ import typer
 import jaxrisk
 from jaxrisk.cli import (
     average,
+    calibrate,
     capital,
     deconvolve,
     embed,
@@ -35,6 +36,7 @@ for command in (
     stress.stress,
     fit.fit,
     average.average,
+    calibrate.calibrate,
     regress.regress,
     forecast.forecast,
     embed.embed,

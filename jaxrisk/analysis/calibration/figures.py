@@ -1,0 +1,168 @@
+"""A model's figures for statements: checked ones to report, and gaps with their Jacobian for a search."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.aggregation import Density
+from jaxrisk.aggregation.density import moment
+from jaxrisk.aggregation.entry import density_of, prepare
+from jaxrisk.aggregation.hybrid import Hybrid
+from jaxrisk.aggregation.serving import total_of
+from jaxrisk.aggregation.total import Total
+from jaxrisk.analysis.calibration.statements import Statement
+from jaxrisk.analysis.coordinates import Coordinates
+from jaxrisk.model import Portfolio
+from jaxrisk.numerics.logspace import LOG_ZERO
+
+# A traced figure is NaN past 100 times this. A search may pass through rough ground; its end is checked.
+SEARCH_RTOL = 1e-4
+# A figure below this share of the stated one counts by its difference, so 0 and gains have a gap too.
+_TINY = 1e-9
+
+
+class Subject(NamedTuple):
+    """Whose losses are meant, under which states, and over how many periods. It can be a static argument."""
+
+    cell: str | None
+    given: tuple[tuple[str, Any], ...]
+    periods: int
+
+    @classmethod
+    def of(cls, statement: Statement, periods: int) -> "Subject":
+        """That of a statement."""
+        return cls(statement.cell, tuple((statement.given or {}).items()), periods)
+
+    def source(self, portfolio: Portfolio) -> tuple[Any, Any]:
+        """One period's total, and whether the model is valid."""
+        if self.cell is not None:
+            portfolio = portfolio._replaced(cells=OrderedDict({self.cell: portfolio.cells[self.cell]}))
+        return prepare(portfolio, dict(self.given), None)
+
+    def density(self, portfolio: Portfolio, levels: Any, rtol: float) -> Density:
+        """What `aggregate` gives for the total of all the periods."""
+        source, valid = self.source(portfolio)
+        if self.periods > 1:
+            source = _Repeated.unchecked(part=total_of(source), count=np.float64(self.periods))
+        return density_of(source, valid, levels=levels, rtol=rtol)
+
+
+class _Repeated(Total):
+    """The sum over independent periods, each of which draws its own causes."""
+
+    part: Total
+    count: Array
+
+    @property
+    def severities(self) -> Any:
+        return self.part.severities
+
+    def log_transform(self, logs: Array, floor: Array | None = None) -> Array:
+        return self.count * self.part.log_transform(logs, floor)
+
+    def widest_table(self) -> tuple[int, tuple[str, ...]]:
+        return self.part.widest_table()
+
+    def active_rows(self) -> Array:
+        return self.part.active_rows()
+
+    def cruder(self) -> Self | None:
+        return None if self.part.cruder() is None else self._replaced(part=self.part.cruder())
+
+    def trimmed(self, tail: Array) -> Self:
+        return self._replaced(part=self.part.trimmed(tail / self.count))
+
+    def unbounded_moments(self) -> Array:
+        return self.part.unbounded_moments()
+
+
+def checked_figure(
+    portfolio: Portfolio, statement: Statement, periods: int, rtol: float
+) -> tuple[float, float]:
+    """The model's figure for a statement, computed afresh, and its relative error."""
+    subject = Subject.of(statement, periods)
+    if statement.kind == "mean":
+        return periods * float(moment("mean", *subject.source(portfolio), rtol)), 0.0
+    assert statement.years is not None
+    if statement.kind == "total":
+        level = 1 - 1 / statement.years
+        total = subject.density(portfolio, [level], rtol)
+        return float(total.value_at_risk(level)), float(total.relative_error(level))
+    network, amounts = _for_counts(subject.source(portfolio)[0]), np.array([statement.loss])
+    log_count, cruder = (float(_log_counts(n, amounts)[0]) for n in (network, network.cruder() or network))
+    with np.errstate(over="ignore"):
+        return float(np.exp(-log_count)) / periods, float(abs(np.expm1(cruder - log_count)))
+
+
+def gaps_of(coordinates: Coordinates, statements: Sequence[Statement], periods: int) -> Callable[..., Any]:
+    """A function from a position to the log of each figure over the stated one, and the Jacobian."""
+    groups: dict[tuple[str, Subject], list[int]] = {}
+    for number, statement in enumerate(statements):
+        groups.setdefault((statement.kind, Subject.of(statement, periods)), []).append(number)
+    numbers = np.array([(getattr(s, s.kind), s.years or 1.0) for s in statements])
+    data = tuple(numbers[members].T for members in groups.values())
+    order = np.argsort(np.concatenate(list(groups.values())))
+
+    def evaluate(position: np.ndarray) -> tuple[np.ndarray, ...]:
+        found = with_jacobian(_gaps, tuple(groups), coordinates, position, data)
+        return tuple(np.asarray(part)[order] for part in found)
+
+    return evaluate
+
+
+@jax.jit(static_argnums=(0, 1))
+def with_jacobian(
+    terms: Callable[..., Array], setting: Any, coordinates: Coordinates, position: Array, data: Any
+) -> tuple[Array, Array]:
+    """The one program of a search: some terms of the model at a position, and their Jacobian."""
+
+    def twice(position: Array) -> tuple[Array, Array]:
+        found = terms(setting, coordinates.model(*coordinates.at(position)), data)
+        return found, found
+
+    # Forward mode compiles sooner, and runs about as fast for up to a few times as many inputs as outputs.
+    few = len(position) <= 4 + sum(np.shape(part)[-1] for part in data)
+    jacobian, value = (jax.jacfwd if few else jax.jacrev)(twice, has_aux=True)(position)
+    return value, jacobian
+
+
+def _gaps(groups: tuple[tuple[str, Subject], ...], portfolio: Portfolio, data: Any) -> Array:
+    gaps = []
+    for (kind, subject), (amounts, years) in zip(groups, data, strict=True):
+        source, valid = subject.source(portfolio)
+        if kind == "loss":
+            gap = -_log_counts(_for_counts(source), amounts) - jnp.log(subject.periods * years)
+        elif kind == "mean":
+            gap = _log_ratio(subject.periods * moment("mean", source, valid, SEARCH_RTOL), amounts)
+        else:
+            levels = 1 - 1 / years
+            gap = _log_ratio(subject.density(portfolio, levels, SEARCH_RTOL).value_at_risk(levels), amounts)
+            # While any loss at all is rarer than stated, the quantile is 0 and only this shows the way.
+            total = total_of(source)
+            log_none = subject.periods * total.log_transform(jnp.full((total.rows, 1), LOG_ZERO))[0]
+            gap += jnp.minimum(jnp.log(-jnp.expm1(log_none) * years), 0)
+        gaps.append(jnp.where(valid, gap, jnp.nan))
+    return jnp.concatenate(gaps)
+
+
+def _log_ratio(figures: Array, amounts: Array) -> Array:
+    return jnp.arcsinh(figures / (_TINY * amounts)) - np.arcsinh(1 / _TINY)
+
+
+def _for_counts(source: Any) -> Any:
+    return total_of(source.for_moments() if isinstance(source, Hybrid) else source)
+
+
+@jax.jit
+def _log_counts(total: Total, amounts: Array) -> Array:
+    """The log of the expected number of losses above each amount in one period."""
+    tails, counts = total.by_row(lambda severity: severity._log_survival(amounts)), total.expected_counts()
+    occurs = counts[:, None] > 0
+    return jax.nn.logsumexp(
+        jnp.where(occurs, tails + jnp.log(jnp.where(occurs, counts[:, None], 1)), LOG_ZERO), 0
+    )

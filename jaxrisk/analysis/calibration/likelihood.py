@@ -1,0 +1,188 @@
+"""Calibration to observed totals, by maximum likelihood with the causes and the counts summed out.
+
+log L = sum over periods of  log P(total = x) where that is above 0, as at x = 0, and else log pdf(x)
+"""
+
+import os
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.aggregation import measures, serving
+from jaxrisk.aggregation.entry import density_of
+from jaxrisk.analysis.calibration import search
+from jaxrisk.analysis.calibration.figures import SEARCH_RTOL, Subject, gaps_of, with_jacobian
+from jaxrisk.analysis.calibration.statements import Statement
+from jaxrisk.analysis.coordinates import Coordinates
+from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
+from jaxrisk.model import Portfolio
+from jaxrisk.tables import find_column, numbers, place, read_table
+
+_POINTS = (2048, 16384)
+# Each grid serves the totals down to this share of its largest.
+_SPAN = 1 / 16
+# Of the differences of the exact gradient that give the Hessian.
+_STEP = 1e-3
+# The search's log-likelihood must be this near the checked one. A standard error is a change of 1 / 2.
+_AGREEMENT = 1e-3
+# A coordinate with a larger standard error is known only to a factor of over 20,000.
+_WIDEST_ERROR = 10.0
+_FEW_FOR_EACH = 10
+
+
+def read_totals(source: Any, amount: str | None) -> tuple[np.ndarray, Callable[[int], str]]:
+    """The totals of a table or a list, and a function that says where one stands."""
+    if isinstance(source, str | os.PathLike) or hasattr(source, "columns"):
+        frame = read_table(source)
+        if amount is None:
+            raise InputError("is missing. Name the column that holds the totals.", "amount")
+        return numbers(frame, find_column(frame, amount, "amount")), lambda at: place(frame, at)
+    values = np.asarray(source)
+    if values.dtype.kind not in "iuf" or values.ndim != 1 or not np.isfinite(values).all():
+        raise InputError(f"must be a table or a list of finite numbers, but is {source!r:.60}.", "totals")
+    return values.astype(float), "totals[{}]".format
+
+
+def to_totals(
+    coordinates: Coordinates, subject: Subject, totals: np.ndarray, where: Callable[[int], str], rtol: float
+) -> tuple[np.ndarray, np.ndarray, list[str], dict[str, Any]]:
+    """The position, the scores there, the doubts, and the fields of the result, with the `covariance`."""
+    if len(totals) <= coordinates.size:
+        raise InputError(
+            f"has {len(totals)} totals for {coordinates.size} parameters. Give more, or choose fewer.",
+            "totals",
+        )
+    subject.source(coordinates.portfolio)  # Impossible states are refused here, where they are not traced.
+    position, data = np.zeros(coordinates.size), (totals, _anchors(totals))
+    for points in _POINTS:
+
+        def visit(position: np.ndarray, points: int = points) -> search.Point:
+            found = with_jacobian(_terms, (subject, points), coordinates, position, data)
+            terms, scores = map(np.asarray, found)
+            return search.Point(position, terms, scores, -float(terms.sum()), -scores.sum(axis=0))
+
+        point = visit(position)
+        if not position.any():
+            before = -point.cost if point.is_finite else np.nan
+        if not point.is_finite:
+            point = visit(_near_the_totals(coordinates, subject, totals))
+            _check_start(point, totals, where)
+        point, settled = search.descend(visit, lambda at: _hessian(visit, at), point, lambda _: 1e-10)
+        position = point.position
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", AccuracyWarning)
+            value = _checked(coordinates.model(*coordinates.at(position)), subject, totals, rtol)
+        if abs(value + point.cost) <= _AGREEMENT:
+            break
+    else:
+        raise NumericalError(
+            f"the log-likelihood is {-point.cost:.6g} on the search's grid, but {value:.6g} on a checked one. "
+            "Some total lies very far in a tail, or at a corner of the density. Check the extreme totals."
+        )
+    for warning in caught:
+        warnings.warn(warning.message, stacklevel=3)
+    covariance, doubts = _covariance(coordinates, point, _hessian(visit, point))
+    if not settled or (covariance is not None and point.gradient @ covariance @ point.gradient > 1e-3):
+        raise NumericalError(
+            "the search for the highest likelihood did not converge. It may lie where the grid cannot resolve "
+            "a total, or have no bound. Choose fewer parameters, or start nearer."
+        )
+    if covariance is not None and len(totals) < _FEW_FOR_EACH * coordinates.size:
+        doubts.append(f"with only {len(totals)} totals, the standard errors are rough, and may be too small.")
+    fields = {"totals": len(totals), "log_likelihood": value, "original_log_likelihood": before}
+    return position, point.jacobian, doubts, fields | {"covariance": covariance}
+
+
+def _anchors(totals: np.ndarray) -> np.ndarray:
+    """The totals for which grids are made."""
+    anchors = [totals.max()]
+    for total in np.sort(totals[totals > 0])[::-1]:
+        if total < _SPAN * anchors[-1]:
+            anchors.append(total)
+    return np.array(anchors)
+
+
+def _terms(setting: tuple[Subject, int], portfolio: Portfolio, data: tuple[Array, Array]) -> Array:
+    (subject, points), (totals, anchors) = setting, data
+    source, valid = subject.source(portfolio)
+    scales = serving.for_totals(source, "pdf", anchors, SEARCH_RTOL, points)
+    mass, pdf = (measures.at_points(kind, scales, totals).value for kind in ("mass", "pdf"))
+    return jnp.where(valid, jnp.log(jnp.where(mass > 0, mass, pdf)), jnp.nan)
+
+
+def _checked(portfolio: Portfolio, subject: Subject, totals: np.ndarray, rtol: float) -> float:
+    total = density_of(*subject.source(portfolio), levels=[0.999], rtol=rtol)
+    masses = np.asarray(total.mass(totals))
+    smooth = totals[masses == 0]
+    densities = np.asarray(total.pdf(smooth)) if len(smooth) else smooth
+    with np.errstate(divide="ignore"):
+        return float(np.log(masses[masses > 0]).sum() + np.log(densities).sum())
+
+
+def _hessian(visit: Callable[[np.ndarray], search.Point], point: search.Point) -> np.ndarray:
+    """Differences of the gradient use the one program, where second derivatives would compile another."""
+    steps = _STEP * np.eye(len(point.position))
+    rows = np.array([visit(point.position + h).gradient - visit(point.position - h).gradient for h in steps])
+    if not np.isfinite(rows).all():
+        return point.jacobian.T @ point.jacobian
+    moves = np.abs(point.jacobian).max(axis=0) > search.NO_EFFECT
+    return (rows + rows.T) / (4 * _STEP) * np.outer(moves, moves)
+
+
+def _near_the_totals(coordinates: Coordinates, subject: Subject, totals: np.ndarray) -> np.ndarray:
+    """A position whose quantiles are near the lowest, the middle and the highest total above 0."""
+    ordered, start = np.sort(totals), np.zeros(coordinates.size)
+    ranks = np.flatnonzero(ordered > 0)
+    if not len(ranks):
+        return start
+    statements = [
+        Statement(
+            total=ordered[rank],
+            years=1 / (1 - (rank + 1) / (len(totals) + 1)),
+            cell=subject.cell,
+            given=dict(subject.given),
+        )
+        for rank in ranks[[0, len(ranks) // 2, -1]]
+    ]
+    gaps = gaps_of(coordinates, statements, 1)
+
+    def restrained(position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Three noisy quantiles must not send a parameter to an end of its range."""
+        values, jacobian = gaps(position)
+        return np.r_[values, 0.1 * position], np.vstack([jacobian, 0.1 * np.eye(len(position))])
+
+    point = search.squares(restrained, start)
+    return search.least_squares(restrained, point)[0].position if point.is_finite else start
+
+
+def _check_start(point: search.Point, totals: np.ndarray, where: Callable[[int], str]) -> None:
+    if not point.is_finite:
+        at = int(np.argmin(np.isfinite(point.terms + point.jacobian.sum(axis=1))))
+        raise InputError(
+            f"{where(at)}: the model cannot give a total of {totals[at]:,.12g}, or makes it too unlikely to "
+            "compute, and no values of the chosen parameters were found that do better. Check the total and "
+            "its unit, start nearer, or free other parameters."
+        )
+
+
+def _covariance(
+    coordinates: Coordinates, point: search.Point, hessian: np.ndarray
+) -> tuple[np.ndarray | None, list[str]]:
+    """The inverse of the observed information, unless some direction has next to none."""
+    curvatures, axes = np.linalg.eigh(hessian)
+    idle = (np.abs(point.jacobian).max(axis=0) <= search.NO_EFFECT) & (
+        np.abs(point.position) < search.NO_EFFECT
+    )
+    flat = (curvatures < _WIDEST_ERROR**-2) & (np.linalg.norm(axes[~idle], axis=0) > 0.5)
+    if not flat.any():
+        kept = curvatures >= _WIDEST_ERROR**-2
+        return (axes[:, kept] / curvatures[kept]) @ axes[:, kept].T * np.outer(~idle, ~idle), []
+    loose = np.linalg.norm((coordinates.directions() * ~idle) @ axes[:, flat], axis=1) > 0.1
+    return None, [
+        f"the totals do not determine {', '.join(np.array(coordinates.paths)[loose])}: other values fit as "
+        "well, or the best lies at an end of the range. So there are no standard errors. Choose fewer parameters."
+    ]

@@ -1,0 +1,118 @@
+"""`jaxrisk calibrate`."""
+
+import sys
+from typing import Annotated
+
+from jaxrisk.analysis import calibration
+from jaxrisk.analysis.calibration import Statement
+from jaxrisk.cli.destinations import check_output
+from jaxrisk.cli.options import DEFAULT_RTOL, AsJson, Given, ModelFile, Rtol, Text, described, parse_states
+from jaxrisk.cli.output import show
+from jaxrisk.cli.table_options import Decimal, Delimiter, Encoding, Sheet
+from jaxrisk.errors import InputError
+from jaxrisk.io import load_model
+from jaxrisk.io.statements import load_statements
+from jaxrisk.io.text import in_file, write_text
+from jaxrisk.io.writing import format_model
+from jaxrisk.presentation import strict_json
+from jaxrisk.presentation.calibrated import calibration_record, calibration_report, verdict
+from jaxrisk.tables import read_table
+
+Texts = list[str] | None
+_FLAGS = {"parameters": "--parameter", "amount": "--amount", "cell": "--cell", "totals": "--totals"}
+
+
+def calibrate(
+    model: ModelFile,
+    parameters: Annotated[
+        list[str],
+        described("--parameter", "PATH", "A parameter to fit, or all under a path. May be repeated."),
+    ],
+    total: Annotated[
+        Texts,
+        described("--total", "X:YEARS", "A year's total exceeds X once in so many years. May be repeated."),
+    ] = None,
+    loss: Annotated[
+        Texts, described("--loss", "X:YEARS", "A single loss above X comes once in so many years. Likewise.")
+    ] = None,
+    mean: Annotated[list[float] | None, described("--mean", "X", "A year's total is X on average.")] = None,
+    statements: Annotated[Text, described("--statements", "FILE", "A TOML file of statements.")] = None,
+    totals: Annotated[
+        Text,
+        described("--totals", "TABLE", "In place of statements: observed totals, a row for each period."),
+    ] = None,
+    amount: Annotated[Text, described("--amount", "COL", "The column of the observed totals.")] = None,
+    cell: Annotated[
+        Text, described("--cell", "NAME", "The cell that these are about; by default all.")
+    ] = None,
+    given: Given = None,
+    output: Annotated[Text, described("--output", "MODEL", "Write the calibrated model.")] = None,
+    rtol: Rtol = DEFAULT_RTOL,
+    sheet: Sheet = None,
+    encoding: Encoding = None,
+    delimiter: Delimiter = None,
+    decimal: Decimal = None,
+    as_json: AsJson = False,
+) -> None:
+    """Fit chosen parameters to experts' statements, or to observed totals.
+
+    \b
+    Example:
+      jaxrisk calibrate bank.toml --parameter cells.internal_fraud.severity \\
+        --total 40e6:20 --loss 10e6:5 --output calibrated.toml
+      jaxrisk calibrate bank.toml --parameter causes.economy.probabilities.recession \\
+        --totals years.csv --amount total
+    """
+    portfolio = load_model(model)
+    if output is not None:
+        check_output(output, [file for file in (model, statements, totals) if file is not None])
+    stated = [] if statements is None else load_statements(statements)
+    for kind, texts in (("total", total), ("loss", loss), ("mean", mean)):
+        stated += [_statement(kind, str(text)) for text in texts or ()]
+    if not stated and totals is None:
+        raise InputError(
+            "there is nothing to calibrate to. Give --total, --loss, --mean, --statements or --totals."
+        )
+    frame = None
+    if totals is not None:
+        frame = read_table(totals, sheet=sheet, encoding=encoding, delimiter=delimiter, decimal=decimal)
+    states = parse_states(portfolio, given, "--given")
+    if sys.stderr.isatty():
+        print("Compiling the search, which can take a minute.", file=sys.stderr)
+    try:
+        result = calibration.calibrate(
+            portfolio,
+            parameters,
+            stated or None,
+            totals=frame,
+            amount=amount,
+            cell=cell,
+            given=states,
+            rtol=rtol,
+        )
+    except InputError as error:
+        raise InputError(error.reason, _FLAGS.get(error.path, error.path)) from None
+    if output is not None:
+        with in_file(output) as place:
+            write_text(place, f"# {verdict(result)}.\n{format_model(result.model)}")
+        print(f"Wrote the {'closest fit' if result.met is False else 'model'} to {output}", file=sys.stderr)
+    if as_json:
+        print(strict_json(calibration_record(result)))
+    else:
+        show(calibration_report(result))
+
+
+def _statement(kind: str, text: str) -> Statement:
+    try:
+        fields: dict = dict(
+            zip([kind] + ["years"] * (kind != "mean"), map(float, text.split(":")), strict=True)
+        )
+    except ValueError:
+        raise InputError(
+            f"{text!r} is not an amount and a return period in years. Write --{kind} 40e6:20.", f"--{kind}"
+        ) from None
+    try:
+        return Statement(**fields)
+    except InputError as error:
+        part = "return period" if error.path == "years" else "amount"
+        raise InputError(f"the {part} in {text!r} {error.reason}", f"--{kind}") from None
