@@ -128,7 +128,7 @@ def _check_finite(value: float, measure: str, portfolio: Portfolio) -> None:
     if math.isinf(value):
         heavy = [
             path
-            for path, severity in _severities(portfolio)
+            for path, severity in severities(portfolio)
             if not formulas(severity) and np.isinf(severity.mean)
         ]
         cause = f" There is no finite mean in {', '.join(heavy[:5])}." if heavy else ""
@@ -138,7 +138,8 @@ def _check_finite(value: float, measure: str, portfolio: Portfolio) -> None:
         )
 
 
-def _severities(portfolio: Portfolio) -> Iterator[tuple[str, Severity]]:
+def severities(portfolio: Portfolio) -> Iterator[tuple[str, Severity]]:
+    """Each severity of each cell, with its path."""
     for name, cell in portfolio.cells.items():
         if isinstance(cell.severity, Conditional):
             for states, severity in cell.severity.when.items():

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.aggregation import aggregate
@@ -15,9 +14,10 @@ from jaxrisk.aggregation.arguments import check_levels, check_rtol
 from jaxrisk.analysis import checks
 from jaxrisk.analysis.allocation import CellFigures, allocate
 from jaxrisk.analysis.results import Benefit, Capital, LevelFigures
+from jaxrisk.analysis.uncertainty import check_request, with_confidence
 from jaxrisk.errors import AccuracyWarning, InputError, NumericalError, suggest
 from jaxrisk.model import Model, Portfolio, as_portfolio
-from jaxrisk.numerics.pytree import is_traced
+from jaxrisk.numerics.pytree import eager, is_traced
 
 METHODS = ("fft", "bfe", "panjer", "monte-carlo")
 
@@ -34,11 +34,17 @@ def capital(
     seed: int | None = None,
     years: float | None = None,
     progress: Callable[[float, int], None] | None = None,
+    interval: str | None = None,
+    confidence: float | None = None,
+    replicates: int | None = None,
 ) -> Capital:
     """The value at risk and expected shortfall of the total loss at each level, with their error.
 
     An error above `rtol` gives an `AccuracyWarning`, and one above 1e-2 a `NumericalError`. A simulation
     is exempt: it answers with confidence intervals.
+
+    If the model carries a covariance, "fft" adds the confidence intervals that come from the error of its
+    estimates, except under a JAX transformation. Read `uncertainty.notes` with them.
 
     Args:
         model: A cell or a portfolio.
@@ -48,10 +54,14 @@ def capital(
         rtol: The relative error to aim for.
         method: "fft"; or, as a check on it, "bfe", "panjer" or "monte-carlo", which cannot be traced.
         allocation: With "fft", whether to add each cell's figures and the diversification benefit.
-        seed: With "monte-carlo", the seed; by default 0.
+        seed: With "monte-carlo" or a bootstrap, the seed; by default 0.
         years: With "monte-carlo", the periods to simulate; by default a million, or down to 10,000 if
             each has many losses.
-        progress: With "monte-carlo", a function that is called with the periods done and those in all.
+        progress: With "monte-carlo", a function that is called with the periods done and those in all;
+            in a bootstrap, with the replicates.
+        interval: "delta", which is the default where there is a covariance; "bootstrap"; or "none".
+        confidence: That of these intervals; by default 0.95.
+        replicates: Those of a bootstrap; by default 999.
     """
     portfolio = as_portfolio(model)
     asked: tuple[Any, ...] = (
@@ -61,14 +71,19 @@ def capital(
         raise InputError("is empty. Give at least one level, such as 0.999.", "levels")
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"there is no method {method!r:.60}. {suggest(method, METHODS)}", "method")
-    for name, value in (("seed", seed), ("years", years)):
+    for name, value in (("seed", None if interval == "bootstrap" else seed), ("years", years)):
         if value is not None and method != "monte-carlo":
-            raise InputError(f"is for the method monte-carlo, but the method is {method}.", name)
+            other = " A bootstrap takes one too." * (name == "seed")
+            raise InputError(f"is for the method monte-carlo, but the method is {method}.{other}", name)
+    arguments = (portfolio, asked, given, do)
+    traced = is_traced(arguments) or eager(arguments) is None
+    obstacle = "cannot be found under jit, grad or vmap. Ask for it outside them." if traced else None
+    if method != "fft":
+        obstacle = f"is for the method fft, but the method is {method}."
+    request = check_request(portfolio, interval, confidence, replicates, seed, obstacle)
 
     if method != "fft":
-        if is_traced(
-            (portfolio, asked, given, do, jnp.zeros(()))
-        ):  # Inside `jit`, even a constant is traced.
+        if traced:
             raise InputError(f"{method} cannot run under jit, grad or vmap. Use fft there.", "method")
         plain, rtol = check_levels(asked, "levels").ravel().tolist(), check_rtol(rtol)
         if method == "monte-carlo":
@@ -87,7 +102,10 @@ def capital(
     )
     if allocation:
         figures = tuple(_allocated(whole, portfolio, given=given, do=do, rtol=rtol) for whole in figures)
-    return Capital(_plain(total.mean), _plain(total.sd), figures, portfolio.period)
+    result = Capital(_plain(total.mean), _plain(total.sd), figures, portfolio.period)
+    if request is None:
+        return result
+    return with_confidence(result, portfolio, request, given=given, do=do, rtol=rtol, progress=progress)
 
 
 def _allocated(whole: LevelFigures, portfolio: Portfolio, **options: Any) -> LevelFigures:

@@ -10,6 +10,7 @@ from rich.progress import Progress
 
 from jaxrisk import analysis
 from jaxrisk.analysis.figures import METHODS
+from jaxrisk.analysis.uncertainty import INTERVALS
 from jaxrisk.cli.options import DEFAULT_LEVEL, DEFAULT_RTOL, AsJson, Do, Given, ModelFile, Rtol, parse_states
 from jaxrisk.cli.output import show
 from jaxrisk.io import load_model
@@ -24,7 +25,10 @@ Allocation = Annotated[
     bool, typer.Option("--allocation/--no-allocation", help="With fft: show the figures of each cell.")
 ]
 Seed = Annotated[
-    int | None, typer.Option("--seed", metavar="N", help="With monte-carlo: the random seed.  [default: 0]")
+    int | None,
+    typer.Option(
+        "--seed", metavar="N", help="With monte-carlo or a bootstrap: the random seed.  [default: 0]"
+    ),
 ]
 Years = Annotated[
     float | None,  # So that 1e7 may be written.
@@ -33,6 +37,21 @@ Years = Annotated[
         metavar="N",
         help="With monte-carlo: the periods to simulate.  [default: 1e6, or fewer if each has many losses]",
     ),
+]
+Interval = Annotated[
+    str | None,
+    typer.Option(
+        "--interval",
+        metavar="I",
+        help=f"Confidence intervals from the error of the estimates: {', '.join(INTERVALS)}.  "
+        "[default: delta, if the model has a covariance]",
+    ),
+]
+Confidence = Annotated[
+    float | None, typer.Option("--confidence", metavar="P", help="That of those intervals.  [default: 0.95]")
+]
+Replicates = Annotated[
+    int | None, typer.Option("--replicates", metavar="N", help="Those of a bootstrap.  [default: 999]")
 ]
 
 
@@ -46,6 +65,9 @@ def capital(
     allocation: Allocation = True,
     seed: Seed = None,
     years: Years = None,
+    interval: Interval = None,
+    confidence: Confidence = None,
+    replicates: Replicates = None,
     as_json: AsJson = False,
 ) -> None:
     """Value at risk and expected shortfall, with their error.
@@ -55,10 +77,11 @@ def capital(
       jaxrisk capital bank.toml --level 0.99 --level 0.999
       jaxrisk capital bank.toml --given economy=recession --json
       jaxrisk capital bank.toml --method monte-carlo --years 1e6
+      jaxrisk capital fitted.toml --interval bootstrap --confidence 0.9
     """
     portfolio = load_model(model)
     observed, imposed = parse_states(portfolio, given, "--given"), parse_states(portfolio, do, "--do")
-    with _progress_bar() as progress:
+    with _progress_bar("Bootstrap" if interval == "bootstrap" else "Simulating") as progress:
         result = analysis.capital(
             portfolio,
             levels or [DEFAULT_LEVEL],
@@ -70,6 +93,9 @@ def capital(
             seed=seed,
             years=years,
             progress=progress,
+            interval=interval,
+            confidence=confidence,
+            replicates=replicates,
         )
     if as_json:
         print(strict_json({**capital_record(result), "given": observed, "do": imposed}))
@@ -78,10 +104,10 @@ def capital(
 
 
 @contextlib.contextmanager
-def _progress_bar() -> Iterator[Callable[[float, int], None]]:
+def _progress_bar(label: str) -> Iterator[Callable[[float, int], None]]:
     """A bar on standard error, which appears only once there is progress to show."""
     bar = Progress(console=Console(stderr=True), redirect_stdout=False, refresh_per_second=4)
-    task = bar.add_task("Simulating")
+    task = bar.add_task(label)
 
     def advance(done: float, years: int) -> None:
         bar.update(task, completed=done, total=years)

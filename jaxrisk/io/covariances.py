@@ -1,12 +1,14 @@
 """A covariance in a model file: a `[[covariance]]` table for each set of correlated estimates."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from jaxrisk.errors import InputError
 from jaxrisk.model import Covariance, Portfolio, parameters
 from jaxrisk.model.covariance import blocks, bound, joined
-from jaxrisk.model.names import inside, quoted
+from jaxrisk.model.estimation import Estimation, Sample
+from jaxrisk.model.names import dotted, inside, quoted
 
 _KEYS = ("paths", "estimates", "standard_errors", "correlations")
 
@@ -29,7 +31,26 @@ def read_covariance(
             )
             parts.append(bound(part, values))
     with inside("covariance"):
-        return joined(parts)
+        covariance = joined(parts)
+    with inside("estimation"):
+        estimation = _estimation(document.get("estimation", {}), check_keys)
+        estimation.check(portfolio.cells, portfolio.causes)
+    return covariance._with(_estimation=estimation)
+
+
+def _estimation(table: Any, check_keys: Callable[..., None]) -> Estimation:
+    check_keys(table, "the estimation", ("between", "caveats", "cells"), required=())
+    caveats, cells, samples = table.get("caveats", []), table.get("cells", {}), {}
+    if not isinstance(caveats, list) or not all(isinstance(caveat, str) for caveat in caveats):
+        raise InputError(f"must be a list of sentences in quotes, but is {caveats!r:.60}.", "caveats")
+    if not isinstance(cells, dict):
+        raise InputError("must hold a table for each name. Begin each with [estimation.cells.NAME].", "cells")
+    for name, entry in cells.items():
+        with inside("cells", name):
+            keys = [field.name for field in dataclasses.fields(Sample)]
+            check_keys(entry, "a cell's sample", keys, required=("losses", "periods"))
+            samples[name] = Sample(**entry)
+    return Estimation(samples, table.get("between"), tuple(caveats))
 
 
 def covariance_tables(covariance: Covariance) -> Iterator[str]:
@@ -43,6 +64,16 @@ def covariance_tables(covariance: Covariance) -> Iterator[str]:
         ]
         if len(block.paths) > 1:
             lines.append(f"correlations = {_rows(block.correlations.tolist())}")
+        yield "\n".join(lines)
+    estimation, lines = covariance._estimation, ["[estimation]"]
+    if estimation.between is not None:
+        lines.append(f"between = {quoted(estimation.between)}")
+    if estimation.caveats:
+        lines.append(f"caveats = {_rows(list(map(quoted, estimation.caveats)))}")
+    for name, sample in estimation.cells.items():
+        entries = ", ".join(f"{key} = {value!r}" for key, value in vars(sample).items() if value)
+        lines.append(f"{dotted('cells', name)} = {{ {entries} }}")
+    if len(lines) > 1:
         yield "\n".join(lines)
 
 

@@ -1,7 +1,7 @@
 """A frequency with a severity, either of which may depend on causes."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 from jaxrisk.distributions.base import FAMILIES, Distribution, Frequency, Severity
 from jaxrisk.errors import InputError
@@ -38,6 +38,10 @@ class Cell(Node):
 
     frequency: Frequency | Conditional
     severity: Severity | Conditional
+
+    # `average` gives its cell one, which holds while the cell is a model by itself. See `Portfolio`.
+    covariance: ClassVar[Any] = None
+    side_fields = ("covariance",)
 
     def __post_init__(self) -> None:
         for name, kind in (("frequency", Frequency), ("severity", Severity)):

@@ -2,12 +2,15 @@
 
 import copy
 import dataclasses
+import functools
+import operator
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from jaxrisk.errors import InputError, suggest
+from jaxrisk.model.estimation import Estimation
 from jaxrisk.model.names import check_names
 from jaxrisk.numerics.constraints import VALUES
 
@@ -35,6 +38,7 @@ class Covariance:
     estimates: Any = None
     standard_errors: np.ndarray = dataclasses.field(init=False)
     correlations: np.ndarray = dataclasses.field(init=False)
+    _estimation: Estimation = dataclasses.field(init=False, default_factory=Estimation)
 
     def __post_init__(self) -> None:
         paths = check_names(self.paths, "paths")
@@ -86,13 +90,20 @@ class Covariance:
         )  # fmt: skip
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Covariance) and self._key() == other._key()
+        if not isinstance(other, Covariance):
+            return NotImplemented
+        return self._key() == other._key() and self._estimation == other._estimation
 
     def __hash__(self) -> int:
         return hash(frozenset(self.paths))
 
     def __repr__(self) -> str:
         return f"<Covariance of {', '.join(self.paths[:4])}{', ...' if len(self.paths) > 4 else ''}>"
+
+
+def estimated(paths: Sequence[str], matrix: np.ndarray, estimation: Estimation) -> Covariance:
+    """The covariance from a fit, whose round-off may have left it a little asymmetric."""
+    return Covariance(paths, (matrix + matrix.T) / 2)._with(_estimation=estimation)
 
 
 def joined(parts: Sequence[Covariance]) -> Covariance:
@@ -106,6 +117,7 @@ def joined(parts: Sequence[Covariance]) -> Covariance:
         estimates=np.concatenate(known) if len(known) == len(parts) else None,
         standard_errors=np.concatenate([part.standard_errors for part in parts]),
         correlations=block_diag(*(part.correlations for part in parts)),
+        _estimation=functools.reduce(operator.or_, (part._estimation for part in parts)),
     )
 
 

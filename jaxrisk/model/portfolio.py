@@ -85,7 +85,9 @@ def as_portfolio(model: Model) -> Portfolio:
         or linked_causes(model)
     ):
         raise InputError("this cell depends on causes. Put it in a Portfolio together with them.", "model")
-    return Portfolio.unchecked(cells=OrderedDict(all=model), causes=OrderedDict(), period="year")
+    return Portfolio.unchecked(
+        cells=OrderedDict(all=model), causes=OrderedDict(), period="year", covariance=model.covariance
+    )
 
 
 def check_states(portfolio: Portfolio, mapping: Mapping[str, Any] | None, name: str) -> dict[str, Any]:

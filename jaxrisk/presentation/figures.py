@@ -9,6 +9,7 @@ from rich.text import Text
 from jaxrisk.analysis import Capital, LevelFigures
 from jaxrisk.presentation.numbers import error_bound, in_column, significant
 from jaxrisk.presentation.tables import Report, scenario_clause, text_table
+from jaxrisk.presentation.uncertainty import uncertainty_report
 
 _METHODS = {"bfe": "Bayesian factorization and elimination", "panjer": "Panjer's recursion"}
 # No simulation of a practical length resolves more.
@@ -25,6 +26,7 @@ def capital_report(result: Capital, given: Mapping[str, Any], do: Mapping[str, A
     report: Report = [Text(title, style="bold"), *(_simulated(result) if run else _computed(result))]
     if math.isinf(result.mean):
         report.append(Text("The total's tail is too heavy to have a mean. The value at risk still holds."))
+    report += uncertainty_report(result)
     allocated = [figures for figures in result.levels if len(figures.cells or ()) > 1]
     for figures in allocated:
         report += [Text(f"By cell at {figures.level}", style="bold"), *_by_cell(figures)]

@@ -15,7 +15,7 @@ from jaxrisk.estimation.averaging.posterior import Posterior
 from jaxrisk.estimation.averaging.result import Alternative
 from jaxrisk.estimation.averaging.summary import by_name
 from jaxrisk.estimation.averaging.tails import Models, severity_quantile
-from jaxrisk.model import Cell, Model, Portfolio
+from jaxrisk.model import Cell, Covariance, Model, Portfolio
 
 # The mixture's capital comes with a warning above the first error, and not at all above the second.
 _FAIR_ERROR, _WORST_ERROR = 1e-2, 1e-1
@@ -32,11 +32,15 @@ def compare(
     shares: np.ndarray,
     estimate: dict[str, float],
     frequency: Frequency | None,
+    counts: Covariance | None,
     level: float,
     floor: float,
     threshold: float,
 ) -> tuple[dict[str, Alternative], Portfolio | None]:
-    """The four alternatives, and the mixture's model. `floor` and `threshold` are in the user's unit."""
+    """The four alternatives, and the mixture's model. `floor` and `threshold` are in the user's unit.
+
+    `counts` is the frequency's covariance, if it was fitted.
+    """
     leading = posteriors[int(np.argmax(shares))]
     family, unit, ends = leading.scorer.fitter.family, leading.scorer.fitter.losses.unit, leading.ends
 
@@ -70,6 +74,7 @@ def compare(
         padded = [mixture.portfolio_of(c, frequency, unit, floor, threshold, pad=True) for c in choices]
         found["mixture"] = Alternative({}, quantile, None, *_checked_capital(padded, level))
         portfolio = mixture.portfolio_of(choices[0], frequency, unit, floor, threshold, pad=False)
+        portfolio = mixture.with_covariances(portfolio, choices[0], counts)
     _warn_if_far(found["averaged"], found["mixture"])
     return found, portfolio
 

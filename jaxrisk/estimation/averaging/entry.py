@@ -11,6 +11,7 @@ from jaxrisk.distributions import Frequency, Severity
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.estimation.averaging import posterior, summary
 from jaxrisk.estimation.averaging.comparison import compare
+from jaxrisk.estimation.averaging.covariances import with_covariance
 from jaxrisk.estimation.averaging.data import Losses, Source, combine
 from jaxrisk.estimation.averaging.fits import Fitter
 from jaxrisk.estimation.averaging.frequency import frequency_of
@@ -19,6 +20,7 @@ from jaxrisk.estimation.averaging.posterior import METHODS, Posterior
 from jaxrisk.estimation.averaging.result import Average
 from jaxrisk.estimation.averaging.space import Space, space_of, whole
 from jaxrisk.estimation.averaging.weights import WEIGHTS, Scorer, fitted_factors, given_factors, unit_factors
+from jaxrisk.estimation.remembering import remembers_warnings
 from jaxrisk.estimation.severity.families import Family, family_named
 from jaxrisk.model import Cell
 from jaxrisk.numerics.pytree import held_fixed, is_traced
@@ -28,6 +30,7 @@ _FEWEST_DRAWS = 1024
 _TOO_MANY_SUBSETS = 2**32
 
 
+@remembers_warnings
 def average(
     internal: Any,
     external: Any,
@@ -106,7 +109,7 @@ def average(
         raise InputError(
             "there are too many subsets to enumerate. Sample them, or limit their size.", "--method"
         )
-    counts = frequency_of(ours, frequency, date, count_family, start, end)
+    counts, count_covariance = frequency_of(ours, frequency, date, count_family, start, end)
 
     def factors(fitters: list[Fitter]) -> Any:
         if weights == "likelihood":
@@ -119,11 +122,13 @@ def average(
     floor, above = float(min([*ours.thresholds, *theirs.thresholds])), float(ours.thresholds.max())
     if not is_traced((shares, counts)):
         fields["comparison"], fields["mixture"] = compare(
-            posteriors, shares, fields["estimate"], counts, float(level), floor, above
+            posteriors, shares, fields["estimate"], counts, count_covariance, float(level), floor, above
         )
     if counts is not None:
         values = list(fields["estimate"].values())
         fields["model"] = Cell(counts, severity_of(family_named(fields["family"]), values, floor, above))
+        if not is_traced((shares, counts, values)):
+            fields["model"] = with_covariance(fields["model"], posteriors, shares, count_covariance)
     return Average(
         weights=weights,
         prior=space.prior,

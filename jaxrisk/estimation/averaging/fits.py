@@ -25,11 +25,14 @@ _TERMS_IN_TAIL = {"gamma": 30, "inverse_gaussian": 30}
 
 
 class Fits(NamedTuple):
-    """A row for each subset. The likelihood is of amounts divided by the unit, and net of the penalty."""
+    """A row for each subset. The likelihood is of amounts divided by the unit, and net of the penalty.
+
+    A row of `covariances` is the matrix of the `values`, flattened.
+    """
 
     position: Any
     values: Any
-    variances: Any
+    covariances: Any
     log_likelihood: Any
     penalised: Any
     converged: Any
@@ -48,10 +51,11 @@ def _fit(family: Family, shared: Shared, chosen: Chosen, known: Any) -> Fits:
     else:
         point, converged = newton.follow(cost, tuple(known)), jnp.asarray(True)
     values, linear = jax.linearize(decode, point.position)
-    slopes = zip(*map(linear, newton.axes(len(values))), strict=True)
-    variances = [sum(map(jnp.multiply, row, newton.solve(point.hessian, row)[0])) for row in slopes]
+    slopes = list(zip(*map(linear, newton.axes(len(values))), strict=True))
+    solved = [newton.solve(point.hessian, row)[0] for row in slopes]
+    covariances = [sum(map(jnp.multiply, row, column)) for row in slopes for column in solved]
     penalised = objective.evaluate(family, shared, chosen, point.position)[1] > 0
-    rows = (jnp.stack(row) for row in (point.position, values, variances))
+    rows = (jnp.stack(row) for row in (point.position, values, covariances))
     return Fits(*rows, -point.value, penalised, converged)  # type: ignore[call-arg]
 
 

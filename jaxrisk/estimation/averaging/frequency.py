@@ -8,25 +8,32 @@ import numpy as np
 from jaxrisk.distributions import Frequency, Poisson
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.estimation.averaging.data import Source, known
+from jaxrisk.estimation.severity.covariances import POISSON_BOUNDARY, frequency_paths
 from jaxrisk.estimation.severity.frequency import COUNT_FAMILIES, fit_frequency
 from jaxrisk.estimation.severity.window import calendar_of
+from jaxrisk.model import Covariance
+from jaxrisk.model.covariance import estimated
+from jaxrisk.model.estimation import Estimation
 from jaxrisk.numerics.pytree import is_traced
 from jaxrisk.tables import find_column
 
 
 def frequency_of(
     internal: Source, given: Any, date: str | None, count_family: str, start: Any, end: Any
-) -> Frequency | None:
-    """The law of a year's count of internal losses at or above their highest threshold."""
+) -> tuple[Frequency | None, Covariance | None]:
+    """The law of a year's count of internal losses at or above their highest threshold.
+
+    One that was fitted comes with its covariance.
+    """
     if date is None:
         if (start, end, count_family) != (None, None, "poisson"):
             raise InputError("is needed to fit a frequency. Name the internal losses' column.", "--date")
         if given is None or isinstance(given, Frequency):
-            return given
+            return given, None
         mean = known(given, "--frequency")
         if mean.shape or not 0 < mean < np.inf:
             raise InputError(f"must be a positive number of losses a year, but is {mean}.", "--frequency")
-        return Poisson(given if is_traced(given) else float(mean))
+        return Poisson(given if is_traced(given) else float(mean)), None
     if given is not None:
         raise InputError("cannot be both given and fitted to --date. Keep one.", "--frequency")
     if internal.frame is None:
@@ -44,4 +51,6 @@ def frequency_of(
         message = f"{outside:,} internal losses lie outside the window, and count toward the severity only."
         warnings.warn(message, stacklevel=3)
     counts = np.bincount(dates.bins[counted], minlength=len(dates.exposures))
-    return fit_frequency(count_family, counts, dates.exposures).distribution
+    found = fit_frequency(count_family, counts, dates.exposures)
+    estimation = Estimation(caveats=(POISSON_BOUNDARY,) * (found.family != count_family))
+    return found.distribution, estimated(frequency_paths("all", found), found.covariance, estimation)

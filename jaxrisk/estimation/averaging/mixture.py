@@ -4,6 +4,7 @@ The fits are chosen and weighted by non-negative least squares so that they keep
 around the value at risk, and its parameters' moments. Such a solution has no more fits than conditions.
 """
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,10 +13,14 @@ import numpy as np
 from scipy.optimize import nnls
 
 from jaxrisk.distributions import Frequency, Severity, Truncated
+from jaxrisk.estimation.averaging.covariances import usable
 from jaxrisk.estimation.averaging.tails import Models, crossing, rough_total, severity_quantile
 from jaxrisk.estimation.averaging.tally import Cloud
+from jaxrisk.estimation.severity.covariances import parameter_path
 from jaxrisk.estimation.severity.families import Family
-from jaxrisk.model import Cause, Cell, Conditional, Portfolio
+from jaxrisk.model import Cause, Cell, Conditional, Covariance, Portfolio
+from jaxrisk.model.covariance import joined
+from jaxrisk.model.estimation import Estimation
 from jaxrisk.numerics.pytree import given_fields, is_traced
 
 # The tail probabilities that are kept, as multiples of 1 - level. The first is the one that matters most.
@@ -69,7 +74,7 @@ def selections(groups: Sequence[Models], frequency: Frequency, level: float) -> 
 def _few(
     models: Models, tail: Callable[[float], np.ndarray], totals: list[float], random: np.random.Generator
 ) -> Models:
-    positions, weights = models.cloud
+    positions, weights, covariances = models.cloud
     if len(weights) <= states_for(models.family):
         return models
     shares = weights / weights.sum()
@@ -83,7 +88,8 @@ def _few(
     scales = (shares * lengths) ** 0.25 * random.uniform(0.2, 1, len(shares)) / lengths
     chosen = scales * nnls(rows * scales, rows @ shares, maxiter=100 * len(shares))[0]
     kept = chosen > 0
-    return models._replace(cloud=Cloud(positions[kept], chosen[kept] * weights.sum() / chosen.sum()))
+    weights = chosen[kept] * weights.sum() / chosen.sum()
+    return models._replace(cloud=Cloud(positions[kept], weights, covariances[kept]))
 
 
 def portfolio_of(
@@ -100,3 +106,19 @@ def portfolio_of(
             weights.append(cloud.weights[row] / np.sum(rows == row))
     cause = Cause(list(laws), np.array(weights) / sum(weights))
     return Portfolio({"all": Cell(frequency, Conditional(["model"], laws))}, {"model": cause})
+
+
+def with_covariances(portfolio: Portfolio, groups: Sequence[Models], counts: Covariance | None) -> Portfolio:
+    """The unpadded model with each fit's own covariance. That between the fits is in their cause."""
+    laws = iter(portfolio.cells["all"].severity.when.items())
+    parts = [] if counts is None else [counts]
+    for family, cloud, *_ in groups:
+        for row in np.argsort(-cloud.weights):
+            states, law = next(laws)
+            keys = ("cells", "all", "severity", "when", *states)
+            paths = [parameter_path(keys, law, name) for name in family.parameters]
+            part = usable(paths, cloud.covariances[row].reshape(len(paths), -1), Estimation(between="model"))
+            if part is None:
+                return portfolio
+            parts.append(part)
+    return dataclasses.replace(portfolio, covariance=joined(parts))

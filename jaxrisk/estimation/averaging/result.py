@@ -76,7 +76,8 @@ class Average(Node, Tabular):
         families: The average within each family.
         threshold: The models and their figures are of losses from this amount on.
         comparison: `internal`, `pooled`, `averaged` and `mixture`. It is None under a derivative.
-        model: The cell with the averaged parameters, if a frequency is known.
+        model: The cell with the averaged parameters, if a frequency is known. Its covariance is the sum
+            of those within and between the models.
         mixture: The portfolio in which a cause chooses the model, likewise. It is None under a derivative.
     """
 

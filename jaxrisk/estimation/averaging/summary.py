@@ -74,7 +74,8 @@ def _within_family(posterior: Posterior, share: Any) -> FamilyAverage:
     """Equations 1 and 3."""
     sums, check, convergence = posterior.sums, posterior.diagnosis, None
     offset = sums.first / sums.weight
-    between = sums.second / sums.weight - offset**2
+    diagonal = slice(None, None, len(offset) + 1)
+    between = sums.second[diagonal] / sums.weight - offset**2
     if check is not None:
         convergence = Convergence(
             sum(len(chain.path) for chain in posterior.chains),
@@ -87,7 +88,7 @@ def _within_family(posterior: Posterior, share: Any) -> FamilyAverage:
     return FamilyAverage(
         share,
         by_name(posterior, posterior.tally.centre + offset),
-        by_name(posterior, sums.within / sums.weight),
+        by_name(posterior, sums.within[diagonal] / sums.weight),
         by_name(posterior, abs(between)),  # Round-off may leave a variance of 0 just below it.
         sums.penalised / sums.weight,
         convergence,

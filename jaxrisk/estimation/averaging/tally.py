@@ -19,7 +19,10 @@ _REACH = 8.0
 
 
 class Sums(NamedTuple):
-    """Weighted sums over subsets. Parameters are measured from a centre, so squares keep their digits."""
+    """Weighted sums over subsets. Parameters are measured from a centre, so squares keep their digits.
+
+    `second` and `within` are matrices, flattened.
+    """
 
     weight: Any
     first: Any
@@ -33,15 +36,17 @@ class Sums(NamedTuple):
 def weighted_sums(weights: Any, subsets: np.ndarray, fits: Fits, log_weights: Any, centre: Any) -> Sums:
     """The sums of one block, in NumPy or under a derivative."""
     offsets = fits.values - centre
-    terms = (offsets, offsets**2, fits.variances, subsets, fits.penalised, log_weights)
+    products = (offsets[:, :, None] * offsets[:, None, :]).reshape(len(offsets), -1)
+    terms = (offsets, products, fits.covariances, subsets, fits.penalised, log_weights)
     return Sums(weights.sum(), *(weights @ term for term in terms))
 
 
 class Cloud(NamedTuple):
-    """The positions of fits, and their weights."""
+    """The positions of fits, their weights, and the flattened covariance of each one's parameters."""
 
     positions: np.ndarray
     weights: np.ndarray
+    covariances: np.ndarray
 
     def whitened(self) -> np.ndarray:
         """The positions in uncorrelated coordinates with variance 1."""
@@ -53,7 +58,7 @@ class Cloud(NamedTuple):
     def merged(self, coarseness: float = 1.0) -> "Cloud":
         """Neighbours replaced by their mean, on a grid that widens away from the middle."""
         kept = self.weights > _NEGLIGIBLE * self.weights.sum()
-        cloud = Cloud(self.positions[kept], self.weights[kept])
+        cloud = Cloud(*(field[kept] for field in self))
         if len(cloud.weights) <= _KEPT_APART and coarseness == 1:
             return cloud
         size = self.positions.shape[1]
@@ -62,8 +67,12 @@ class Cloud(NamedTuple):
         cells = (np.floor(places) @ (math.ceil(2 * _REACH * resolution) + 1.0) ** np.arange(size)).astype(int)
         weights = np.bincount(cells, cloud.weights)
         filled = weights > 0
-        totals = [np.bincount(cells, cloud.weights * column)[filled] for column in cloud.positions.T]
-        return Cloud(np.stack(totals, axis=1) / weights[filled, None], weights[filled])
+
+        def means(rows: np.ndarray) -> np.ndarray:
+            totals = [np.bincount(cells, cloud.weights * column)[filled] for column in rows.T]
+            return np.stack(totals, axis=1) / weights[filled, None]
+
+        return Cloud(means(cloud.positions), weights[filled], means(cloud.covariances))
 
 
 class Tally:
@@ -88,7 +97,7 @@ class Tally:
         self.unconverged = fade * self.unconverged + weights @ ~fits.converged
         self._clouds = [cloud._replace(weights=fade * cloud.weights) for cloud in self._clouds]
         if weights.sum() > _NEGLIGIBLE * sums.weight:
-            self._clouds.append(Cloud(fits.position, weights).merged())
+            self._clouds.append(Cloud(fits.position, weights, fits.covariances).merged())
         if sum(len(cloud.weights) for cloud in self._clouds) > _MOST_PENDING:
             self._clouds = [self._joined()]
         self._rank(subsets, fits, log_weights)

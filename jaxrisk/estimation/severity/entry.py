@@ -10,7 +10,9 @@ import numpy as np
 from jaxrisk.aggregation import aggregate
 from jaxrisk.aggregation.arguments import check_levels
 from jaxrisk.errors import AccuracyWarning, InputError, NumericalError, suggest
+from jaxrisk.estimation.remembering import remembers_warnings
 from jaxrisk.estimation.severity.candidates import rank
+from jaxrisk.estimation.severity.covariances import cell_covariance
 from jaxrisk.estimation.severity.doubts import frequency_doubts, severity_doubts
 from jaxrisk.estimation.severity.estimate import NoEstimateError
 from jaxrisk.estimation.severity.families import FAMILIES, Family, family_named
@@ -20,12 +22,14 @@ from jaxrisk.estimation.severity.records import check_number, losses_by_cell
 from jaxrisk.estimation.severity.results import CellFit, FrequencyFit, LossFit, SeverityFit
 from jaxrisk.estimation.severity.window import calendar_of
 from jaxrisk.model import Cell, Portfolio
+from jaxrisk.model.covariance import joined
 from jaxrisk.tables import TableSource, find_column, read_table
 
 # Enough to compare families, whose figures differ in the first digit, and the smallest grid often gives it.
 _RANKING_RTOL = 1e-4
 
 
+@remembers_warnings
 def fit(
     table: TableSource,
     *,
@@ -116,7 +120,11 @@ def fit(
             doubts += [prefixes[name] + x for x in frequency_doubts(found, count_family, dates.exposures)]
     for doubt in doubts:
         warnings.warn(doubt, UserWarning, stacklevel=2)
-    model = Portfolio(parts, period=period) if parts else None
+    model = None
+    if dates is not None:
+        periods = dates.window.periods
+        covariances = [cell_covariance(*item, periods, count_family, ground_up) for item in cells.items()]
+        model = Portfolio(parts, period=period, covariance=joined(covariances))
     return LossFit(cells, model, bool(ground_up), dates and dates.window, level, tuple(doubts))
 
 

@@ -24,6 +24,7 @@ class Family:
         name: As in a model file.
         parameters: The names of those that are estimated.
         decode: From a position and the unit to their values.
+        encode: Its inverse.
         guess: From the `Summary` of the losses to a position.
         anchor: The parameter that is not estimated but set to the `floor`, where the support begins.
     """
@@ -31,6 +32,7 @@ class Family:
     name: str
     parameters: tuple[str, ...]
     decode: Callable[[Array, Any], Sequence[Array]]
+    encode: Callable[[Array, Any], Sequence[Array]]
     guess: Callable[["Summary"], Sequence[Any]]
     anchor: str | None = None
 
@@ -96,12 +98,14 @@ _ALL = (
         "lognormal",
         ("mu", "sigma"),
         lambda p, unit: (p[0] * jnp.exp(2 * p[1]) + jnp.log(unit), jnp.exp(p[1])),
+        lambda v, unit: ((v[0] - jnp.log(unit)) / v[1] ** 2, jnp.log(v[1])),
         lambda data: (data.log_mean / data.log_sd**2, jnp.log(data.log_sd)),
     ),
     Family(
         "loglogistic",
         ("shape", "scale"),
         lambda p, unit: (jnp.exp(p[0]), unit * jnp.exp(p[1])),
+        lambda v, unit: (jnp.log(v[0]), jnp.log(v[1] / unit)),
         lambda data: (jnp.log(_LOGISTIC_SD / data.log_sd), data.log_mean),
     ),
     # log(1 + shape), since the likelihood has no bound below a shape of -1.
@@ -109,6 +113,7 @@ _ALL = (
         "generalized_pareto",
         ("shape", "scale"),
         lambda p, unit: (jnp.expm1(p[0]), unit * jnp.exp(p[1])),
+        lambda v, unit: (jnp.log1p(v[0]), jnp.log(v[1] / unit)),
         lambda data: (0.3, _log_gap(jnp.exp(data.log_mean), data.floor)),
         anchor="location",
     ),
@@ -116,6 +121,7 @@ _ALL = (
         "pareto",
         ("shape",),
         lambda p, unit: (jnp.exp(p[0]),),
+        lambda v, unit: (jnp.log(v[0]),),
         lambda data: (-_log_gap(data.log_mean, jnp.log(data.floor)),),
         anchor="scale",
     ),
@@ -124,18 +130,21 @@ _ALL = (
         "weibull",
         ("shape", "scale"),
         lambda p, unit: (jnp.exp(p[0]), unit * jnp.exp((p[0] - p[1]) * jnp.exp(-p[0]))),
+        lambda v, unit: (jnp.log(v[0]), jnp.log(v[0]) - v[0] * jnp.log(v[1] / unit)),
         _weibull_guess,
     ),
     Family(
         "burr",
         ("shape", "tail_shape", "scale"),
         lambda p, unit: (jnp.exp(p[0]), jnp.exp(p[1]), unit * jnp.exp(p[2])),
+        lambda v, unit: (jnp.log(v[0]), jnp.log(v[1]), jnp.log(v[2] / unit)),
         lambda data: (jnp.log(_LOGISTIC_SD / data.log_sd), 0.0, data.log_mean),
     ),
     Family(
         "gamma",
         ("shape", "scale"),
         lambda p, unit: (jnp.exp(p[0]), unit * jnp.exp(p[1])),
+        lambda v, unit: (jnp.log(v[0]), jnp.log(v[1] / unit)),
         lambda data: (2 * jnp.log(data.mean / data.sd), jnp.log(data.sd**2 / data.mean)),
     ),
     # The logs of shape / mean^2 and of shape, the coefficients of x and 1 / x in the log density.
@@ -143,12 +152,14 @@ _ALL = (
         "inverse_gaussian",
         ("mean", "shape"),
         lambda p, unit: (unit * jnp.exp((p[1] - p[0]) / 2), unit * jnp.exp(p[1])),
+        lambda v, unit: (jnp.log(v[1] * unit / v[0] ** 2), jnp.log(v[1] / unit)),
         lambda data: (jnp.log(data.mean / data.sd**2), jnp.log(data.mean**3 / data.sd**2)),
     ),
     Family(
         "exponential",
         ("mean",),
         lambda p, unit: (unit * jnp.exp(p[0]),),
+        lambda v, unit: (jnp.log(v[0] / unit),),
         lambda data: (_log_gap(data.mean, data.floor),),
     ),
     # (mean - 1) / sd^2 and log sd. Toward the exponential limit the first tends to minus its rate.
@@ -156,6 +167,7 @@ _ALL = (
         "normal",
         ("mean", "sd"),
         lambda p, unit: (unit * (1 + p[0] * jnp.exp(2 * p[1])), unit * jnp.exp(p[1])),
+        lambda v, unit: ((v[0] - unit) * unit / v[1] ** 2, jnp.log(v[1] / unit)),
         lambda data: ((data.mean - 1) / data.sd**2, jnp.log(data.sd)),
     ),
 )

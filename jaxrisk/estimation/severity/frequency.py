@@ -10,6 +10,7 @@ from jaxrisk.errors import NumericalError
 from jaxrisk.estimation.severity.losses import padded
 from jaxrisk.estimation.severity.results import FrequencyFit
 from jaxrisk.estimation.severity.search import Search, newton_search
+from jaxrisk.numerics.chunks import in_chunks
 
 COUNT_FAMILIES = ("poisson", "negative_binomial")
 # A variance this close to the mean, relatively, is the Poisson's.
@@ -21,13 +22,11 @@ def fit_frequency(family: str, counts: np.ndarray, exposures: np.ndarray) -> Fre
     from scipy.special import gammaln, xlogy
 
     mean = counts.sum() / exposures.sum()
-    expected = mean * exposures
-    # Twice the derivative of the log-likelihood in the dispersion, at 0.
-    excess = np.sum((counts - expected) ** 2 - counts)
-    if family == "poisson" or excess <= _LEAST_EXCESS * counts.sum():
+    expected, dispersion = mean * exposures, _moment_dispersion(counts, exposures)
+    if family == "poisson" or dispersion == 0:
         value = np.sum(xlogy(counts, expected) - expected - gammaln(counts + 1))
         return _result(Poisson, {"mean": mean}, np.array([[mean / exposures.sum()]]), value, counts)
-    start = np.log([mean, excess / np.sum(expected**2)])
+    start = np.log([mean, dispersion])
     weights = padded(np.ones(len(counts)), 64, fill=0) / len(counts)
     found = jax.device_get(_search(start, padded(counts.astype(float), 64), padded(exposures, 64), weights))
     if not found.converged:
@@ -36,6 +35,29 @@ def fit_frequency(family: str, counts: np.ndarray, exposures: np.ndarray) -> Fre
     covariance = np.linalg.inv(found.hessian * len(counts)) * np.outer(values, values)
     parameters = {"mean": values[0], "dispersion": values[1]}
     return _result(NegativeBinomial, parameters, covariance, -found.value * len(counts), counts)
+
+
+def fit_frequencies(counts: np.ndarray, exposures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The negative binomial's mean and dispersion for each row of counts, and whether they converged."""
+    values = np.column_stack([counts.sum(axis=1) / exposures.sum(), _moment_dispersion(counts, exposures)])
+    converged, rows = np.ones(len(counts), bool), values[:, 1] > 0
+    if rows.any():
+        shared = padded(exposures, 64), padded(np.ones(len(exposures)), 64, fill=0) / len(exposures)
+        batch = np.log(values[rows]), counts[rows][:, padded(np.arange(len(exposures)), 64)].astype(float)
+        found = in_chunks(_search_row, None, shared, batch, 32)
+        values[rows], converged[rows] = np.exp(found.position), found.converged
+    return values, converged
+
+
+def _moment_dispersion(counts: np.ndarray, exposures: np.ndarray) -> np.ndarray:
+    """The estimate by moments, along the last axis. It is 0 where the likelihood is highest at 0."""
+    total = counts.sum(axis=-1)
+    expected = total[..., None] / exposures.sum() * exposures
+    # Twice the derivative of the log-likelihood in the dispersion, at 0.
+    excess = np.sum((counts - expected) ** 2 - counts, axis=-1)
+    return np.where(excess > _LEAST_EXCESS * total, excess, 0) / np.maximum(
+        np.sum(expected**2, axis=-1), 1e-300
+    )
 
 
 def scaled(found: FrequencyFit, factor: float) -> Frequency:
@@ -61,3 +83,7 @@ def _search(start: Array, counts: Array, exposures: Array, weights: Array) -> Se
         return -weights @ law._inner_log_probability(counts)
 
     return newton_search(objective, start, jnp.ones(2, bool))
+
+
+def _search_row(_: None, shared: tuple[Array, Array], row: tuple[Array, Array]) -> Search:
+    return _search(*row, *shared)

@@ -100,7 +100,8 @@ class LossFit(Tabular):
     """Severities and frequencies fitted to single losses, by cell.
 
     Attributes:
-        model: For `aggregate`, `capital` or `save_model`. None without dates, as is `window`.
+        model: For `aggregate`, `capital` or `save_model`, with its covariance. None without dates, as is
+            `window`.
         ground_up: Whether the model is of all losses, and not only of those at or above the threshold.
         level: That of each `value_at_risk`.
         warnings: The doubts about the fits, which were also issued as Python warnings.

@@ -1,0 +1,130 @@
+"""The parametric bootstrap: estimates that other records might have given, and the figures of each."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import expit, logit, ndtr, ndtri
+
+from jaxrisk.aggregation import aggregate
+from jaxrisk.analysis.uncertainty.question import MEASURES, Question
+from jaxrisk.estimation.severity.replicates import refit_cell, refit_paths
+from jaxrisk.model import Portfolio, parameters, with_parameters
+from jaxrisk.model.walk import slots
+from jaxrisk.numerics.chunks import in_chunks
+
+# Under `vmap` a figure is withheld once its error may be 100 times this.
+_RTOL = 1e-4
+# Parameters in a chunk, which stand for its memory.
+_PARAMETERS_IN_CHUNK, _MOST_IN_CHUNK = 256, 16
+
+
+class Replicates(NamedTuple):
+    """The figures by replicate, level and measure, NaN where there is none, and how they came about."""
+
+    figures: np.ndarray
+    refitted: tuple[str, ...]
+    drawn: tuple[str, ...]
+    unconverged: int
+
+
+class _Program(NamedTuple):
+    paths: tuple[str, ...]
+    given: tuple[tuple[str, Any], ...]
+    do: tuple[tuple[str, Any], ...]
+
+
+def replicate(
+    question: Question, count: int, seed: int, progress: Callable[[float, int], None] | None
+) -> Replicates:
+    """Refit the cells that can be, draw the other estimates, and aggregate each replicate."""
+    portfolio, covariance, random = question.portfolio, question.covariance, np.random.default_rng(seed)
+    cells, done = _refittable(question), 0.0
+
+    def advance(rows: float) -> None:
+        nonlocal done
+        done += rows / (1 + bool(cells))
+        if progress is not None:
+            progress(done, count)
+
+    columns = dict(zip(covariance.paths, _normal_draws(question, count, random).T, strict=True))
+    converged = np.ones(count, bool)
+    for name, paths in cells.items():
+        sample = covariance._estimation.cells[name]
+        values, settled = refit_cell(
+            portfolio.cells[name], sample, count, random, lambda rows: advance(rows / len(cells))
+        )
+        columns.update(zip(paths, values.T, strict=True))
+        converged &= settled
+    refitted = tuple(path for paths in cells.values() for path in paths)
+    varied = np.array(covariance.paths)[covariance.standard_errors > 0].tolist()
+    paths, weights = question.rivals()
+    if paths:  # In each replicate one of the models is true.
+        columns.update(zip(paths, 1.0 * random.multinomial(1, weights, count).T, strict=True))
+    program = _Program(tuple(columns), tuple(question.given.items()), tuple(question.do.items()))
+    size = int(np.clip(_PARAMETERS_IN_CHUNK // len(parameters(portfolio)), 1, _MOST_IN_CHUNK))
+    shared, batch = (portfolio, np.array(question.levels)), np.column_stack(list(columns.values()))
+    figures = in_chunks(_figures, program, shared, batch, size, advance)
+    drawn = tuple(path for path in varied if path not in refitted)
+    return Replicates(figures, refitted, drawn, int(np.sum(~converged)))
+
+
+def _figures(program: _Program, shared: tuple[Portfolio, Array], values: Array) -> Array:
+    portfolio, levels = shared
+    model = with_parameters(portfolio, dict(zip(program.paths, values, strict=True)))
+    total = aggregate(model, levels=levels, rtol=_RTOL, given=dict(program.given), do=dict(program.do))
+    return jnp.stack([getattr(total, measure)(levels) for measure in MEASURES], axis=1)
+
+
+def _refittable(question: Question) -> dict[str, list[str]]:
+    """The paths of each cell whose sample is known, and whose estimates are all that a refit gives."""
+    covariance, found = question.covariance, {}
+    for name in covariance._estimation.cells:
+        paths = refit_paths(name, question.portfolio.cells[name]) if name in question.portfolio.cells else []
+        own = np.isin(covariance.paths, paths) & (covariance.standard_errors > 0)
+        if paths and own.sum() == len(paths) and not covariance.correlations[np.ix_(own, ~own)].any():
+            found[name] = paths
+    return found
+
+
+def _normal_draws(question: Question, count: int, random: np.random.Generator) -> np.ndarray:
+    """Rows of estimates. The log of a positive one is normal, as is the logit of a probability."""
+    covariance = question.covariance
+    ranges = {path: slot.constraint for slot in slots(question.portfolio) for path in slot.paths}
+    values = parameters(question.portfolio)
+    spreads, axes = np.linalg.eigh(covariance.correlations)
+    root = axes * np.sqrt(np.maximum(spreads, 0)) @ axes.T
+    draws = random.standard_normal((count, len(root))) @ root * covariance.standard_errors
+    for path, column in zip(covariance.paths, draws.T, strict=True):
+        value, low, high = values[path], ranges[path].lower, ranges[path].upper
+        if low == 0 < value < high == 1:
+            column[:] = expit(logit(value) + column / (value * (1 - value)))
+        elif low == 0 < value < high:
+            with np.errstate(over="ignore"):
+                column[:] = value * np.exp(column / value)
+        else:
+            column[:] = np.clip(value + column, low, high)
+    return draws
+
+
+def percentile_interval(
+    figures: np.ndarray, estimate: float | None, confidence: float
+) -> tuple[float, float]:
+    """Efron's bias-corrected percentile interval; without an `estimate` to correct by, the plain one.
+
+    Failures are seldom at random, so each counts as below the lower end and above the upper one.
+    """
+    found, count = np.sort(figures[~np.isnan(figures)]), len(figures)
+    bias = 0.0
+    if estimate is not None and len(found):
+        # Ties, as at an atom or at infinity, are no sign of bias.
+        share = np.clip(0.5, np.mean(found < estimate), np.mean(found <= estimate))
+        bias = ndtri(np.clip(share, 0.5 / count, 1 - 0.5 / count))
+    reach = ndtri((1 + confidence) / 2)
+    low, high = np.clip((count + 1) * ndtr(2 * bias + np.array([-reach, reach])), 1, count)
+    low, high = math.floor(low + 1e-9) - 1 - (count - len(found)), math.ceil(high - 1e-9) - 1
+    least = 0.0 if len(found) and found[0] >= 0 else -math.inf
+    return float(found[low]) if low >= 0 else least, float(found[high]) if high < len(found) else math.inf

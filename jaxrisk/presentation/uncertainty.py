@@ -1,0 +1,86 @@
+"""The confidence intervals of capital figures, and the parameters that they come from."""
+
+import textwrap
+
+from rich.text import Text
+
+from jaxrisk.analysis import Capital, LevelFigures
+from jaxrisk.analysis.results import ConfidenceInterval, Uncertainty
+from jaxrisk.model.names import visible
+from jaxrisk.presentation.numbers import significant
+from jaxrisk.presentation.tables import Report, text_table
+
+# The ends of an interval are themselves uncertain in their second digit.
+_DIGITS = 4
+_MOST_SHARES, _MOST_FIXED = 10, 4
+_WIDTH = 100
+
+
+def uncertainty_report(result: Capital) -> Report:
+    """Nothing, for a model without a covariance."""
+    about = result.uncertainty
+    if about is None:
+        return []
+    if about.method == "none":
+        return [_paragraphs(list(about.notes))]
+    rows = [(str(figures.level), *map(_ends, _pair(figures))) for figures in result.levels]
+    title = f"{100 * about.confidence:.10g}% confidence intervals from the error of the estimates, by "
+    report: Report = [
+        Text(title + _method(about), style="bold"),
+        text_table(("Level", "Value at risk", "Expected shortfall"), rows),
+    ]
+    shares, notes = _shares(result), list(about.notes)
+    if any(share < -5e-4 for f in result.levels for one in _pair(f) if one for share in one.shares.values()):
+        notes.append("A share is negative where a parameter's error offsets that of another.")
+    if about.fixed:
+        more = len(about.fixed) - _MOST_FIXED
+        rest = f" and {more:,} more, which --json lists" if more > 0 else ""
+        notes.append(f"Taken as exact: {', '.join(about.fixed[:_MOST_FIXED])}{rest}.")
+    return report + shares + ([_paragraphs(notes)] if notes else [])
+
+
+def _pair(figures: LevelFigures) -> tuple[ConfidenceInterval | None, ConfidenceInterval | None]:
+    return figures.value_at_risk_confidence, figures.expected_shortfall_confidence
+
+
+def _ends(interval: ConfidenceInterval | None) -> str:
+    if interval is None:
+        return "none"
+    return f"{significant(interval.lower, _DIGITS)} to {significant(interval.upper, _DIGITS)}"
+
+
+def _method(about: Uncertainty) -> str:
+    if about.method == "delta":
+        return "the delta method"
+    kinds = ["refits to simulated losses"] * bool(about.refitted) + ["normal draws"] * bool(about.drawn)
+    return f"{about.replicates:,} {' and '.join(kinds) or 'replicates'} with seed {about.seed}"
+
+
+def _shares(result: Capital) -> Report:
+    """A column for each figure, the parameter with the largest share of any first."""
+    columns = {
+        f"{name} {figures.level}": one.shares
+        for figures in result.levels
+        for name, one in zip(("VaR", "ES"), _pair(figures), strict=True)
+        if one is not None and one.shares
+    }
+    if not columns:
+        return []
+    shares = list(columns.values())
+    paths = sorted(shares[0], key=lambda path: -max(abs(column[path]) for column in shares))
+    groups = {path: [path] for path in paths}
+    if len(paths) > _MOST_SHARES + 1:
+        groups = {path: [path] for path in paths[:_MOST_SHARES]}
+        groups[f"{len(paths) - _MOST_SHARES:,} more"] = paths[_MOST_SHARES:]
+    rows = [
+        (name, *(f"{sum(column[path] for path in group):z.1%}" for column in shares))
+        for name, group in groups.items()
+    ]
+    assert result.uncertainty is not None
+    heading = "Share of the variance" + (", by the delta method" * (result.uncertainty.method != "delta"))
+    return [text_table((heading, *columns), rows)]
+
+
+def _paragraphs(notes: list[str]) -> Text:
+    wrap = textwrap.TextWrapper(_WIDTH, break_long_words=False, break_on_hyphens=False)
+    return Text("\n".join(wrap.fill(visible(note)) for note in notes))
