@@ -9,8 +9,10 @@ import typer
 import jaxrisk
 from jaxrisk.cli import (
     average,
+    calibrate,
     capital,
     deconvolve,
+    embed,
     example,
     fit,
     forecast,
@@ -34,8 +36,10 @@ for command in (
     stress.stress,
     fit.fit,
     average.average,
+    calibrate.calibrate,
     regress.regress,
     forecast.forecast,
+    embed.embed,
     report.report,
     example.example,
 ):

@@ -1,13 +1,12 @@
 """`jaxrisk report`, and the `--report` flag of other commands."""
 
-from __future__ import annotations
-
 import dataclasses
 import os
 import shlex
 import sys
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Annotated
+from pathlib import Path
+from typing import Annotated
 
 from jaxrisk.analysis.review import Missing, review
 from jaxrisk.cli.capital import Levels
@@ -26,12 +25,13 @@ from jaxrisk.cli.options import (
 )
 from jaxrisk.cli.output import show, tell, warnings_so_far
 from jaxrisk.errors import InputError, NumericalError
+from jaxrisk.io.text import read_text
 from jaxrisk.presentation import capital_record, capital_report, strict_json
+from jaxrisk.reporting.blocks import Document
+from jaxrisk.reporting.cross_check import cross_check
 from jaxrisk.reporting.entry import read_model, write_page, write_review
+from jaxrisk.reporting.model_page import review_warnings
 from jaxrisk.reporting.origin import Origin, fingerprints
-
-if TYPE_CHECKING:
-    from jaxrisk.reporting.blocks import Document
 
 ReportFile = Annotated[Text, described("--report", "FILE", "Write the diagnostics as one HTML file.")]
 _YEARS_HELP = "The periods to simulate.  [default: 1e6, or fewer if each has many losses]"
@@ -57,8 +57,6 @@ def report(
       jaxrisk report bank.toml --output bank.html
       jaxrisk report bank.toml --output recession.html --do economy=recession
     """
-    from jaxrisk.reporting.model_page import cross_check, review_warnings
-
     check_output(output, [model])
     portfolio, origin = read_model(model)
     observed, imposed = parse_states(portfolio, given, "--given"), parse_states(portfolio, do, "--do")
@@ -102,9 +100,18 @@ def check_report(file: str | None, others: Sequence[str | None]) -> None:
         raise InputError("is also another file of this command. Name one of its own.", "--report")
 
 
-def write_report(file: str, inputs: Sequence[str | None], compose: Callable[[Origin], Document]) -> None:
-    """Write a command's `--report`, with the hashes of its inputs and the warnings that it has given."""
-    origin = Origin(fingerprints(filter(None, inputs)), command=_command(), warnings=warnings_so_far())
+def write_report(
+    file: str, inputs: Sequence[str | None], output: str | None, compose: Callable[[Origin], Document]
+) -> None:
+    """Write a command's `--report`, with the hashes of its files and the warnings that it has given."""
+    written = fingerprints(filter(None, [output]))
+    origin = Origin(
+        files=fingerprints(filter(None, inputs)),
+        written=written,
+        text=read_text(Path(output).expanduser()) if output and written else None,
+        command=_command(),
+        warnings=warnings_so_far(),
+    )
     write_page(lambda: compose(origin), file)
     tell(f"Wrote the report to {file}")
 
