@@ -9,6 +9,7 @@ grid. With b the least loss, z = exp(-s step), and R[j] the spline's weight on t
 so the small difference from 1 is computed, never found by subtraction.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -231,8 +232,10 @@ def _spread_pieces(pieces: _Pieces, survival: Array) -> Array:
     own = jnp.stack([intervals, last + np.arange(len(intervals))], axis=1)
     widths = pieces.widths[own] * jnp.stack([pieces.is_final, np.ones(len(intervals), bool)], axis=1)
     terms = survival[own] * widths[..., None] * _WEIGHTS
-    slopes = _polynomials(_SLOPES, pieces.positions[own] - intervals[:, None, None])
-    parts = jnp.sum(terms[..., None] * slopes, axis=(1, 2))
+    u, terms = (part.reshape(len(intervals), -1) for part in (pieces.positions[own], terms))
+    u -= intervals[:, None]
+    powers = itertools.accumulate([u] * (len(_SLOPES) - 1), jnp.multiply, initial=terms)
+    parts = jnp.concatenate(list(powers), axis=1) @ np.repeat(_SLOPES, u.shape[1], axis=0)
     return _to_nodes(shares.at[intervals].add(parts, mode=_INSIDE, indices_are_sorted=True))
 
 

@@ -122,7 +122,10 @@ def _invert(total: Total, counts: Array, frame: Frame, rows: Rows, points: int) 
     masses = displacements = None
     if parts.atoms is not None and parts.moved is not None:
         masses, displacements = jnp.fft.irfft(jnp.stack([parts.atoms, parts.moved])) * untilt
-    over_s = 1 / s
+    # Complex division and modulus take several times as long as these.
+    turns = frame.tilt + 2j * np.pi * np.arange(len(s))
+    squares = turns.real**2 + turns.imag**2
+    over_s = turns.conj() * (length / squares)
     once = parts.rest * over_s
     smooth, integral = jnp.fft.irfft(fine * jnp.stack([once, once * over_s])) * untilt / step
     smooth = smooth - WRAP * parts.rest_mass
@@ -133,8 +136,8 @@ def _invert(total: Total, counts: Array, frame: Frame, rows: Rows, points: int) 
         (cdf if masses is None else cdf + masses.cumsum(), parts.whole, once)
     )
     error = 2 * _SAFETY * jnp.abs(jnp.fft.ifft(gap * once, points)) * untilt / step
-    round_off = EPS * jnp.linalg.norm(jnp.abs(whole) * (3 * jnp.abs(over_s) + 2 * frame.size))
-    noise = 2 * _SAFETY * round_off * untilt / length + 4 * EPS
+    round_off = EPS * jnp.sqrt((whole.real**2 + whole.imag**2) @ (3 / jnp.sqrt(squares) + 2 * frame.size / length) ** 2)
+    noise = 2 * _SAFETY * round_off * untilt + 4 * EPS
     beyond = jnp.clip(jnp.min((1 - cdf + error + noise)[: int(REACH * points)]), 0, 1)
     mean, excess_error = weighted_sum(counts, means), None
     if total.cruder() is not None:

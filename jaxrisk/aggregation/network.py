@@ -18,6 +18,8 @@ from jaxrisk.errors import InputError
 
 # Entries times columns of the largest table: half a gigabyte of complex numbers, before derivatives.
 MOST_ENTRIES = 2**25
+# On many columns the loop of a tape runs several times slower than a step of the program for each cause.
+_MOST_UNROLLED = 16
 
 
 class Network(Total):
@@ -74,7 +76,7 @@ class Network(Total):
             result = compound_logs[groups.pop(())].sum(axis=0)
         if not groups and not probes:
             return result + 0 * self.log_evidence()
-        if (tape := self._tape(tuple(probes))) is not None:
+        if (tape := self._tape(tuple(probes), len(result))) is not None:
             rows = [compound_logs[jnp.concatenate(list(groups.values()), axis=None)]] if groups else []
             rows += [probe.reshape(-1, probe.shape[-1]) for probe in probes.values()]
             return result + tape.contract(self.tables, jnp.concatenate(rows), floor) - self.log_evidence()
@@ -98,7 +100,9 @@ class Network(Total):
         pairs = zip(self.table_scopes, self.tables, strict=True)
         return [elimination.from_probabilities(scope, table, floor) for scope, table in pairs]
 
-    def _tape(self, probes: tuple[Scope, ...]) -> Tape | None:
+    def _tape(self, probes: tuple[Scope, ...], columns: int) -> Tape | None:
+        if columns > 1 and len(self.sizes) <= _MOST_UNROLLED:
+            return None
         groups = zip(self.cell_scopes, self.compounds, strict=True)
         cells = tuple(scope for scope, numbers in groups if scope for _ in range(len(numbers)))
         return tape_for(self.table_scopes, cells + probes, self.sizes)
@@ -107,7 +111,7 @@ class Network(Total):
         order = elimination.elimination_order(self.table_scopes + self.cell_scopes + probes, self.sizes)
         tables = [(math.prod(self.sizes[i] for i in scope), scope) for _, scope in order]
         entries, scope = max(tables, default=(1, ()))
-        looped = 0 if (tape := self._tape(probes)) is None else tape.entries
+        looped = 0 if (tape := self._tape(probes, columns=2)) is None else tape.entries
         return max(entries, len(self.owners), looped), tuple(self.causes[i] for i in scope)
 
     def active_rows(self) -> Array:

@@ -106,11 +106,12 @@ def choose_grid(
 def _rough_size(rough: Sketch, counts: Array, tail: Array) -> tuple[Array, Array]:
     """A size that single losses exceed less often than `tail`, and that plus the mean of those below it."""
     sizes, rates = jnp.abs(rough.values), counts[:, None] * rough.weights
+    log_sizes = jnp.log(sizes)
 
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = (low + high) / 2
-        too_small = jnp.sum(jnp.where(sizes > jnp.exp(middle), rates, 0)) > tail
+        too_small = jnp.sum(jnp.where(log_sizes > middle, rates, 0)) > tail
         return jnp.where(too_small, middle, low), jnp.where(too_small, high, middle)
 
     large = jnp.exp(jax.lax.fori_loop(0, 14, halve, (jnp.asarray(-300.0), jnp.asarray(340.0)))[1])

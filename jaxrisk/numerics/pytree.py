@@ -123,26 +123,23 @@ def map_alike(function: Callable[[Any], T], trees: Sequence[Any]) -> T:
 
     This keeps the size of a compiled program to the number of families, however many cells there are.
     """
-    return _in_order(function, *stack_alike(trees))
+    batches, order = stack_alike(trees)
+    results = _joined([jax.vmap(function)(batch) for batch in batches])
+    return results if len(batches) == 1 else jax.tree.map(lambda part: part[np.argsort(order)], results)
 
 
-def map_batches(function: Callable[[Any], T], batches: Sequence[Any]) -> T:
+def map_batches(function: Callable[[Any], jax.Array], batches: Sequence[Any]) -> jax.Array:
     """Likewise for each member of each of these batches."""
-    groups = _alike(batches, 1)
-    ends = np.cumsum([0, *(len(jax.tree.leaves(batch)[0]) for batch in batches)])
-    order = np.concatenate([np.arange(ends[i], ends[i + 1]) for group in groups for i in group])
-    return _in_order(function, [_joined([batches[i] for i in group]) for group in groups], order)
+    parts = {}
+    for group in _alike(batches, 1):
+        found = jax.vmap(function)(_joined([batches[i] for i in group]))
+        ends = np.cumsum([len(jax.tree.leaves(batches[i])[0]) for i in group])
+        parts.update(zip(group, jnp.split(found, ends[:-1]), strict=True))
+    return _joined([parts[position] for position in range(len(batches))])
 
 
 def _joined(batches: Sequence[T]) -> T:
     return batches[0] if len(batches) == 1 else jax.tree.map(lambda *parts: jnp.concatenate(parts), *batches)
-
-
-def _in_order(function: Callable[[Any], T], batches: Sequence[Any], order: np.ndarray) -> T:
-    results = _joined([jax.vmap(function)(batch) for batch in batches])
-    return (
-        results if (np.diff(order) > 0).all() else jax.tree.map(lambda part: part[np.argsort(order)], results)
-    )
 
 
 def is_traced(tree: Any) -> bool:

@@ -63,16 +63,18 @@ def chain(length):
 def test_the_loop_equals_enumeration(seed, given):
     model = random_network(seed, 7)
     network, _ = prepare(model, given, None)
-    assert network._tape(()) is not None
+    assert network._tape((), columns=1) is not None
     logs = np.array([0, -0.3 + 0.4j, -2 - 1j])
-    found = jax.jit(type(network).log_transform)(network, np.tile(logs, (network.rows, 1)))
+    one_column = jax.jit(type(network).log_transform)
+    found = [one_column(network, np.full((network.rows, 1), log))[0] for log in logs]
     weights, rates = enumerated(model, given)
     np.testing.assert_allclose(np.exp(found), weights @ np.exp(np.outer(rates, np.expm1(logs))), rtol=1e-12)
     assert network.expected_counts().sum() == pytest.approx(weights @ rates, rel=1e-12)
 
 
 @pytest.mark.slow
-def test_figures_posteriors_and_gradients_through_the_loop():
+def test_figures_posteriors_and_gradients_through_the_loop(monkeypatch):
+    monkeypatch.setattr("jaxrisk.aggregation.network._MOST_UNROLLED", 0)
     model = random_network(3, 6)
     weights, rates = enumerated(model, {})
     counts = np.arange(1, 150)
@@ -107,7 +109,7 @@ def test_the_program_hardly_grows_with_a_chain():
             jax.jit(solved_level, static_argnums=3).lower(network, level, level, 1024).as_text().count("\n")
         )
 
-    assert lines(60) < 1.5 * lines(6)
+    assert lines(170) < 1.5 * lines(17)
 
 
 @pytest.mark.slow
