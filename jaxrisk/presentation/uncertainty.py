@@ -14,6 +14,8 @@ from jaxrisk.presentation.tables import Report, text_table
 _DIGITS = 4
 _MOST_SHARES, _MOST_FIXED = 10, 4
 _WIDTH = 100
+# A share below this is printed as negative.
+_NEGATIVE = -5e-4
 
 
 def uncertainty_report(result: Capital) -> Report:
@@ -30,7 +32,9 @@ def uncertainty_report(result: Capital) -> Report:
         text_table(("Level", "Value at risk", "Expected shortfall"), rows),
     ]
     shares, notes = _shares(result), list(about.notes)
-    if any(share < -5e-4 for f in result.levels for one in _pair(f) if one for share in one.shares.values()):
+    if any(
+        share < _NEGATIVE for f in result.levels for one in _pair(f) if one for share in one.shares.values()
+    ):
         notes.append("A share is negative where a parameter's error offsets that of another.")
     if about.fixed:
         more = len(about.fixed) - _MOST_FIXED
@@ -72,13 +76,22 @@ def _shares(result: Capital) -> Report:
     if len(paths) > _MOST_SHARES + 1:
         groups = {path: [path] for path in paths[:_MOST_SHARES]}
         groups[f"{len(paths) - _MOST_SHARES:,} more"] = paths[_MOST_SHARES:]
+    apart = len(groups)
+    # Shares that offset each other say little, until they are added up.
+    for path in paths[:_MOST_SHARES]:
+        parent = path.rpartition(".")[0] + "."
+        members = [other for other in paths if other.startswith(parent)]
+        if len(members) > 1 and any(column[path] < _NEGATIVE for column in shares):
+            groups[f"{parent}* together"] = members
     rows = [
         (name, *(f"{sum(column[path] for path in group):z.1%}" for column in shares))
         for name, group in groups.items()
     ]
     assert result.uncertainty is not None
     heading = "Share of the variance" + (", by the delta method" * (result.uncertainty.method != "delta"))
-    return [text_table((heading, *columns), rows)]
+    table = text_table((heading, *columns), rows)
+    table.rows[apart - 1].end_section = len(groups) > apart
+    return [table]
 
 
 def _paragraphs(notes: list[str]) -> Text:

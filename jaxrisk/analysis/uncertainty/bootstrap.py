@@ -20,6 +20,8 @@ from jaxrisk.numerics.chunks import in_chunks
 _RTOL = 1e-4
 # Parameters in a chunk, which stand for its memory.
 _PARAMETERS_IN_CHUNK, _MOST_IN_CHUNK = 256, 16
+# Beyond these a refit would take hours, and the estimates are as good as normal.
+_MOST_LOSSES, _MOST_PERIODS = 10**6, 10**4
 
 
 class Replicates(NamedTuple):
@@ -82,8 +84,11 @@ def _figures(program: _Program, shared: tuple[Portfolio, Array], values: Array) 
 def _refittable(question: Question) -> dict[str, list[str]]:
     """The paths of each cell whose sample is known, and whose estimates are all that a refit gives."""
     covariance, found = question.covariance, {}
-    for name in covariance._estimation.cells:
-        paths = refit_paths(name, question.portfolio.cells[name]) if name in question.portfolio.cells else []
+    for name, sample in covariance._estimation.cells.items():
+        cell = question.portfolio.cells.get(name)
+        if cell is None or sample.losses > _MOST_LOSSES or sample.periods > _MOST_PERIODS:
+            continue
+        paths = refit_paths(name, cell)
         own = np.isin(covariance.paths, paths) & (covariance.standard_errors > 0)
         if paths and own.sum() == len(paths) and not covariance.correlations[np.ix_(own, ~own)].any():
             found[name] = paths

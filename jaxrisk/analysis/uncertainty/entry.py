@@ -155,7 +155,7 @@ def _by_delta(question: Question, result: Capital) -> tuple[Intervals, list[str]
                 "A bootstrap (--interval bootstrap) needs no derivative."
             )
             continue
-        if one.lower <= 0:
+        if linear.values[:, row, at].min() <= 0:
             notes.append(f"The interval of the {_name(question.levels, row, at)} is not on the log scale.")
         found[row, at] = one._replaced(upper=math.inf) if unbounded and at else one
     if any(one.upper == math.inf for (_, at), one in found.items() if at):
@@ -194,7 +194,7 @@ def _bootstrap_notes(run: bootstrap.Replicates) -> Iterator[str]:
     count = len(run.figures)
     if run.drawn:
         yield (
-            f"No losses were simulated for {_some(run.drawn)}: the model does not say how to fit them again. "
+            f"No losses were simulated for {_some(run.drawn)}: they cannot be fitted again from the model. "
             "They were drawn from their normal law, on the log or logit scale if bounded."
         )
     if run.unconverged:

@@ -21,6 +21,7 @@ POISSON_BOUNDARY = (
     "The interval takes the dispersion as exactly 0."
 )
 _CHOSEN_FAMILY = "The severity's family was chosen by AIC. The interval takes that choice as right."
+DOUBTED = "The fit came with warnings. The interval takes its families as right all the same."
 
 
 def cell_covariance(

@@ -12,7 +12,7 @@ from jaxrisk.aggregation.arguments import check_levels
 from jaxrisk.errors import AccuracyWarning, InputError, NumericalError, suggest
 from jaxrisk.estimation.remembering import remembers_warnings
 from jaxrisk.estimation.severity.candidates import rank
-from jaxrisk.estimation.severity.covariances import cell_covariance
+from jaxrisk.estimation.severity.covariances import DOUBTED, cell_covariance
 from jaxrisk.estimation.severity.doubts import frequency_doubts, severity_doubts
 from jaxrisk.estimation.severity.estimate import NoEstimateError
 from jaxrisk.estimation.severity.families import FAMILIES, Family, family_named
@@ -23,6 +23,7 @@ from jaxrisk.estimation.severity.results import CellFit, FrequencyFit, LossFit, 
 from jaxrisk.estimation.severity.window import calendar_of
 from jaxrisk.model import Cell, Portfolio
 from jaxrisk.model.covariance import joined
+from jaxrisk.model.estimation import Estimation
 from jaxrisk.tables import TableSource, find_column, read_table
 
 # Enough to compare families, whose figures differ in the first digit, and the smallest grid often gives it.
@@ -124,7 +125,9 @@ def fit(
     if dates is not None:
         periods = dates.window.periods
         covariances = [cell_covariance(*item, periods, count_family, ground_up) for item in cells.items()]
-        model = Portfolio(parts, period=period, covariance=joined(covariances))
+        whole = joined(covariances)
+        whole = whole._with(_estimation=whole._estimation | Estimation(caveats=(DOUBTED,) * bool(doubts)))
+        model = Portfolio(parts, period=period, covariance=whole)
     return LossFit(cells, model, bool(ground_up), dates and dates.window, level, tuple(doubts))
 
 
