@@ -16,6 +16,7 @@ from jaxrisk.analysis.deconvolution import Posterior, deconvolve
 from jaxrisk.analysis.derivatives import Sensitivity, sensitivity
 from jaxrisk.analysis.figures import capital
 from jaxrisk.analysis.results import Capital
+from jaxrisk.analysis.uncertainty import check_request
 from jaxrisk.distributions.counting import whole_number
 from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.model import Model, Portfolio, as_portfolio, check_model, check_states
@@ -61,6 +62,9 @@ def review(
     rtol: float = 1e-6,
     seed: int | None = None,
     years: float | None = None,
+    interval: str | None = None,
+    confidence: float | None = None,
+    replicates: int | None = None,
     progress: Callable[[str], None] = lambda stage: None,
 ) -> Review:
     """The arguments are those of `capital`. Bad ones raise, but a part that fails is `Missing`."""
@@ -73,12 +77,15 @@ def review(
     whole_number(seed or 0, "seed")
     if years is not None and whole_number(years, "years") == 0:
         raise InputError("must be at least 1, such as 1000000, but is 0.", "years")
+    check_request(portfolio, interval, confidence, replicates, seed, None)
+    statistical: dict[str, Any] = {"interval": interval, "confidence": confidence, "replicates": replicates}
+    statistical["seed"] = seed if interval == "bootstrap" else None
     scenario: dict[str, Any] = {
         "given": check_states(portfolio, given, "given"),
         "do": check_states(portfolio, do, "do"),
     }
     level, parts = asked[0], _Parts(progress)
-    figures = parts.run("capital", lambda: _capital(portfolio, asked, rtol=rtol, **scenario))
+    figures = parts.run("capital", lambda: _capital(portfolio, asked, rtol=rtol, **scenario, **statistical))
 
     def draw() -> Curves:
         return curves(aggregate(portfolio, levels=(level,), rtol=max(rtol, DRAWING_RTOL), **scenario), level)
@@ -116,13 +123,17 @@ def _levels(levels: Any) -> list[float]:
 def _capital(portfolio: Portfolio, levels: tuple[float, ...], **options: Any) -> Capital:
     """Only the first level is allocated to cells. Another that fails does not cost the first."""
     result = capital(portfolio, levels[0], **options)
-    figures = list(result.levels)
+    figures, how = list(result.levels), result.uncertainty
     for level in levels[1:]:
         try:
-            figures += capital(portfolio, level, allocation=False, **options).levels
+            other = capital(portfolio, level, allocation=False, **options)
         except NumericalError as error:
             warnings.warn(str(error), stacklevel=2)
-    return dataclasses.replace(result, levels=tuple(figures))
+            continue
+        figures += other.levels
+        if how is not None and other.uncertainty is not None:
+            how = how._replaced(notes=tuple(dict.fromkeys(how.notes + other.uncertainty.notes)))
+    return dataclasses.replace(result, levels=tuple(figures), uncertainty=how)
 
 
 class _Parts:

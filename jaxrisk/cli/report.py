@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Annotated
 
 from jaxrisk.analysis.review import Missing, review
-from jaxrisk.cli.capital import Levels
+from jaxrisk.cli.capital import Confidence, Interval, Levels, Replicates
 from jaxrisk.cli.destinations import check_output
 from jaxrisk.cli.options import (
     DEFAULT_LEVEL,
@@ -44,8 +44,11 @@ def report(
     given: Given = None,
     do: Do = None,
     rtol: Rtol = DEFAULT_RTOL,
-    seed: Annotated[int, described("--seed", "N", "The random seed of the check by simulation.")] = 0,
+    seed: Annotated[int, described("--seed", "N", "Of the check by simulation, and of a bootstrap.")] = 0,
     years: Annotated[float | None, described("--years", "N", _YEARS_HELP)] = None,
+    interval: Interval = None,
+    confidence: Confidence = None,
+    replicates: Replicates = None,
     as_json: AsJson = False,
 ) -> None:
     """One HTML file for a validator: the capital, its drivers and its checks.
@@ -68,6 +71,9 @@ def report(
         rtol=rtol,
         seed=seed,
         years=years,
+        interval=interval,
+        confidence=confidence,
+        replicates=replicates,
         progress=tell,
     )
     write_review(found, dataclasses.replace(origin, command=_command(), warnings=warnings_so_far()), output)

@@ -38,7 +38,7 @@ def draw_density(found: Curves, ax: Axes | None = None) -> Axes:
     ax, edges = axes_or_new(ax), found.edges
     if found.logarithmic:
         x, heights = np.sqrt(edges[1:] * edges[:-1]), found.masses / np.diff(np.log10(edges))
-        ax.set(xscale="log", ylabel="Probability per factor of 10")
+        ax.set(xscale="log", ylabel="Density, per factor of 10")
     else:
         x, heights = (edges[1:] + edges[:-1]) / 2, found.masses / np.diff(edges)
         ax.set(ylabel="Density")

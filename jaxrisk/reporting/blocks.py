@@ -33,11 +33,12 @@ class Table:
 
 @dataclasses.dataclass(frozen=True)
 class Card:
-    """A headline figure."""
+    """A headline figure. `interval` is its name and its ends."""
 
     label: str
     value: str
-    remarks: Sequence[str] = ()
+    remark: str = ""
+    interval: tuple[str, str] | None = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,11 +4,12 @@ import math
 from collections.abc import Iterator
 
 from jaxrisk.analysis.results import Capital, ConfidenceInterval, Uncertainty
+from jaxrisk.model import Portfolio
 from jaxrisk.presentation.numbers import significant
 from jaxrisk.reporting.blocks import Block, Paragraph, Table, counted
 
-# An interval is itself an estimate.
-_DIGITS = 3
+# As `jaxrisk capital` prints them.
+_DIGITS = 4
 _MOST_SHARES = 8
 
 
@@ -27,9 +28,11 @@ def interval_name(result: Capital) -> str | None:
     return f"{100 * result.uncertainty.confidence:g}% statistical interval"
 
 
-def confidence_blocks(result: Capital) -> list[Block]:
+def confidence_blocks(result: Capital, model: Portfolio) -> list[Block]:
     """Each parameter's share of the variance, and what the interval leaves out; or why there is none."""
     how = result.uncertainty
+    if how is None and model.covariance is not None:
+        return [Paragraph("It was turned off for this report.", "absent", "No statistical interval.")]
     if how is None:
         text = (
             "The model carries no covariance of its estimates, so its parameters are taken as known. "
@@ -38,7 +41,8 @@ def confidence_blocks(result: Capital) -> list[Block]:
         return [Paragraph(text, "absent", "No statistical interval.")]
     if how.method == "none":
         return [Paragraph(" ".join(how.notes), "absent", "No statistical interval.")]
-    return [*_shares(result), *(Paragraph(note, "small") for note in how.notes)]
+    notes = [Paragraph(" ".join(how.notes), "caution", "About the interval.")] if how.notes else []
+    return [*_shares(result), *notes]
 
 
 def confidence_method(how: Uncertainty | None) -> str:
@@ -46,7 +50,8 @@ def confidence_method(how: Uncertainty | None) -> str:
     if how is None or how.method == "none":
         return ""
     way = (
-        f"by a parametric bootstrap of {how.replicates:,} replicates with seed {how.seed}"
+        f"by a parametric bootstrap of {how.replicates:,} replicates with seed {how.seed} (the shares are "
+        "the delta method's)"
         if how.method == "bootstrap"
         else "by the delta method: the figure's gradient applied to their covariance, on a log scale"
     )

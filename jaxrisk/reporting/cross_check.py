@@ -22,15 +22,15 @@ _VERDICTS = {
     "borderline": (
         "caution",
         "The simulation nearly agrees.",
-        "{} lies just outside its 95% interval, as one figure in twenty does by chance. Repeat the check "
-        "with another seed or more periods.",
+        "{} lies just outside the simulated 95% interval, as one figure in twenty does by chance. "
+        "Repeat the check with another seed or more periods.",
     ),
     "inconclusive": (
         "caution",
         "The simulation is inconclusive.",
-        "{} lies within its 95% interval, but that is too wide to confirm it. Simulate more periods.",
+        "{} lies within the simulated 95% interval, which is too wide to confirm it. Simulate more periods.",
     ),
-    "agrees": ("good", "The simulation agrees.", "{} lies within its 95% interval."),
+    "agrees": ("good", "The simulation agrees.", "{} lies within the simulated 95% interval."),
 }
 
 
@@ -57,11 +57,9 @@ def verdict_box(review: Review) -> Paragraph | None:
     text = text.format(f"The computed {deciding.name.lower()}")
     if deciding.verdict == "agrees":
         if all(row.verdict == "agrees" for row in rows):
-            text = "Each computed figure lies within its 95% interval."
+            text = "Each computed figure lies within the simulated 95% interval."
         elif loose := [row.name.lower() for row in rows if row.verdict == "inconclusive"]:
-            text += (
-                f" So does the {' and the '.join(loose)}, but there the interval is too wide to confirm it."
-            )
+            text += f" The interval is too wide to confirm the {' or the '.join(loose)}."
     return Paragraph(text, box, lead)
 
 

@@ -23,7 +23,18 @@ from jaxrisk.reporting.origin import Origin, fingerprints
 if TYPE_CHECKING:
     from jaxrisk.reporting.blocks import Document
 
-_MODEL_OPTIONS = ("levels", "given", "do", "rtol", "seed", "years", "progress")
+_MODEL_OPTIONS = (
+    "levels",
+    "given",
+    "do",
+    "rtol",
+    "seed",
+    "years",
+    "interval",
+    "confidence",
+    "replicates",
+    "progress",
+)
 _REGRESSION_OPTIONS = ("robust", "diagnostics", "all_tests", "backtest", "progress")
 
 
@@ -48,10 +59,11 @@ def report(
         subject: A model, or the name of a model file, whose own text and hash the report then holds. Or a
             result of `fit`, `regress` or `average`, for its diagnostics.
         file: Where to write it. An existing file is replaced only once the new one is whole.
-        options: For a model, `levels`, `given`, `do` and `rtol` as in `capital`; the first level is the one
-            that is examined. `seed` and `years` are those of the check by simulation. For a regression,
-            `robust`, `diagnostics`, `all_tests` and `backtest`, like the flags of `jaxrisk regress`. For
-            both, `progress` is a function that is told of each stage.
+        options: For a model, `levels`, `given`, `do`, `rtol`, `interval`, `confidence` and `replicates`
+            as in `capital`; the first level is the one that is examined. `years` is that of the check by
+            simulation, and `seed` serves it and any bootstrap. For a regression, `robust`, `diagnostics`,
+            `all_tests` and `backtest`, like the flags of `jaxrisk regress`.
+            For both, `progress` is a function that is told of each stage.
     """
     if file is not None:
         _check_file(file, subject)

@@ -74,19 +74,15 @@ def _headline(review: Review) -> Section:
         if not isinstance(review.simulation, Missing):
             blocks.append(Paragraph("The cross-check below has simulated figures, which nothing confirms."))
         return Section("Headline figures", blocks)
-    first = result.levels[0]
-    cards = [
-        Card(f"{name} at {percent(first.level)}", significant(getattr(first, key)), [*_remarks(result, key)])
-        for key, name in MEASURES.items()
-    ]
-    cards.append(Card("Mean", significant(result.mean), [f"Standard deviation {significant(result.sd)}"]))
+    cards = [_card(result, measure) for measure in MEASURES]
+    cards.append(Card("Mean", significant(result.mean), f"Standard deviation {significant(result.sd)}"))
     blocks = [Cards(cards)]
     if len(result.levels) > 1:
         blocks.append(_levels(result))
     if math.isinf(result.mean):
         text = "The tail is too heavy to have one, or an expected shortfall. The value at risk still holds."
         blocks.append(Paragraph(text, "caution", "The mean is infinite."))
-    blocks += confidence_blocks(result)
+    blocks += confidence_blocks(result, review.model)
     if verdict := verdict_box(review):
         blocks.append(verdict)
     method = (
@@ -99,13 +95,13 @@ def _headline(review: Review) -> Section:
     return Section("Headline figures", blocks, method + confidence_method(result.uncertainty))
 
 
-def _remarks(result: Capital, measure: str) -> Iterator[str]:
-    figures = result.levels[0]
-    if math.isfinite(getattr(figures, measure)):
-        yield f"Numerical error {error_bound(figures.relative_error)}"
-        if name := interval_name(result):
-            yield f"{name}:"
-            yield span(getattr(figures, f"{measure}_confidence"))
+def _card(result: Capital, measure: str) -> Card:
+    figures, name = result.levels[0], interval_name(result)
+    label, value = f"{MEASURES[measure]} at {percent(figures.level)}", getattr(figures, measure)
+    if not math.isfinite(value):
+        return Card(label, significant(value))
+    interval = (name, span(getattr(figures, f"{measure}_confidence"))) if name else None
+    return Card(label, significant(value), f"Numerical error {error_bound(figures.relative_error)}", interval)
 
 
 def _levels(result: Capital) -> Table:

@@ -53,6 +53,7 @@ def test_bad_input_is_refused_before_any_work(reference_file, tmp_path, file):
         (["report", model, "--output", tmp_path / "no" / "x.html"], "folder that exists"),
         (["report", model, "--output", file, "--level", 99.9], "levels"),
         (["report", model, "--output", file, "--years", 0], "at least 1"),
+        (["report", model, "--output", file, "--interval", "bootstrap"], "needs the covariance"),
         (["fit", model, *table, "--report", model], "--report: is a file that was read"),
         (["regress", model, "--output", file, "--report", file], "--report: is also another file"),
         (["average", model, model, *table, "--report", tmp_path], "--report: cannot write"),
@@ -112,6 +113,17 @@ def test_a_fit_with_awkward_names_and_a_warning(tmp_path, file, text):
         fit = jaxrisk.fit(table, amount="amount", date="date", family="lognormal")
     assert f"{len(given)} warnings" in jaxrisk.report(fit) and "<table" in fit._repr_html_()
     assert fit.to_frame().loc[("all", "frequency", "mean"), "estimate"] == pytest.approx(len(losses) / 10)
+
+
+@pytest.mark.slow
+def test_a_fitted_model_has_the_interval_that_capital_gives(tmp_path, file, text):
+    model, columns = tmp_path / "model.toml", ["--amount", "amount", "--date", "date"]
+    run("fit", SYNTHETIC / "events.csv", *columns, "--family", "lognormal", "--output", model)
+    assert run("report", model, "--output", file, "--confidence", 0.9, "--years", 1e5).exit_code == 0
+    interval = jaxrisk.capital(jaxrisk.load_model(model), confidence=0.9).levels[0].value_at_risk_confidence
+    ends = " to ".join(f"{float(f'{end:.4g}'):,.0f}" for end in (interval.lower, interval.upper))
+    assert "90% statistical interval" in text() and ends in text()
+    assert f"{interval.shares['cells.all.severity.sigma']:.1%}" in text()
 
 
 @pytest.mark.slow
