@@ -18,6 +18,7 @@ from jaxrisk.aggregation.methods import (
 from jaxrisk.analysis import Capital, Posterior, Sensitivity, Stress, capital, deconvolve, sensitivity, stress
 from jaxrisk.analysis.calibration import Calibration, Statement, calibrate
 from jaxrisk.analysis.forecasting import Forecast, forecast
+from jaxrisk.analysis.influences import Influence, influence
 from jaxrisk.distributions import (
     Binomial,
     Burr,
@@ -96,6 +97,8 @@ __all__ = [
     "Regression", "regress", "plot_autocorrelation", "plot_fitted", "plot_qq",
     # External losses
     "Average", "average",
+    # The losses that drive a figure
+    "Influence", "influence",
     # Calibration
     "Calibration", "Statement", "calibrate", "load_statements",
     # Forecasts

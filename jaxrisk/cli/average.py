@@ -105,7 +105,7 @@ def average(
         for file in (internal, external)
     )
     columns = list(theirs.columns)
-    with _progress_bar() as progress:
+    with progress_bar("Fitting subsets") as progress:
         result = averaging.average(
             ours,
             theirs,
@@ -158,10 +158,10 @@ def _write(result: Any, mixture: bool, output: str) -> None:
 
 
 @contextlib.contextmanager
-def _progress_bar() -> Iterator[Callable[[float, int], None]]:
+def progress_bar(title: str) -> Iterator[Callable[[float, int], None]]:
     """A bar on standard error, which appears only if the fits take a while."""
     bar = Progress(console=Console(stderr=True), redirect_stdout=False, refresh_per_second=4)
-    task, began = bar.add_task("Fitting subsets"), time.monotonic()
+    task, began = bar.add_task(title), time.monotonic()
 
     def advance(done: float, fits: int) -> None:
         bar.update(task, completed=done, total=fits)

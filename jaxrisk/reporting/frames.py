@@ -1,5 +1,6 @@
 """The tables of each result, for `to_frame`. Scripts depend on their names and columns: never rename one."""
 
+import dataclasses
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -9,7 +10,9 @@ import numpy as np
 from jaxrisk.aggregation import Density
 from jaxrisk.aggregation.entry import DEFAULT_LEVELS
 from jaxrisk.analysis import Capital, Forecast, Posterior, Sensitivity, Stress
+from jaxrisk.analysis.calibration import Calibration
 from jaxrisk.analysis.forecasting import FIGURES
+from jaxrisk.analysis.influences import Influence
 from jaxrisk.estimation.averaging import Average
 from jaxrisk.estimation.regression import Regression
 from jaxrisk.estimation.severity import LossFit
@@ -212,3 +215,23 @@ def _forecast(result: Forecast) -> dict[str, Rows]:
         for name, scenario in result.scenarios.items()
     )
     return {"periods": Rows(("scenario", "period"), periods), "horizon": Rows(("scenario",), horizons)}
+
+
+@tables_of.register
+def _calibration(result: Calibration) -> dict[str, Rows]:
+    errors = result.standard_errors or {}
+    parameters = (
+        {"path": path, "original": result.original_parameters[path], "value": value}
+        | {"standard_error": errors.get(path)}
+        for path, value in result.parameters.items()
+    )
+    statements = (
+        vars(outcome) | {"statement": str(outcome.statement), "stated": outcome.statement.stated}
+        for outcome in result.statements or ()
+    )
+    return {"parameters": Rows(("path",), parameters), "statements": Rows(("statement",), statements)}
+
+
+@tables_of.register
+def _influence(result: Influence) -> dict[str, Rows]:
+    return {"losses": Rows(("source", "line"), map(dataclasses.asdict, result.losses))}

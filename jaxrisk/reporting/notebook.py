@@ -7,12 +7,16 @@ import numpy as np
 
 from jaxrisk.aggregation import Density
 from jaxrisk.analysis import Capital, Forecast, LevelFigures, Posterior, Sensitivity, Stress
+from jaxrisk.analysis.calibration import Calibration
+from jaxrisk.analysis.influences import Influence
 from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.estimation.averaging import Average
 from jaxrisk.estimation.regression import Regression
 from jaxrisk.estimation.severity import LossFit
 from jaxrisk.presentation import averages, capital_report, sensitivity_report
+from jaxrisk.presentation.calibrated import calibration_report
 from jaxrisk.presentation.forecasts import forecast_report
+from jaxrisk.presentation.influences import influence_report
 from jaxrisk.presentation.loss_fits import fit_report
 from jaxrisk.presentation.posterior import posterior_figures
 from jaxrisk.presentation.regression_record import regression_record
@@ -55,6 +59,10 @@ def _printed(result: Any) -> Report:
             return regression_report(regression_record(result, diagnostics=False))
         case Average():
             return averages.average_report(result, list(range(len(result.inclusion))), None)
+        case Calibration():
+            return calibration_report(result)
+        case Influence():
+            return influence_report(result, top=100)
         case Forecast():
             return forecast_report(result)
     raise TypeError(f"{type(result).__name__} has no printed form")

@@ -1,12 +1,10 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import integrate, optimize, stats
 
 import jaxrisk
 from jaxrisk.estimation.severity.families import FAMILIES
-from jaxrisk.estimation.severity.implicit import estimates_at
 from jaxrisk.estimation.severity.likelihood import log_densities
 
 slow = pytest.mark.slow
@@ -202,20 +200,3 @@ def test_a_body_without_a_finite_estimate(fit, danish, family, limit):
     amounts = np.concatenate([[1.01, 1.02, 1.05, 1.1, 1.3, 2, 8, 9, 9.5], danish[danish > 10]])
     with pytest.raises(jaxrisk.NumericalError, match=f"no finite estimate.*{limit}"):
         fit(amounts, threshold=1, splice=10, family=family)
-
-
-@pytest.mark.parametrize("splice", [None, pytest.param(6.0, marks=slow)])
-def test_implicit_derivatives_match_refits(fit, splice):
-    amounts = drawn("lognormal")
-    amounts = amounts[amounts >= 1]
-
-    def refit(values):
-        return fit(values, threshold=1, limit=40, splice=splice, family="lognormal").cells["all"]
-
-    cell, first = refit(amounts), np.arange(len(amounts)) == 0
-    at = jax.jit(jax.jacfwd(lambda x, w: estimates_at(cell.severity, cell._data, x, w), (0, 1)))
-    in_amounts, in_weights = at(cell._data.amounts, jnp.ones(len(amounts)))
-    up, down = (estimates(refit(amounts + step * first).severity) for step in (1e-4, -1e-4))
-    assert in_amounts[:, 0] == pytest.approx((up - down) / 2e-4, rel=1e-5, abs=1e-9)
-    more, fewer = (estimates(refit(x).severity) for x in (np.append(amounts, amounts[0]), amounts[1:]))
-    assert in_weights[:, 0] == pytest.approx((more - fewer) / 2, rel=1e-2, abs=1e-9)

@@ -40,8 +40,9 @@ def to_statements(
             return np.array([checked_figure(model, statement, periods, rtol) for statement in statements]).T
 
     before = checked(np.zeros(coordinates.size), quiet=True)[0]
-    point = first = search.squares(evaluate, np.zeros(coordinates.size))
+    first = search.squares(evaluate, np.zeros(coordinates.size))
     _check_start(first, statements, before)
+    point = search.squares(evaluate, search.restrained(evaluate, first.position))
     for _ in range(_CORRECTIONS):
         point, settled = search.least_squares(evaluate, point)
         point, is_nearest = search.toward_start(evaluate, point)

@@ -148,15 +148,7 @@ def _near_the_totals(coordinates: Coordinates, subject: Subject, totals: np.ndar
         )
         for rank in ranks[[0, len(ranks) // 2, -1]]
     ]
-    gaps = gaps_of(coordinates, statements, 1)
-
-    def restrained(position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Three noisy quantiles must not send a parameter to an end of its range."""
-        values, jacobian = gaps(position)
-        return np.r_[values, 0.1 * position], np.vstack([jacobian, 0.1 * np.eye(len(position))])
-
-    point = search.squares(restrained, start)
-    return search.least_squares(restrained, point)[0].position if point.is_finite else start
+    return search.restrained(gaps_of(coordinates, statements, 1), start)
 
 
 def _check_start(point: search.Point, totals: np.ndarray, where: Callable[[int], str]) -> None:

@@ -23,6 +23,7 @@ _LONGEST_STEP = 3.0
 _SHORTEST_STEP = 1e-7
 _MOST_STEPS = 200
 _MOST_MOVES = 50
+_PULLS = (0.1, 0.01)
 
 
 class Point(NamedTuple):
@@ -81,14 +82,31 @@ def descend(
     return point, False
 
 
-def least_squares(evaluate: Evaluate, point: Point) -> tuple[Point, bool]:
+def least_squares(evaluate: Evaluate, point: Point, rtol: float = 1e-12) -> tuple[Point, bool]:
     """The least sum of squared gaps, by Gauss-Newton steps."""
     return descend(
         lambda position: squares(evaluate, position),
         lambda point: point.jacobian.T @ point.jacobian,
         point,
-        lambda cost: 1e-12 * cost + 1e-20,
+        lambda cost: rtol * cost + 1e-20,
     )
+
+
+def restrained(evaluate: Evaluate, position: np.ndarray) -> np.ndarray:
+    """A rough fit, under a pull toward the start that is let go by stages.
+
+    A large gap drives every parameter at first. Without the pull, a probability would stay where that left
+    it, so near 0 or 1 that it has no derivative.
+    """
+    for pull in _PULLS:
+
+        def pulled(position: np.ndarray, pull: float = pull) -> tuple[np.ndarray, np.ndarray]:
+            gaps, jacobian = evaluate(position)
+            return np.r_[gaps, pull * position], np.vstack([jacobian, pull * np.eye(len(position))])
+
+        point = squares(pulled, position)
+        position = least_squares(pulled, point, 1e-5)[0].position if point.is_finite else position
+    return position
 
 
 def independent(jacobian: np.ndarray) -> np.ndarray:

@@ -1,0 +1,115 @@
+"""`jaxrisk influence`."""
+
+import inspect
+import sys
+from typing import Annotated, Any
+
+import typer
+
+from jaxrisk.analysis import influences
+from jaxrisk.cli.average import average, progress_bar
+from jaxrisk.cli.destinations import check_output
+from jaxrisk.cli.fit import fit
+from jaxrisk.cli.options import DEFAULT_LEVEL, DEFAULT_RTOL, AsJson, Rtol, Text, described, number_or_column
+from jaxrisk.cli.output import show
+from jaxrisk.cli.sensitivity import Level, Measure, Top
+from jaxrisk.errors import InputError
+from jaxrisk.io.spreadsheet import write_csv
+from jaxrisk.presentation import strict_json
+from jaxrisk.presentation.influences import influence_record, influence_report
+from jaxrisk.tables import read_table
+
+_OF_READER = ("sheet", "encoding", "delimiter", "decimal", "day_first")
+_OF_FIT = (
+    "date",
+    "cell",
+    "threshold",
+    "family",
+    "limit",
+    "splice",
+    "ground_up",
+    "count_family",
+    "period",
+    "start",
+    "end",
+)
+_OF_AVERAGE = (
+    "frequency", "external_threshold", "weights", "prior", "risk_type", "probability", "min_size", "max_size",
+    "method", "draws", "seed",
+)  # fmt: skip
+
+
+def influence(
+    table: Annotated[str, typer.Argument(metavar="TABLE", help="A CSV or Excel file, a row for each loss.")],
+    external: Annotated[
+        Text, typer.Argument(metavar="EXTERNAL", help="A table of others' losses, to average over.")
+    ] = None,
+    *,
+    amount: Annotated[str, described("--amount", "COL", "The amount of each loss.")],
+    levels: Level = None,
+    measure: Measure = "value_at_risk",
+    refits: Annotated[
+        int, described("--refits", "N", "How many of the top losses to really leave out.")
+    ] = 20,
+    label: Annotated[Text, described("--label", "COL", "A column that identifies each loss.")] = None,
+    output: Annotated[Text, described("--output", "FILE", "Write every loss's figures as CSV.")] = None,
+    rtol: Rtol = DEFAULT_RTOL,
+    top: Top = 20,
+    as_json: AsJson = False,
+    **options: Any,
+) -> None:
+    """Which losses drive capital: its derivative in each, and its change without each.
+
+    With one table, the options are those of fit; with two, those of average.
+
+    \b
+    Example:
+      jaxrisk influence losses.csv --amount amount --date date --family lognormal
+      jaxrisk influence ours.csv theirs.csv --amount loss --frequency 12 \\
+        --output influence.csv
+    """
+    level, *others = levels or [DEFAULT_LEVEL]
+    if others:
+        raise InputError("is given more than once. Run influence once for each level.", "--level")
+    files = [file for file in (table, external) if file is not None]
+    if output is not None:
+        check_output(output, files)
+    reading = {name: options.pop(name) for name in _OF_READER}
+    frames = [read_table(file, **reading) for file in files]
+    for name, at in (("threshold", 0), ("limit", 0), ("external_threshold", -1), ("probability", -1)):
+        options[name] = number_or_column(options[name], list(frames[at].columns), _flag(name))
+    options["family"] = options["family"] or None
+    options |= {"measure": measure.replace("-", "_"), "refits": refits, "label": label, "rtol": rtol}
+    try:
+        with progress_bar("Leaving losses out") as progress:
+            result = influences.influence(*frames, amount=amount, level=level, progress=progress, **options)
+    except InputError as error:
+        if not error.path.isidentifier():
+            raise
+        raise InputError(error.reason, _flag(error.path)) from None
+    if output is not None:
+        write_csv(result.to_frame(), output)
+        print(f"Wrote {len(result.losses):,} losses to {output}", file=sys.stderr)
+    if as_json:
+        print(strict_json(influence_record(result)))
+    else:
+        show(influence_report(result, top))
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _borrow_options(command: Any) -> None:
+    """In place of `**options`, give the command the very options of `fit` and `average`."""
+    *own, _ = inspect.signature(command).parameters.values()
+    borrowed = [
+        inspect.signature(lender).parameters[name].replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        for lender, names in ((fit, _OF_FIT), (average, _OF_AVERAGE), (fit, _OF_READER))
+        for name in names
+    ]
+    command.__signature__ = inspect.Signature([*own[:3], *borrowed, *own[3:]])
+    command.__annotations__ = {p.name: p.annotation for p in (*own, *borrowed)}
+
+
+_borrow_options(influence)

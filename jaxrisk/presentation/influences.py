@@ -1,0 +1,72 @@
+"""The influence of each loss as a report and as a record."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from rich.text import Text
+
+from jaxrisk.analysis.influences import Influence
+from jaxrisk.presentation.numbers import as_entered, error_bound, significant
+from jaxrisk.presentation.tables import DERIVATIVE_DIGITS, Report, text_table
+
+
+def influence_record(result: Influence) -> dict[str, Any]:
+    """What `jaxrisk influence --json` prints."""
+    fields = vars(result) | {"losses": list(map(dataclasses.asdict, result.losses))}
+    return {"period": fields.pop("model").period, **fields}
+
+
+def influence_report(result: Influence, top: int) -> Report:
+    """The `top` losses that change the figure most if left out, or all of them if `top` is 0."""
+    title = result.measure.replace("_", " ").capitalize() + (f" at {result.level}" if result.level else "")
+    title += f" per {result.model.period}: {significant(result.value)}"
+    if result.relative_error is not None:
+        title += f" (relative error {error_bound(result.relative_error)})"
+    used = [loss for loss in result.losses if loss.used]
+    used.sort(key=lambda loss: -math.inf if math.isnan(loss.change) else -abs(loss.change))
+    shown = used[:top] if top else used
+    names = [name for name in ("label", "date", "cell") if any(getattr(loss, name) for loss in shown)]
+    rows = [
+        (
+            str(loss.line) if result.method == "fit" else f"{loss.source} {loss.line}",
+            *(getattr(loss, name) or "" for name in names),
+            as_entered(loss.amount),
+            significant(loss.derivative, DERIVATIVE_DIGITS),
+            "no fit" if math.isnan(loss.change) else significant(loss.change, DERIVATIVE_DIGITS, signed=True),
+            f"{100 * loss.change / result.value:+.2f}%"
+            if result.value and math.isfinite(loss.change)
+            else "",
+            "refit" if loss.refitted else "estimate",
+        )
+        for loss in shown
+    ]
+    headings = ("Line", *map(str.capitalize, names), "Amount", "Derivative", "If left out", "Share", "From")
+    notes = _notes(result, len(used), [abs(loss.change) for loss in used[len(shown) :]])
+    return [Text(title, style="bold"), text_table(headings, rows), Text("\n".join(notes))]
+
+
+def _notes(result: Influence, used: int, hidden: list[float]) -> Iterator[str]:
+    if hidden:
+        yield f"Not shown: {len(hidden):,} more, with changes up to {significant(hidden[0], 3)}. --top 0 shows all."
+    if used < len(result.losses):
+        yield f"Rows below their threshold or outside the window, which move nothing: {len(result.losses) - used:,}."
+    yield "Derivative: the change in the figure for each unit added to the loss."
+    checked = [loss for loss in result.losses if loss.refitted and abs(loss.change) > 0]
+    if result.estimate_error is not None and checked:
+        # An estimate's relative error grows with the change, so the least tells most about the other losses.
+        least = min(checked, key=lambda loss: abs(loss.change))
+        errors = (
+            significant(100 * abs(x), 2)
+            for x in (result.estimate_error, least.estimated_change / least.change - 1)
+        )
+        yield "Against the refits, the estimate was off by up to {}%, and by {}% for the smallest change.".format(
+            *errors
+        )
+    families = ", ".join(dict.fromkeys(result.families.values()))
+    yield f"The choice of severity is held fixed: {families}."
+    if result.method != "fit":
+        yield "The figure is that of the averaged parameters, not of the mixture over models."
+    if result.method == "sample":
+        yield "Subsets were sampled, and a refit reweighs the same ones: every figure has Monte Carlo error."
