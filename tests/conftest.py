@@ -23,6 +23,7 @@ def pytest_configure(config):
     if CACHE not in os.environ:
         folder = os.environ[CACHE] = tempfile.mkdtemp(prefix="jaxrisk-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    os.environ["JAXRISK_CACHE_DIR"] = ""  # Commands that the tests start leave the user's own cache alone.
     jax.config.update("jax_compilation_cache_dir", os.environ[CACHE])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     # One worker may read an entry that another is still writing; JAX then compiles it afresh.

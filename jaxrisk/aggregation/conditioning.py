@@ -97,7 +97,7 @@ def _sweep_parts(
         (logs, (_, slopes)), (_, (_, bends)) = jax.jvp(lambda t: jax.jvp(shifted, (t,), unit), origin, unit)
         losses = Cumulants(slopes, bends)
         counts = Cumulants(*derivatives(lambda t: network.compound_logs(logs[0] + t)))
-    sweep = sweep_from(network, frames, points, *logs, scopes or ())
+    sweep = sweep_from(network, frames, points, logs[0], logs[1], scopes or ())
     by_compound = (~finite & (expected > 0)).T[jnp.concatenate(network.severity_rows)]
     unbounded = _by_cell(network, 1 * (by_compound & (sweep.compounds[:, -1:].real > 0))) > 0
     if network.unbounded is not None:
@@ -173,7 +173,7 @@ def count_probabilities(
 @program(1)
 def prior_marginals(network: Network, scopes: tuple[Scope, ...]) -> dict[Scope, Array]:
     """The probability of each state of each cause and scope, before any evidence about the total."""
-    probes = {(cause,): jnp.zeros((size, 1)) for cause, size in enumerate(network.sizes)}
+    probes: dict[Scope, Array] = {(cause,): jnp.zeros((size, 1)) for cause, size in enumerate(network.sizes)}
     probes |= {scope: jnp.zeros([*(network.sizes[i] for i in scope), 1]) for scope in scopes}
     found = jax.grad(lambda probes: network.contract(jnp.zeros((len(network.owners), 1)), probes=probes)[0])(
         probes

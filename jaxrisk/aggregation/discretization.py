@@ -195,7 +195,7 @@ def _spread_survival(severity: Severity, knots: Array, origin: Array, step: Arra
 
 
 class _Pieces(NamedTuple):
-    """Gauss's nodes, in steps: first for the last piece of each interval, then for the piece before each cut."""
+    """Gauss's nodes, in steps: for the last piece of each interval, then for the piece before each cut."""
 
     positions: Array
     widths: Array

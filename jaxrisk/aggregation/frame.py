@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrisk.aggregation import lattice, search
 from jaxrisk.aggregation.grid import REACH, TILT
@@ -15,6 +16,7 @@ from jaxrisk.aggregation.sketch import Sketch, sketch
 from jaxrisk.aggregation.total import Total
 from jaxrisk.numerics import logspace
 from jaxrisk.numerics.programs import map_stack, program, when
+from jaxrisk.numerics.pytree import held_fixed
 
 
 class Frame(NamedTuple):
@@ -33,16 +35,18 @@ class Frame(NamedTuple):
     ripple: Ripple
 
 
-def chosen_frames(total: Total, levels: Array, uppers: Array, points: Array) -> Frame:
+def chosen_frames(total: Total, levels: ArrayLike, uppers: ArrayLike, points: int) -> Frame:
     """A grid for each level, which reaches that level's `upper` instead unless it is NaN."""
+    total, levels, uppers = held_fixed((total, levels, uppers))
     survey = _survey(total, total.expected_counts())
-    return _probed(total, survey.rough, *_choose(total, survey, levels, uppers, points))
+    return _probed(total, survey.rough, *_choose(total, survey, levels, uppers, np.float64(points)))
 
 
-def given_frames(total: Total, starts: Array, steps: Array, points: Array) -> Frame:
+def given_frames(total: Total, starts: ArrayLike, steps: ArrayLike, points: int) -> Frame:
     """The grids with these steps, each started on a multiple of its step so that 0 is a node."""
+    total, starts, steps = held_fixed((total, starts, steps))
     survey = _survey(total, total.expected_counts())
-    return _probed(total, survey.rough, *_adopt(total, survey, starts, steps, points))
+    return _probed(total, survey.rough, *_adopt(total, survey, starts, steps, np.float64(points)))
 
 
 @program()

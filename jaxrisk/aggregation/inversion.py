@@ -136,7 +136,9 @@ def _invert(total: Total, counts: Array, frame: Frame, rows: Rows, points: int) 
         (cdf if masses is None else cdf + masses.cumsum(), parts.whole, once)
     )
     error = 2 * _SAFETY * jnp.abs(jnp.fft.ifft(gap * once, points)) * untilt / step
-    round_off = EPS * jnp.sqrt((whole.real**2 + whole.imag**2) @ (3 / jnp.sqrt(squares) + 2 * frame.size / length) ** 2)
+    round_off = EPS * jnp.sqrt(
+        (whole.real**2 + whole.imag**2) @ (3 / jnp.sqrt(squares) + 2 * frame.size / length) ** 2
+    )
     noise = 2 * _SAFETY * round_off * untilt + 4 * EPS
     beyond = jnp.clip(jnp.min((1 - cdf + error + noise)[: int(REACH * points)]), 0, 1)
     mean, excess_error = weighted_sum(counts, means), None

@@ -30,7 +30,7 @@ _KINDS = {
 }
 Scopes = tuple[Scope, ...] | None
 _NEGATIVE_TILTS = -np.geomspace(6, 600, 18)
-_NOT_ZERO = np.False_, np.float64(0)
+_NOT_ZERO: tuple[Any, Any] = np.False_, np.float64(0)
 _ATOM = np.array([[0.0, 1, 0, 0]])
 # Past this size a posterior's work, which has many rows for each column, is slow, and seldom repaid.
 SIZES = solver.SIZES[:3]
@@ -106,7 +106,7 @@ def at_and_above(source: Source, total: Any, rtol: float) -> tuple[Observed, Obs
     if runs_now((source, total)) and not isinstance(source, Hybrid):
         frames = at.trial.frames
         if not at.trial.zero and np.asarray(frames.tilt)[0] > 0:
-            above = _observed(source, frames, at.parts, None, "above", total, _NOT_ZERO, at.points)
+            above = _observed(at.network, frames, at.parts, None, "above", total, _NOT_ZERO, at.points)
             if float(above.trial.error) <= rtol:
                 return at, above
     return at, observe(source, "above", total, None, rtol)[1]
@@ -154,8 +154,9 @@ def _best_tilt(
 
 def _observe(network: Network, kind: str, totals: Any, scopes: Scopes, points: int, tilt: Any) -> Observed:
     check_width(network.widest_table(scopes or ()), len(totals) * points)
-    frames = chosen_frames(*held_fixed((network, np.full(len(totals), 0.99), totals)), np.float64(points))
-    frames = frames._replace(tilt=np.full(len(totals), tilt, float))
+    frames = chosen_frames(network, np.full(len(totals), 0.99), totals, points)
+    tilts: Any = np.full(len(totals), tilt, float)
+    frames = frames._replace(tilt=tilts)
     at_zero = _NOT_ZERO
     if kind == "total":
         is_zero = (totals if is_traced(totals) else np.asarray(totals))[0] == 0

@@ -14,7 +14,6 @@ from jaxrisk.aggregation.inversion import Scale, invert
 from jaxrisk.aggregation.network import MOST_ENTRIES, check_width
 from jaxrisk.aggregation.total import Total
 from jaxrisk.numerics.programs import Program, compiles_quickly, rehearse, runs_now
-from jaxrisk.numerics.pytree import held_fixed
 
 # Each size is compiled apart, so there are few.
 SIZES = (1024, 8192, 65536, 524288)
@@ -52,11 +51,11 @@ def tails_on(total: Total, start: Any, step: Any, points: int, level: np.ndarray
 
 
 def _on_chosen(total: Total, levels: Array, uppers: Array, points: int) -> Scale:
-    return invert(total, chosen_frames(*held_fixed((total, levels, uppers)), np.float64(points)), points)
+    return invert(total, chosen_frames(total, levels, uppers, points), points)
 
 
 def _on_given(total: Total, starts: Array, steps: Array, points: int) -> Scale:
-    return invert(total, given_frames(*held_fixed((total, starts, steps)), np.float64(points)), points)
+    return invert(total, given_frames(total, starts, steps, points), points)
 
 
 def solved_level(total: Total, level: Any, upper: Any, points: int) -> Solved:

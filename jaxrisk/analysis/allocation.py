@@ -45,7 +45,7 @@ def allocate(
     do: Mapping[str, Any] | None = None,
     rtol: float = 1e-6,
 ) -> OrderedDict[str, CellFigures]:
-    """The figures of each cell, given the total's quantile. One that cannot be resolved is NaN, with a warning."""
+    """Each cell's figures, given the total's quantile. One that is not resolved is NaN, with a warning."""
     portfolio, levels = as_portfolio(model), check_levels(level, "level").reshape(1)
     source, valid = prepare(portfolio, given, do)
     contributions = _contributions(source, valid, np.ones(1) * quantile, levels, rtol)

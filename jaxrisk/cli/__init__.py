@@ -1,5 +1,6 @@
 """The command line: arguments in, one library call, the result out. Each command has a file."""
 
+import gc
 import io
 import sys
 from typing import Annotated
@@ -22,6 +23,7 @@ from jaxrisk.cli import (
     sensitivity,
     stress,
 )
+from jaxrisk.cli.caching import use_cache
 from jaxrisk.cli.output import guarded
 from jaxrisk.numerics.programs import prefer_quick_compiles
 
@@ -77,4 +79,8 @@ def main() -> None:
         # A name that the terminal cannot encode must not cost the user the figures.
         sys.stdout.reconfigure(errors="backslashreplace")
     prefer_quick_compiles()
+    use_cache()
+    # Tracing makes millions of objects and next to no garbage, so looking for it takes a tenth of the time.
+    gc.freeze()
+    gc.set_threshold(100_000)
     app(prog_name="jaxrisk")

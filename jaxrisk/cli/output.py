@@ -12,6 +12,7 @@ import typer
 from rich.console import Console
 from rich.segment import Segment, Segments
 
+from jaxrisk.cli.caching import forget_damaged
 from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
 from jaxrisk.model.names import visible
 from jaxrisk.presentation.tables import Report
@@ -73,7 +74,10 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
 
 def _print_warnings(caught: list[warnings.WarningMessage]) -> None:
     for message in dict.fromkeys(str(warning.message) for warning in caught):
-        tell(f"Warning: {message}")
+        if "persistent compilation cache" not in message:
+            tell(f"Warning: {message}")
+        elif message.startswith("Error reading"):
+            forget_damaged()
 
 
 def _failure(message: str, status: int) -> typer.Exit:

@@ -10,7 +10,7 @@ import functools
 import os
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, ClassVar, Protocol, TypeVar, cast
+from typing import Any, ClassVar, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,6 @@ import jaxlib
 from jaxrisk.numerics.pytree import eager, is_traced
 
 T = TypeVar("T")
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 # XLA refuses an option that it does not know. This one halves the time to compile, at no cost in speed.
 _KNOWN_OPTIONS = {"xla_cpu_use_fusion_emitters": "false"} if jaxlib.__version__.startswith("0.10.") else {}
@@ -66,7 +65,7 @@ class Store(Protocol):
 
 
 class Program:
-    """A jitted function, with arguments by position. Those at the positions `static` must have a full repr."""
+    """A jitted function with arguments by position. The `static` ones are told apart by their repr."""
 
     store: ClassVar[Store | None] = None
 
@@ -116,9 +115,9 @@ class Program:
         return repr(parts)
 
 
-def program(*static: int) -> Callable[[Function], Function]:
+def program(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """A decorator that makes a `Program`, with the arguments at these positions static."""
-    return lambda function: cast(Function, Program(function, static))
+    return lambda function: Program(function, static)
 
 
 def runs_now(arguments: Any) -> bool:
@@ -135,7 +134,7 @@ _rehearsed: set[Hashable] = set()
 
 
 def rehearse(function: Callable[..., Any], arguments: Any, *settings: Hashable) -> None:
-    """Compile the programs of `function(*arguments, *settings)` on other cores, each while the next is traced.
+    """Compile the programs of `function(*arguments, *settings)`, each while the next is traced.
 
     In a rehearsal programs give shapes without values, so the function may only hand results from one to
     the next. It is done once for each structure of the arguments, and changes no result.
@@ -159,7 +158,7 @@ def rehearse(function: Callable[..., Any], arguments: Any, *settings: Hashable) 
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def when(needed: Any, function: Callable[..., T], arguments: tuple[Any, ...], otherwise: T) -> T:
+def when(needed: Any, function: Callable[..., T], arguments: tuple[Any, ...], otherwise: Any) -> T:
     """The function's result if it is needed. Outside `jit` it is compiled only then."""
     if _rehearsal.get() is not None and isinstance(needed, jax.ShapeDtypeStruct):
         return otherwise
