@@ -6,6 +6,7 @@ from typing import Any
 
 from rich.text import Text
 
+from jaxrisk.model.names import visible
 from jaxrisk.presentation.numbers import significant
 from jaxrisk.presentation.tables import Report, text_table
 
@@ -56,7 +57,8 @@ def part_report(record: Record, name: str) -> Report:
         freedom = part["residual_degrees_of_freedom"]
         lines.append(f"Deviance {significant(part['deviance'])} on {freedom:,} degrees of freedom")
     if part["levels"]:
-        lines.append("First levels: " + ", ".join(f"{key} = {row[0]}" for key, row in part["levels"].items()))
+        firsts = (visible(f"{key} = {row[0]}") for key, row in part["levels"].items())
+        lines.append("First levels: " + ", ".join(firsts))
     report: Report = [
         Text.assemble(
             (f"{name.capitalize()}: {part['formula']}", "bold"), f"\n{about[0].upper()}{about[1:]}"
