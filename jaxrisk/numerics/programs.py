@@ -8,6 +8,7 @@ transformation none of this applies, and a program is a plain `jax.jit`.
 import contextvars
 import functools
 import os
+import uuid
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, ClassVar, Protocol, TypeVar
@@ -76,8 +77,13 @@ class Program:
 
     @functools.cached_property
     def _outermost(self) -> Any:
+        function = self._function
+        if Program.store is not None:
+            # An executable out of JAX's own cache is stored without its code. A new name is never in it.
+            function = functools.wraps(function)(lambda *arguments: self._function(*arguments))
+            function.__name__ += f"_{uuid.uuid4().hex}"
         # JAX takes compiler options on an outermost jit alone.
-        return jax.jit(self._function, static_argnums=self._static, compiler_options=_options())
+        return jax.jit(function, static_argnums=self._static, compiler_options=_options())
 
     def __get__(self, instance: Any, owner: type | None = None) -> Any:
         return self if instance is None else functools.partial(self, instance)
