@@ -159,8 +159,8 @@ def count_probabilities(
 @functools.partial(jax.jit, static_argnums=1)
 def prior_marginals(network: Network, scopes: tuple[Scope, ...] = ()) -> dict[Scope, Array]:
     """The probability of each state of each cause and scope, before any evidence about the total."""
-    probes = {(cause,): jnp.zeros((size, 1)) for cause, size in enumerate(network.sizes)}
-    probes |= {scope: jnp.zeros([*(network.sizes[i] for i in scope), 1]) for scope in scopes}
+    scopes += tuple((cause,) for cause in range(len(network.sizes)))
+    probes = {scope: jnp.zeros([*(network.sizes[i] for i in scope), 1]) for scope in scopes}
     found = jax.grad(lambda probes: network.contract(jnp.zeros((len(network.owners), 1)), probes=probes)[0])(
         probes
     )
