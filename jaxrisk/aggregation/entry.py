@@ -9,16 +9,16 @@ from jax.typing import ArrayLike
 
 from jaxrisk.aggregation import measures, serving, solver
 from jaxrisk.aggregation.arguments import check_levels, check_rtol
+from jaxrisk.aggregation.blueprint import blueprint_of
 from jaxrisk.aggregation.density import Density, moment
 from jaxrisk.aggregation.grid import Grid, check_points
 from jaxrisk.aggregation.hybrid import Hybrid, hybrid_of
-from jaxrisk.aggregation.layout import lay_out
 from jaxrisk.aggregation.network import Network, check_width
 from jaxrisk.aggregation.serving import Source
 from jaxrisk.aggregation.total import Choice, Sum, Total
 from jaxrisk.errors import InputError
 from jaxrisk.model import Model, as_portfolio, check_model, check_states, is_valid
-from jaxrisk.model.links import linked_causes
+from jaxrisk.model.validity import flattened
 from jaxrisk.numerics.constraints import ROW
 from jaxrisk.numerics.programs import Program, runs_now
 from jaxrisk.numerics.pytree import concrete, eager
@@ -75,19 +75,21 @@ def total_mean(
 def prepare(model: Model, given: Mapping[str, Any] | None, do: Mapping[str, Any] | None) -> tuple[Any, Any]:
     """A checked model as a network or a hybrid, and whether it is valid, as a traced one may not be."""
     portfolio = as_portfolio(model)
-    check_model(portfolio)
-    valid = is_valid(portfolio) if concrete(portfolio) is None else np.True_
+    ranges, values = flattened(portfolio)
+    numbers = concrete(values)
+    if numbers is not None and (ranges.has_joint_conditions or not ranges.hold(np.asarray(numbers))):
+        check_model(portfolio)
+    valid = is_valid(portfolio, (ranges, values)) if numbers is None else np.True_
     given, do = check_states(portfolio, given, "given"), check_states(portfolio, do, "do")
     for name in given.keys() & do.keys():
         raise InputError(f"the cause {name!r} is both given and set. Keep one of the two.", "given")
     source: Source
-    causes = portfolio.causes.values()
-    if causes and (linked_causes(portfolio) or any(cause.states is None for cause in causes)):
+    if ranges.has_links or any(cause.states is None for cause in portfolio.causes.values()):
         source, links_hold = hybrid_of(portfolio, given, do)
         valid = links_hold & valid
     else:
-        source = lay_out(portfolio, given, do, {}).network
-        check_width(source.widest_table(), columns=1)
+        blueprint = blueprint_of(ranges, tuple(given.items()), tuple(do.items()))
+        source = blueprint.filled(ranges.normalised(values))
     known = eager(source) if given else None
     if known is not None and np.isnan(_log_evidence(serving.total_of(known))):
         case = " and ".join(f"{name} = {state}" for name, state in given.items())

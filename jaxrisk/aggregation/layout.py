@@ -40,7 +40,11 @@ class Layout(NamedTuple):
 
 
 def lay_out(
-    portfolio: Portfolio, given: Mapping[str, Any], do: Mapping[str, Any], edges: Mapping[str, Array]
+    portfolio: Portfolio,
+    given: Mapping[str, Any],
+    do: Mapping[str, Any],
+    edges: Mapping[str, Array],
+    normalise: bool = True,
 ) -> Layout:
     """A cause that is given or set keeps its axis, with one state. `edges` of NaN are chosen here."""
     names, fixed = tuple(portfolio.causes), {**given, **do}
@@ -61,7 +65,7 @@ def lay_out(
             continuous[name] = rows.held_fixed(), nodes
             states, values, table, check = None, nodes.values, nodes.table, nodes.check_table
         else:
-            states, values, table = _listed(cause, rows, fixed.get(name))
+            states, values, table = _listed(cause, rows, fixed.get(name), normalise)
             check = table
         weights = None
         if has_links:
@@ -100,7 +104,7 @@ def lay_out(
     return Layout(network, cuts, node_values, outside, moving)
 
 
-def _listed(cause: Cause, rows: Spread | None, fixed: Any) -> tuple[Any, Any, Any]:
+def _listed(cause: Cause, rows: Spread | None, fixed: Any, normalise: bool) -> tuple[Any, Any, Any]:
     """The states, values and table of a cause that needs no nodes. One that is set has no `rows`."""
     if cause.states is None:
         value = jnp.reshape(fixed, 1)
@@ -114,7 +118,11 @@ def _listed(cause: Cause, rows: Spread | None, fixed: Any) -> tuple[Any, Any, An
     if rows is None:
         return cause.states[kept], values, np.ones(1)
     table = rows.stacked(lambda row: row)
-    return cause.states[kept], values, (table / table.sum(axis=-1, keepdims=True))[..., kept]
+    return (
+        cause.states[kept],
+        values,
+        (table / table.sum(axis=-1, keepdims=True) if normalise else table)[..., kept],
+    )
 
 
 def _cells(portfolio: Portfolio, axes: Mapping[str, Axis], outside: dict[str, Array]) -> dict[str, Any]:

@@ -1,6 +1,8 @@
 """Checks of a model that JAX rebuilt, and that has therefore not been through its constructors."""
 
-from collections.abc import Sequence
+import functools
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,8 +14,71 @@ from jaxrisk.distributions.base import Distribution, formulas
 from jaxrisk.errors import InputError
 from jaxrisk.model.names import inside
 from jaxrisk.model.walk import Slot, nodes, slots
-from jaxrisk.numerics.constraints import Constraint
-from jaxrisk.numerics.pytree import Node, concrete, given_fields, map_alike
+from jaxrisk.numerics.programs import program
+from jaxrisk.numerics.pytree import Node, concrete, given_fields, is_traced, map_alike
+
+
+class Ranges:
+    """The range of every parameter of the models of one structure, with all parameters in one vector."""
+
+    def __init__(self, structure: Any, shapes: tuple[tuple[int, ...], ...]) -> None:
+        self._structure, self._shapes = structure, shapes
+        self._sizes = [math.prod(shape) for shape in shapes]
+        model = self.model_of(np.zeros(sum(self._sizes)))
+        found = slots(model)
+        for slot in found:
+            _check_shape(slot)
+
+        def each(describe: Callable[[Slot], Any]) -> np.ndarray:
+            return np.repeat([describe(slot) for slot in found], self._sizes)
+
+        self.lower, self._upper = each(lambda s: s.constraint.lower), each(lambda s: s.constraint.upper)
+        self._excludes_lower = each(lambda slot: slot.constraint.excludes_lower).astype(bool)
+        self._in_row = each(lambda slot: slot.constraint.sums_to_one).astype(bool)
+        self._of_cause = self._in_row & each(lambda slot: slot.states is not None).astype(bool)
+        self._leaf = np.repeat(np.arange(len(found)), self._sizes)
+        self.has_joint_conditions = bool(_with_joint_conditions(model))
+        self.has_links = bool(formulas(model))
+
+    def model_of(self, values: np.ndarray) -> Any:
+        """The model with these parameters."""
+        parts = zip(np.split(values, np.cumsum(self._sizes, dtype=int))[:-1], self._shapes, strict=True)
+        return self._structure.unflatten(part.reshape(shape)[()] for part, shape in parts)
+
+    def hold(self, values: Any) -> Any:
+        """Whether every parameter is in its own range."""
+        inside = (values > self.lower) | ((values == self.lower) & ~self._excludes_lower)
+        inside &= (values <= self._upper) & (abs(values) < np.inf)
+        return (inside & (self._row_sums(values, self._in_row) > 0)).all()
+
+    def normalised(self, values: Any) -> Any:
+        """The parameters, with each cause's rows of probabilities summing to 1."""
+        return values / self._row_sums(values, self._of_cause) if self._of_cause.any() else values
+
+    def _row_sums(self, values: Any, in_row: np.ndarray) -> Any:
+        """By parameter, the sum of its row; 1 if it is in none."""
+        places = np.flatnonzero(in_row)
+        if not len(places):
+            return np.ones(len(in_row))
+        rows = np.unique(self._leaf[places], return_inverse=True)[1]
+        picks = np.full(len(in_row), rows[-1] + 1)
+        picks[places] = rows
+        if is_traced(values):
+            return jnp.append(jax.ops.segment_sum(values[places], rows, rows[-1] + 1), 1)[picks]
+        return np.append(np.bincount(rows, values[places]), 1)[picks]
+
+
+_ranges = functools.lru_cache(maxsize=64)(Ranges)
+
+
+def flattened(model: Node) -> tuple[Ranges, Any]:
+    """A model's ranges, and its parameters in one vector. A leaf of the wrong shape is an `InputError`."""
+    leaves, structure = jax.tree.flatten(model)
+    ranges = _ranges(structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves))
+    if is_traced(leaves):
+        rows = [leaf if np.ndim(leaf) else jax.lax.broadcast(leaf, (1,)) for leaf in leaves]
+        return ranges, jnp.concatenate(rows, dtype=float)
+    return ranges, np.concatenate([np.empty(0), *leaves], axis=None, dtype=float)
 
 
 def check_model(model: Node) -> None:
@@ -23,36 +88,34 @@ def check_model(model: Node) -> None:
     normalised where it is used: a step along a gradient leaves a model that can be computed with.
     """
     known = concrete(model)
-    found = slots(model if known is None else known)
-    for slot in found:
-        _check_shape(slot)
+    ranges, values = flattened(model if known is None else known)
     if known is None:
         return
-    for (constraint, _), group in _alike(found).items():
-        values = np.array([slot.value for slot in group])
-        sound = constraint._inside(values).reshape(len(group), -1).all(axis=1)
-        if constraint.sums_to_one:
-            sound &= values.sum(axis=1) > 0
-        for position in np.flatnonzero(~sound):
-            constraint.check(group[position].value, group[position].path)
-    for keys, node in _with_joint_conditions(known):
-        agrees = concrete(node._consistent())
-        if agrees is not None and not agrees:
-            with inside(*keys):
-                type(node)(**given_fields(node))  # The constructor knows the better message.
-                raise InputError("its parameters do not agree with each other.")
+    if not ranges.hold(values):
+        for slot in slots(known):
+            if not slot.constraint.holds(np.asarray(slot.value)):
+                slot.constraint.check(slot.value, slot.path)
+    joint = _with_joint_conditions(known) if ranges.has_joint_conditions else []
+    agree = concrete(_agree([node for _, node in joint])) if joint else None
+    for position in [] if agree is None else np.flatnonzero(~np.asarray(agree)):
+        keys, node = joint[position]
+        with inside(*keys):
+            type(node)(**given_fields(node))  # The constructor knows the better message.
+            raise InputError("its parameters do not agree with each other.")
 
 
-def is_valid(model: Node) -> Array:
-    """Whether every parameter is in range. It may be traced; like values are checked together."""
-    verdicts = [
-        jax.vmap(constraint.holds)(jnp.stack([slot.value for slot in group]))
-        for (constraint, _), group in _alike(slots(model)).items()
-    ]
-    joint = [node for _, node in _with_joint_conditions(model)]
-    if joint:
-        verdicts.append(map_alike(lambda node: node._consistent(), joint))
-    return jnp.all(jnp.concatenate(verdicts)) if verdicts else jnp.asarray(True)
+def is_valid(model: Node, flat: tuple[Ranges, Any] | None = None) -> Array:
+    """Whether every parameter is in range. It may be traced. `flat` is the model `flattened`, if at hand."""
+    ranges, values = flat or flattened(model)
+    valid = ranges.hold(values)
+    if ranges.has_joint_conditions:
+        valid &= _agree([node for _, node in _with_joint_conditions(model)]).all()
+    return valid
+
+
+@program()
+def _agree(joint: list[Distribution]) -> Array:
+    return map_alike(lambda node: node._consistent(), joint)
 
 
 def _check_shape(slot: Slot) -> None:
@@ -64,13 +127,6 @@ def _check_shape(slot: Slot) -> None:
             "For a batch of models, use jax.vmap.",
             slot.path,
         )
-
-
-def _alike(found: Sequence[Slot]) -> dict[tuple[Constraint, tuple[int, ...]], list[Slot]]:
-    groups: dict[tuple[Constraint, tuple[int, ...]], list[Slot]] = {}
-    for slot in found:
-        groups.setdefault((slot.constraint, np.shape(slot.value)), []).append(slot)
-    return groups
 
 
 def _with_joint_conditions(model: Node) -> list[tuple[Any, Distribution]]:

@@ -32,8 +32,9 @@ class Constraint:
 
     def holds(self, value: Any) -> Array:
         """Whether a value, which may be traced, can be computed with. Rows are normalised where used."""
-        inside = jnp.all(self._inside(value))
-        return inside & (jnp.sum(value) > 0) if self.sums_to_one else inside
+        library: Any = jnp if isinstance(value, jax.core.Tracer) else np
+        inside = library.all(self._inside(value))
+        return inside & (library.sum(value) > 0) if self.sums_to_one else inside
 
     def check(self, value: Any, path: str) -> Any:
         """The value in 64-bit floats, or an `InputError`. Of a traced value only the shape is checked."""
