@@ -82,6 +82,13 @@ class Coordinates(Node):
         """The length of a position."""
         return len(self.kinds) + self.basis.shape[-1]
 
+    @property
+    def ranks(self) -> np.ndarray:
+        """For each coordinate: 2 if it is a probability's, else 1 if it is a frequency's, else 0."""
+        pairs = zip(self.kinds, self.paths, strict=False)
+        singles = [2 if kind == "odds" else int(".frequency." in path) for kind, path in pairs]
+        return np.array(singles + [2] * self.basis.shape[-1])
+
     def at(self, position: Any) -> tuple[Any, Any]:
         """The numbers and the rows at a position, which may be traced."""
         xp: Any = jnp if is_traced((self, position)) else np
@@ -175,7 +182,7 @@ def _moved(xp: Any, kind: str, start: Array, change: Array) -> Array:
 
 
 def _contrasts(picked: np.ndarray, possible: np.ndarray) -> np.ndarray:
-    """Helmert's contrasts among the picked entries and the rest, scaled so that one of two is the log-odds."""
+    """Helmert's contrasts among the picked entries and the rest, scaled so that two give the log-odds."""
     groups = np.eye(len(picked))[:, picked]
     if (possible & ~picked).any():
         groups = np.column_stack([groups, possible & ~picked])

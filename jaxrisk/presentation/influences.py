@@ -49,9 +49,10 @@ def influence_report(result: Influence, top: int) -> Report:
 
 def _notes(result: Influence, used: int, hidden: list[float]) -> Iterator[str]:
     if hidden:
-        yield f"Not shown: {len(hidden):,} more, with changes up to {significant(hidden[0], 3)}. --top 0 shows all."
-    if used < len(result.losses):
-        yield f"Rows below their threshold or outside the window, which move nothing: {len(result.losses) - used:,}."
+        largest = significant(hidden[0], 3)
+        yield f"Not shown: {len(hidden):,} more, with changes up to {largest}. --top 0 shows all."
+    if unused := len(result.losses) - used:
+        yield f"Rows below their threshold or outside the window, which move nothing: {unused:,}."
     yield "Derivative: the change in the figure for each unit added to the loss."
     checked = [loss for loss in result.losses if loss.refitted and abs(loss.change) > 0]
     if result.estimate_error is not None and checked:
@@ -61,7 +62,7 @@ def _notes(result: Influence, used: int, hidden: list[float]) -> Iterator[str]:
             significant(100 * abs(x), 2)
             for x in (result.estimate_error, least.estimated_change / least.change - 1)
         )
-        yield "Against the refits, the estimate was off by up to {}%, and by {}% for the smallest change.".format(
+        yield "The estimates missed the refits by up to {}%, and by {}% for the smallest change.".format(
             *errors
         )
     families = ", ".join(dict.fromkeys(result.families.values()))

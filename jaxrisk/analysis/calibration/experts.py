@@ -42,7 +42,7 @@ def to_statements(
     before = checked(np.zeros(coordinates.size), quiet=True)[0]
     first = search.squares(evaluate, np.zeros(coordinates.size))
     _check_start(first, statements, before)
-    point = search.squares(evaluate, search.restrained(evaluate, first.position))
+    point = search.best_fit(evaluate, first.position, coordinates.ranks)
     for _ in range(_CORRECTIONS):
         point, settled = search.least_squares(evaluate, point)
         point, is_nearest = search.toward_start(evaluate, point)
@@ -65,9 +65,9 @@ def to_statements(
     moving = np.sum(np.abs(jacobians).max(axis=0) > search.NO_EFFECT)
     fixed = max(len(search.independent(jacobian)) for jacobian in (first.jacobian, point.jacobian))
     doubts = list(_doubts(coordinates, outcomes, first, point, settled))
-    if not is_nearest:
+    if not is_nearest and not doubts:
         doubts.append(
-            "the search for the solution nearest to the start did not settle, so a nearer one exists."
+            "the search for the solution nearest to the start did not settle, so one may be nearer."
         )
     fields = {
         "statements": outcomes,

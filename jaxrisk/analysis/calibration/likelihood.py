@@ -80,7 +80,7 @@ def to_totals(
             break
     else:
         raise NumericalError(
-            f"the log-likelihood is {-point.cost:.6g} on the search's grid, but {value:.6g} on a checked one. "
+            f"the log-likelihood is {-point.cost:.6g} in the search, but {value:.6g} on a checked grid. "
             "Some total lies very far in a tail, or at a corner of the density. Check the extreme totals."
         )
     for warning in caught:
@@ -88,7 +88,7 @@ def to_totals(
     covariance, doubts = _covariance(coordinates, point, _hessian(visit, point))
     if not settled or (covariance is not None and point.gradient @ covariance @ point.gradient > 1e-3):
         raise NumericalError(
-            "the search for the highest likelihood did not converge. It may lie where the grid cannot resolve "
+            "the search for the highest likelihood did not converge. It may lie where no grid resolves "
             "a total, or have no bound. Choose fewer parameters, or start nearer."
         )
     if covariance is not None and len(totals) < _FEW_FOR_EACH * coordinates.size:
@@ -148,7 +148,7 @@ def _near_the_totals(coordinates: Coordinates, subject: Subject, totals: np.ndar
         )
         for rank in ranks[[0, len(ranks) // 2, -1]]
     ]
-    return search.restrained(gaps_of(coordinates, statements, 1), start)
+    return search.best_fit(gaps_of(coordinates, statements, 1), start, coordinates.ranks).position
 
 
 def _check_start(point: search.Point, totals: np.ndarray, where: Callable[[int], str]) -> None:
@@ -176,5 +176,5 @@ def _covariance(
     loose = np.linalg.norm((coordinates.directions() * ~idle) @ axes[:, flat], axis=1) > 0.1
     return None, [
         f"the totals do not determine {', '.join(np.array(coordinates.paths)[loose])}: other values fit as "
-        "well, or the best lies at an end of the range. So there are no standard errors. Choose fewer parameters."
+        "well, or the best lies at an end of the range. So there are no standard errors. Free fewer."
     ]

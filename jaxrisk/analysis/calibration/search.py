@@ -24,6 +24,9 @@ _SHORTEST_STEP = 1e-7
 _MOST_STEPS = 200
 _MOST_MOVES = 50
 _PULLS = (0.1, 0.01)
+_RANDOM_STARTS = 2
+# A cost that no other start need improve on.
+_MET = 1e-12
 
 
 class Point(NamedTuple):
@@ -92,7 +95,7 @@ def least_squares(evaluate: Evaluate, point: Point, rtol: float = 1e-12) -> tupl
     )
 
 
-def restrained(evaluate: Evaluate, position: np.ndarray) -> np.ndarray:
+def restrained(evaluate: Evaluate, position: np.ndarray, free: Any = True) -> np.ndarray:
     """A rough fit, under a pull toward the start that is let go by stages.
 
     A large gap drives every parameter at first. Without the pull, a probability would stay where that left
@@ -102,11 +105,33 @@ def restrained(evaluate: Evaluate, position: np.ndarray) -> np.ndarray:
 
         def pulled(position: np.ndarray, pull: float = pull) -> tuple[np.ndarray, np.ndarray]:
             gaps, jacobian = evaluate(position)
-            return np.r_[gaps, pull * position], np.vstack([jacobian, pull * np.eye(len(position))])
+            return np.r_[gaps, pull * position], np.vstack([jacobian * free, pull * np.eye(len(position))])
 
         point = squares(pulled, position)
         position = least_squares(pulled, point, 1e-5)[0].position if point.is_finite else position
     return position
+
+
+def best_fit(evaluate: Evaluate, start: np.ndarray, ranks: np.ndarray) -> Point:
+    """The least squares from the start, and from a few other places before a miss is put down to the gaps.
+
+    Some tries hold back the coordinates of higher rank at first, which puts right a mere change of unit.
+    """
+
+    def fitted(position: np.ndarray) -> Point:
+        point = squares(evaluate, restrained(evaluate, position))
+        return least_squares(evaluate, point)[0] if point.is_finite else point._replace(cost=np.inf)
+
+    best, random = fitted(start), np.random.default_rng(0)
+    for rank in [*np.unique(ranks)[:-1], *[None] * _RANDOM_STARTS]:
+        if best.cost <= _MET:
+            break
+        if rank is None:
+            other = fitted(np.where(ranks > 0, start, best.position) + random.normal(size=len(start)))
+        else:
+            other = fitted(restrained(evaluate, start, ranks <= rank))
+        best = other if other.cost < 0.999 * best.cost else best
+    return best
 
 
 def independent(jacobian: np.ndarray) -> np.ndarray:

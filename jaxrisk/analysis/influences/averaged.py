@@ -70,7 +70,7 @@ def through_average(internal: Any, external: Any, options: dict[str, Any]) -> Tr
 def _posterior(
     ours: Source, theirs: Source, names: list[str], leading: str, options: dict[str, Any]
 ) -> tuple[posterior.Posterior, Callable[[Losses], Any]]:
-    """That of the leading family, as `average` found it, and the factors of the losses left out of a subset."""
+    """That of the leading family, as `average` found it, and the factors of losses outside a subset."""
     families = list(map(family_named, names))
     losses = combine(ours, theirs, families)
     space = space_of(

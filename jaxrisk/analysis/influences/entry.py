@@ -197,7 +197,7 @@ def _warn_of_gaps(frames: dict[str, pd.DataFrame], changes: np.ndarray) -> None:
     if lost := [place(*rows[row]) for row in np.flatnonzero(np.isnan(changes))]:
         warnings.warn(
             f"there is no finite fit, or no figure, without any one of these losses: {'; '.join(lost[:5])}"
-            f"{'; ...' * (len(lost) > 5)}. The fit rests on them, and the estimates for the others may be poor.",
+            f"{'; ...' * (len(lost) > 5)}. The fit rests on them, so other estimates may be poor.",
             AccuracyWarning,
             stacklevel=3,
         )

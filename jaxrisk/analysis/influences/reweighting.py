@@ -131,7 +131,7 @@ def _knots(logs: np.ndarray) -> np.ndarray:
 
 
 def _thinned(posterior: Posterior, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """All the subsets, or a systematic sample of at most `size` that holds every heavy one; and their shares."""
+    """All subsets, or a systematic sample of at most `size` with every heavy one; and their shares."""
     keeps_all = not posterior.chains and posterior.scorer.space.count <= size
     kept, shares, passed = [], [], 0.5
     for subsets, chances in _weighed(posterior):
