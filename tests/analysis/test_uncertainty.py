@@ -160,6 +160,7 @@ def test_a_tail_that_may_have_no_mean(shape, upper):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*Rely on the mixture")
 def test_an_average_has_the_variance_between_its_models():
     random = np.random.default_rng(0)
     ours, theirs = random.lognormal(0, 1, 20), random.lognormal(1.5, 1, 2)

@@ -22,7 +22,7 @@ from jaxrisk.numerics.constraints import REAL
 INTERVALS = ("delta", "bootstrap", "none")
 _REPLICATES = 999
 _MOST_REPLICATES = 10**6
-# Past this ratio of its ends a figure's log is far from linear in the estimates, as a rule.
+# Intervals whose ends are further apart than this ratio fell short in experiments/coverage.py.
 _WIDE = 10.0
 
 Intervals = dict[tuple[int, int], ConfidenceInterval]
@@ -144,7 +144,8 @@ def _by_delta(question: Question, result: Capital) -> tuple[Intervals, list[str]
         return {}, [f"The delta method gives no interval. {error}"]
     chances = dict(chances_of_no_mean(question, linear))
     # Rival models exclude each other, so their chances add up.
-    total = sum(chances.values()) if question.between else max(chances.values(), default=0)
+    certain = linear.weights @ np.isinf(linear.values[:, 0, 1])
+    total = certain + sum(chances.values()) if question.between else max(chances.values(), default=0)
     unbounded = total > (1 - question.confidence) / 2
     found, notes = {}, []
     for row, at in np.ndindex(len(result.levels), len(MEASURES)):
@@ -161,12 +162,10 @@ def _by_delta(question: Question, result: Capital) -> tuple[Intervals, list[str]
     if any(one.upper == math.inf for (_, at), one in found.items() if at):
         heavy = sorted(chances, key=lambda path: -chances[path])
         heavy = [path for path in heavy if chances[path] > (1 - question.confidence) / 2] or heavy[:1]
-        where = f"the tail of {_some(heavy)}" if unbounded else "the tail of a rival model"
+        where = f"the tail of {_some(heavy)}" if heavy else "the tail of a rival model"
         notes.append(f"Expected shortfall has no upper end: {where} may be too heavy to have a mean.")
     if any(0 < _WIDE * one.lower < one.upper < math.inf for one in found.values()):
-        notes.append(
-            "An interval this wide is beyond a linear approximation. Check it with --interval bootstrap."
-        )
+        notes.append("A delta interval this wide tends to end too low. Check it with --interval bootstrap.")
     return found, notes
 
 
