@@ -14,6 +14,7 @@ import numpy as np
 # A tail probability changes about this many times as fast, on the log scale, as a parameter does.
 _LEVERAGE = 2.5
 _TARGET = 3e-8
+_IDLE = 1e-5  # A score of less strength moves nothing, but for the round-off of differences.
 _MOST_ORDER = 20
 
 
@@ -30,15 +31,19 @@ def hermite_error(strength: Any, order: int) -> Any:
     return strength ** (2 * order) * (math.factorial(order) / math.factorial(2 * order))
 
 
-def choose_orders(strengths: np.ndarray, budget: float) -> tuple[int, ...]:
-    """Nodes for each score, given one at a time to the worst served while both rules fit the budget."""
+def choose_orders(strengths: np.ndarray, budget: float, curved: bool = True) -> tuple[int, ...]:
+    """Nodes for each score, given one at a time to the worst served while both rules fit the budget.
+
+    Strengths foretell the error only if the surfaces of equal loss are flat. `curved` ones get all there is.
+    """
+    target, strengths = 0 if curved else _TARGET, np.where(strengths > _IDLE, strengths, 0)
     orders = [2] * len(strengths)
     while True:
         errors = [hermite_error(_LEVERAGE * a, n - 1) for a, n in zip(strengths, orders, strict=True)]
         for at in np.argsort(errors)[::-1]:
             more = [n + (place == at) for place, n in enumerate(orders)]
             if (
-                errors[at] > max(_TARGET, max(errors) / 100)
+                errors[at] > max(target, max(errors) / 1000)
                 and more[at] <= _MOST_ORDER
                 and _size(more) <= budget
             ):

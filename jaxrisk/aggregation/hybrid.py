@@ -16,8 +16,9 @@ from jaxrisk.aggregation.evidence import backward_sweep, severity_columns, weigh
 from jaxrisk.aggregation.frame import Frame
 from jaxrisk.aggregation.layout import Layout, lay_out
 from jaxrisk.aggregation.network import MOST_ENTRIES, Network
+from jaxrisk.aggregation.restoring import restored
 from jaxrisk.aggregation.rotation import crowded, turned
-from jaxrisk.aggregation.scores import Rotation, chart_of, rewritten, unbounded_by
+from jaxrisk.aggregation.scores import Chart, Rotation, chart_of, rewritten
 from jaxrisk.aggregation.spreading import depends_on
 from jaxrisk.errors import InputError
 from jaxrisk.model import Portfolio
@@ -27,6 +28,7 @@ from jaxrisk.numerics.pytree import Node, eager, held_fixed
 _COUNTS = (16, 12, 8, 6, 4, 3, 2)  # Of intervals: the most that keep every table to a comfortable size.
 _COMFORTABLE = 10_000
 _ROTATED_COUNT = 6  # The intervals that the rule of a rotation should leave room for.
+_FEW, _ROTATED_MOST = 4, 12_000  # The intervals and entries, if that leaves the rule too few nodes.
 _ROUNDS = 4
 _TRACED_ROUNDS = 3
 # An identity link on a normal cause is out of range somewhere. Less often than this, it moves no figure.
@@ -56,45 +58,26 @@ class Hybrid(Node):
             {name: self.numbers.get(name, state) for name, state in pairs} for pairs in (self.given, self.do)
         )
         layout = lay_out(self._summed(), given, do, self.edges)
-        network = layout.network._replaced(active=self.active)
-        if self.rotation is not None:
-            checks = list(network.check_tables or ())
-            checks[network.causes.index(self.rotation.names[1])] = self.rotation.rule.check_weights
-            chart = chart_of(self.portfolio, self.rotation, self.numbers)
-            unbounded = unbounded_by(*jax.lax.stop_gradient((self.portfolio, chart))) | network.unbounded
-            network = network._replaced(check_tables=tuple(checks), unbounded=unbounded)
-        return layout._replace(network=network)
+        layout = layout._replace(network=layout.network._replaced(active=self.active))
+        if self.rotation is None:
+            return layout
+        return restored(layout, self.portfolio, self._chart(self.rotation), {**given, **do})
+
+    def _chart(self, rotation: Rotation) -> Chart:
+        return chart_of(self.portfolio, rotation, self.numbers)
 
     def _summed(self) -> Portfolio:
         """The model whose causes are summed out."""
-        if self.rotation is None:
-            return self.portfolio
-        return rewritten(self.portfolio, chart_of(self.portfolio, self.rotation, self.numbers))
+        return (
+            self.portfolio if self.rotation is None else rewritten(self.portfolio, self._chart(self.rotation))
+        )
 
     def rotated_scopes(self) -> dict[str, Scope]:
-        """For each rotated cause, the axes of the network that fix its value."""
+        """For each rotated cause, the axes of the network that its values run over, flattened."""
         if self.rotation is None:
             return {}
         scope = tuple(sorted(map(list(self.portfolio.causes).index, self.rotation.axes)))
         return dict.fromkeys(self.rotation.names, scope)
-
-    def node_values(self) -> dict[str, Array]:
-        """The values of each free continuous cause; of a rotated one, over its scope, flattened."""
-        values = self.layout().values
-        return values if self.rotation is None else values | self._rotated_values(values)
-
-    @jax.jit
-    def _rotated_values(self, values: dict[str, Array]) -> dict[str, Array]:
-        assert self.rotation is not None
-        fixed, lines = dict(self.given + self.do), {}
-        for name, cause in self._summed().causes.items():
-            if name in self.rotation.axes and name in fixed:
-                lines[name] = np.array([cause.states.index(fixed[name])])
-            elif name in self.rotation.axes:
-                lines[name] = values.get(name, cause.values)
-        mesh = dict(zip(lines, map(jnp.ravel, jnp.meshgrid(*lines.values(), indexing="ij")), strict=True))
-        found = jax.vmap(chart_of(self.portfolio, self.rotation, self.numbers).at)(mesh)
-        return {name: found[name] for name in self.rotation.names}
 
     def alone(self, cell: int) -> Self:
         """The model in which only this cell counts."""
@@ -138,9 +121,10 @@ def hybrid_of(portfolio: Portfolio, given: Mapping[str, Any], do: Mapping[str, A
     )
     free = [name for name, cause in portfolio.causes.items() if cause.states is None and name not in fixed]
     hybrid, enough = _rotated(hybrid, free)
+    count = next((count for count in _COUNTS if hybrid.width(count) <= _COMFORTABLE), _COUNTS[-1])
     if hybrid.rotation is not None:
         free = [name for name in free if name not in hybrid.rotation.names[1:]]
-    count = next((count for count in _COUNTS if hybrid.width(count) <= _COMFORTABLE), _COUNTS[-1])
+        count = _FEW if count < _FEW and hybrid.width(_FEW) <= _ROTATED_MOST else count
     hybrid = hybrid._replaced(edges={name: np.full(count + 1, np.nan) for name in free})
     *_, outside, moving = held_fixed(hybrid).layout()
     if eager((outside, moving)) is None:
@@ -152,7 +136,8 @@ def hybrid_of(portfolio: Portfolio, given: Mapping[str, Any], do: Mapping[str, A
             "family without such a parameter, such as the normal, lognormal or gamma.",
             dotted("causes", name, "distribution"),
         )
-    for path in (path for path, chance in outside.items() if chance > _TOLERATED):
+    # A fault in a cause comes first, since it may bring on those of the cells.
+    for path in sorted((p for p in outside if outside[p] > _TOLERATED), key=lambda p: p.startswith("cells")):
         raise InputError(
             f"its link takes it out of its range, with a probability of about {float(outside[path]):.1g}. "
             'Use a link that cannot, such as "log" or "logit", or truncate the cause.',
@@ -169,7 +154,8 @@ def _rotated(hybrid: Hybrid, free: list[str]) -> tuple[Hybrid, Any]:
     nodes = _ROTATED_COUNT * intervals.NODES
     states = hybrid._replaced(rotation=rotation).width(_ROTATED_COUNT) / nodes / len(rotation.rule.weights)
     # Discrete causes in the same table take their room from the intervals and the rule alike.
-    rotation, enough = turned(rotation, hybrid.portfolio, hybrid.numbers, _COMFORTABLE / nodes / states**0.6)
+    usual, most = _COMFORTABLE / nodes / states**0.6, _ROTATED_MOST / _FEW / intervals.NODES / states
+    rotation, enough = turned(rotation, hybrid.portfolio, hybrid.numbers, (usual, max(usual, most)))
     if eager(enough) is not None and not enough:
         return hybrid, np.True_
     return hybrid._replaced(rotation=rotation), enough

@@ -28,6 +28,7 @@ _CROWD = 3
 _MOST_CAUSES = 10
 _RADIUS = 2.0  # In scores: how far toward the tail the directions are taken, and how far around there.
 _STEP = 1e-6
+_FLAT = 1e-3  # In radians, for the direction in which the expected loss rises.
 _BEND = (
     0.1  # The weight of a cause's own departure from the normal, which its posterior mean needs nodes for.
 )
@@ -46,39 +47,53 @@ def crowded(
         chosen = chosen.union(*(table for table in shared if table & chosen))
     if not 0 < len(chosen) <= _MOST_CAUSES:
         return None
-    graph = {name: sorted(depends_on(cause)) for name, cause in portfolio.causes.items() if name in chosen}
-    order = list(graphlib.TopologicalSorter(graph).static_order())
+    graph = {name: sorted(depends_on(cause)) for name, cause in portfolio.causes.items()}
+    order, moved = list(graphlib.TopologicalSorter(graph).static_order()), set(chosen)
+    for name in order:
+        moved |= {name} if moved.intersection(graph[name]) else set()
+    parents = {parent for name in chosen for parent in graph[name]}
+    regimes = tuple(name for name in order if name in parents and portfolio.causes[name].states is not None)
+    if moved.intersection(regimes):  # Each regime has its own turn, so it must be known before the scores.
+        return None
     return Rotation.unchecked(
         names=tuple(name for name in order if name in chosen),
-        regimes=tuple(name for name in order if portfolio.causes[name].states is not None),
+        regimes=regimes,
         turns=None,
         rule=rule_of((2,) * (len(chosen) - 1)),
     )
 
 
 def turned(
-    rotation: Rotation, portfolio: Portfolio, numbers: Mapping[str, Any], budget: float
+    rotation: Rotation, portfolio: Portfolio, numbers: Mapping[str, Any], budgets: tuple[float, float]
 ) -> tuple[Rotation, Any]:
-    """The rotation with its directions and a rule of about `budget` nodes, and whether that rule will do."""
-    turns, strengths = _directions(*held_fixed((portfolio, chart_of(portfolio, rotation, numbers))))
-    known = eager(strengths)
+    """The rotation with its directions and its rule, and whether that will do.
+
+    The rule has the first of the `budgets` of nodes; the second, if that gives no score more than 3.
+    """
+    turns, strengths, tilt = _directions(*held_fixed((portfolio, chart_of(portfolio, rotation, numbers))))
+    known = eager((strengths, tilt))
     guess = _TRACED_STRENGTH ** np.arange(1, len(rotation.names))
-    strengths = strengths if known is None else np.asarray(known)
-    orders = choose_orders(guess if known is None else strengths, budget)
+    strengths = strengths if known is None else np.asarray(known[0])
+    if known is None:
+        orders = choose_orders(guess, budgets[0])
+    else:
+        orders, more = (choose_orders(strengths, budget, known[1] > _FLAT) for budget in budgets)
+        orders = more if orders[0] <= 3 else orders
     enough = sum(hermite_error(strengths[at], order) for at, order in enumerate(orders)) <= _WORST
     return rotation._replaced(turns=turns, rule=rule_of(orders)), enough
 
 
 @jax.jit
-def _directions(portfolio: Portfolio, chart: Chart) -> tuple[Array, Array]:
-    """The turn in each state of the regimes, and the greatest strength of each direction but the first."""
+def _directions(portfolio: Portfolio, chart: Chart) -> tuple[Array, Array, Array]:
+    """The turn in each state of the regimes, the greatest strength of each direction but the first, and
+    how far the first direction tilts from place to place."""
     names, regimes = chart.rotation.names, chart.rotation.regimes
     size, shape = len(names), [len(portfolio.causes[name].states) for name in regimes]
     unit = np.eye(size)
     around = np.concatenate([np.zeros((1, size)), _RADIUS * unit, -_RADIUS * unit])
     probes = around[:, None] + np.concatenate([np.zeros((1, size)), _STEP * unit])
 
-    def in_state(positions: Array) -> tuple[Array, Array]:
+    def in_state(positions: Any) -> tuple[Array, Array, Array]:
         def features(scores: Array) -> Array:
             values = usual_values(portfolio, chart.numbers)
             values |= chart.at_scores(scores, dict(zip(regimes, positions, strict=True)))
@@ -91,21 +106,22 @@ def _directions(portfolio: Portfolio, chart: Chart) -> tuple[Array, Array]:
             found = jax.vmap(jax.vmap(features))(centre + probes)
             slopes = jnp.swapaxes(found[:, 1:] - found[:, :1], 1, 2) / _STEP
             slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)  # By point, feature and score.
-            rise, own = _unit(slopes[0, 0]), slopes[:, 1 : size + 1]
+            rises, own = jax.vmap(_unit)(slopes[:, 0]), slopes[:, 1 : size + 1]
             bends = _BEND * (own - own[0]) / jnp.maximum(jnp.linalg.norm(own[0], axis=1)[:, None], 1e-300)
-            return _RADIUS * rise, (rise, jnp.concatenate([bends, slopes[:, size + 1 :]], axis=1))
+            return _RADIUS * rises[0], (rises, jnp.concatenate([bends, slopes[:, size + 1 :]], axis=1))
 
-        rise, slopes = (part[-1] for part in jax.lax.scan(step, jnp.zeros(size), length=3)[1])
+        rises, slopes = (part[-1] for part in jax.lax.scan(step, jnp.zeros(size), length=3)[1])
         squares = jnp.einsum("pfi,pfj->ij", slopes, slopes)
         # Where the mean is infinite or does not move, the direction that moves the parameters most leads.
-        first = jnp.where(rise @ rise > 0.5, rise, jnp.linalg.eigh(squares)[1][:, -1])
+        first = jnp.where(rises[0] @ rises[0] > 0.5, rises[0], jnp.linalg.eigh(squares)[1][:, -1])
         along = jnp.outer(first, first)
         across = (unit - along) @ squares @ (unit - along)
         turn = jnp.linalg.eigh(across + (1 + 2 * jnp.trace(across)) * along)[1][:, ::-1].at[:, 0].set(first)
-        return turn, jnp.sqrt(jnp.mean((slopes @ turn[:, 1:]) ** 2, axis=0)).max(axis=0)
+        strengths = jnp.sqrt(jnp.mean((slopes @ turn[:, 1:]) ** 2, axis=0)).max(axis=0)
+        return turn, strengths, jnp.abs(rises - first).max()
 
-    turns, strengths = jax.vmap(in_state)(np.array(list(np.ndindex(*shape)), int))
-    return turns.reshape(*shape, size, size), strengths.max(axis=0)
+    turns, strengths, tilts = jax.vmap(in_state)(np.array(list(np.ndindex(*shape)), int))
+    return turns.reshape(*shape, size, size), strengths.max(axis=0), tilts.max()
 
 
 def _unit(vector: Array) -> Array:

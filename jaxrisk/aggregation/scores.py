@@ -14,8 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.aggregation.cubature import Rule
-from jaxrisk.aggregation.growth import unbounded_cells
-from jaxrisk.aggregation.spreading import Axis, entries, spread
+from jaxrisk.aggregation.spreading import entries
 from jaxrisk.distributions import Normal
 from jaxrisk.distributions.base import Formula
 from jaxrisk.model import Cause, Portfolio
@@ -24,7 +23,6 @@ from jaxrisk.numerics import normal
 from jaxrisk.numerics.pytree import Node
 
 _FARTHEST_SCORE = 37.0  # Beyond it a tail underflows.
-_MIDDLE = np.array([-1.645, 1.645])
 
 
 class Rotation(Node):
@@ -140,20 +138,3 @@ def usual_values(portfolio: Portfolio, numbers: Mapping[str, Any]) -> dict[str, 
     """A value for each cause that has listed ones, or is fixed."""
     listed = {name: cause.values for name, cause in portfolio.causes.items() if cause.values is not None}
     return {**{name: jnp.mean(row) for name, row in listed.items()}, **numbers}
-
-
-def unbounded_by(portfolio: Portfolio, chart: Chart) -> Array:
-    """By cell, whether a rotated cause's far tail makes the mean, and the variance, infinite."""
-    names, states = chart.rotation.names, dict.fromkeys(chart.rotation.regimes, jnp.asarray(0))
-    scores = np.append(0, _MIDDLE)[:, None] * np.ones(len(names))
-    marks = jax.vmap(lambda row: chart.at_scores(row, states))(scores)
-    # A cell that reads any other continuous cause reads none of these, so that cause's value is not used.
-    usual = usual_values(portfolio, chart.numbers) | {name: marks[name][0] for name in names}
-    axes = {
-        name: Axis(1, None, jnp.reshape(usual.get(name, 0.0), 1), np.ones(1))
-        if cause.states is None
-        else Axis(len(cause.states), cause.states, cause.values, np.ones(len(cause.states)))
-        for name, cause in portfolio.causes.items()
-    }
-    tails = {name: (spread(portfolio.causes[name], axes, list(axes)), marks[name][1:]) for name in names}
-    return unbounded_cells(portfolio, axes, tails)

@@ -97,7 +97,7 @@ def spread(part: Any, axes: Mapping[str, Axis], order: Sequence[str]) -> Spread:
             size = math.prod(sizes)
             picks = {name: np.full(size, position) for name, position in state.items()}
             picks |= dict(zip(free, np.indices(sizes).reshape(len(free), size), strict=True))
-            node, faults = _resolve_within_range(
+            node, faults = resolve_within_range(
                 node, {name: axes[name].values[picks[name]] for name in linked}
             )
             weights = math.prod(jnp.asarray(axes[name].weights)[place] for name, place in picks.items())
@@ -114,7 +114,7 @@ def spread(part: Any, axes: Mapping[str, Axis], order: Sequence[str]) -> Spread:
     return result
 
 
-def _resolve_within_range(node: Any, values: Mapping[str, Array]) -> tuple[Any, dict[str, Array]]:
+def resolve_within_range(node: Any, values: Mapping[str, Array]) -> tuple[Any, dict[str, Array]]:
     """The batch with its parameters forced into range, and where each was out of it."""
     evaluate = jax.vmap(resolve, in_axes=(None, 0))
     raw = evaluate(*jax.lax.stop_gradient((node, values)))

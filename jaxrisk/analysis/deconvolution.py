@@ -95,7 +95,7 @@ def deconvolve(
         _check_resolved(found, kind, np.asarray(concrete(totals)))
 
     cells, error = _cells(portfolio, found, kind)
-    values = source.node_values() if isinstance(source, Hybrid) else {}
+    values = source.layout().values if isinstance(source, Hybrid) else {}
     prior = prior_marginals(found.network, tuple(set(rotated.values())))
     posteriors = {scope: _probabilities(table) for scope, table in found.joints.items()}
     before, after = ({name: tables[places[name]].ravel() for name in names} for tables in (prior, posteriors))

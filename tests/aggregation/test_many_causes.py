@@ -1,6 +1,5 @@
 """Three and more continuous causes in one table, against quadrature over the predictors alone."""
 
-import jax
 import numpy as np
 import pytest
 from scipy import optimize, special, stats
@@ -103,9 +102,21 @@ def test_the_posterior_is_that_of_the_original_causes():
 
 
 @pytest.mark.slow
-def test_under_jit():
-    found = jax.jit(lambda model: jaxrisk.aggregate(model, levels=[0.999]).value_at_risk(0.999))(economy())
-    assert found == pytest.approx(quantile(*plane(COUNT, None)), rel=1e-6)
+def test_a_cause_whose_link_leaves_its_range_is_named():
+    model = economy()
+    growth = Cause(distribution=Normal(1.0, Link("identity", -4.0, {"jobless": 1.0})))
+    with pytest.raises(jaxrisk.InputError, match=r"causes\.growth\.distribution\.sd: its link takes it out"):
+        jaxrisk.aggregate(Portfolio(model.cells, {**model.causes, "growth": growth}))
+
+
+def test_a_regime_that_follows_a_continuous_cause_cannot_be_rotated():
+    causes = {
+        **economy().causes,
+        "alarm": Cause(["off", "on"], {"on": Link("logit", -7.0, {"jobless": 1.0})}),
+        "spread": Cause(parents=["alarm"], when={"off": Normal(2.0, 0.5), "on": Normal(3.0, 1.0)}),
+    }
+    with pytest.raises(jaxrisk.InputError, match="too dense"):
+        jaxrisk.aggregate(Portfolio(economy().cells, causes))
 
 
 def skewed(third):
