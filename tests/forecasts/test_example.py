@@ -42,3 +42,15 @@ def test_from_events_to_a_forecast(tmp_path):
     first = json.loads(CliRunner().invoke(app, command).stdout)["scenarios"]["severely adverse"]["periods"][0]
     last = pd.read_csv(macro).unemployment.iloc[-1]
     assert first["expected_count"] == pytest.approx(np.exp(fit.parameters[:2] @ [1, last]), rel=1e-12)
+
+
+@pytest.mark.slow
+def test_regress_writes_the_model_that_embed_makes_of_its_fit(tmp_path):
+    fit, model, economy = tmp_path / "fit.toml", tmp_path / "model.toml", FOLDER / "economy.toml"
+    options = ["--model", economy, "--hold", "unemployment=6", "--hold", "volatility=20", "--cell", "fraud"]
+    files = ["--covariates", FOLDER / "macro.csv", "--output", fit, "--output-model", model]
+    assert CliRunner().invoke(app, [*REGRESS, *map(str, files + options)]).exit_code == 0
+    saved, written = jaxrisk.load_fit(fit), jaxrisk.load_model(model)
+    expected = jaxrisk.embed(saved, hold={"unemployment": 6, "volatility": 20}, cell="fraud")
+    assert (written.cells, written.period) == (expected.cells, "quarter")
+    assert written.cells["fraud"].frequency.mean == pytest.approx(np.exp(saved.parameters[:2] @ [1, 6]))
