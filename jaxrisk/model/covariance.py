@@ -128,7 +128,7 @@ def blocks(covariance: Covariance) -> list[Covariance]:
     count, labels = connected_components(covariance.correlations != 0, directed=False)
     return [
         covariance._with(
-            paths=tuple(covariance.paths[at] for at in members),
+            paths=tuple(covariance.paths[int(at)] for at in members),
             matrix=covariance.matrix[np.ix_(members, members)],
             estimates=None if covariance.estimates is None else covariance.estimates[members],
             standard_errors=covariance.standard_errors[members],
@@ -158,7 +158,7 @@ def edited(covariance: Covariance, values: Mapping[str, Any]) -> list[str]:
     """The paths whose values are no longer the estimates that the covariance belongs to."""
     now = np.array([values.get(path, np.nan) for path in covariance.paths])
     same = np.abs(now - covariance.estimates) <= _ROUNDING * covariance.standard_errors
-    return [covariance.paths[at] for at in np.flatnonzero(~same & (covariance.standard_errors > 0))]
+    return [covariance.paths[int(at)] for at in np.flatnonzero(~same & (covariance.standard_errors > 0))]
 
 
 def _row(values: Any, size: int, path: str) -> np.ndarray:
