@@ -12,10 +12,10 @@ import typer
 from rich.console import Console
 from rich.progress import Progress
 
-from jaxrisk.cli.destinations import check_output
+from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.options import DEFAULT_LEVEL, AsJson, Text, described, number_or_column
 from jaxrisk.cli.output import show
-from jaxrisk.cli.report import ReportFile, check_report, write_report
+from jaxrisk.cli.report import ReportFile, write_report
 from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet
 from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.estimation import averaging
@@ -91,13 +91,12 @@ def average(
       jaxrisk average ours.csv theirs.csv --amount loss --threshold 10000 \\
         --external-threshold 1e6 --date date --output model.toml
     """
+    check_outputs([internal, external], output=output, report=report)
     if output is not None:
-        check_output(output, [internal, external])
         if frequency is None and date is None:
             raise InputError("needs --frequency or --date, since a model has a frequency too.", "--output")
     elif mixture:
         raise InputError("says what --output writes. Give --output too.", "--mixture")
-    check_report(report, [internal, external, output])
     ours, theirs = (
         read_table(
             file, sheet=sheet, encoding=encoding, delimiter=delimiter, decimal=decimal, day_first=day_first

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from jaxrisk.analysis import calibration
 from jaxrisk.analysis.calibration import Statement
-from jaxrisk.cli.destinations import check_output
+from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.options import DEFAULT_RTOL, AsJson, Given, ModelFile, Rtol, Text, described, parse_states
 from jaxrisk.cli.output import show
 from jaxrisk.cli.table_options import Decimal, Delimiter, Encoding, Sheet
@@ -64,8 +64,7 @@ def calibrate(
         --totals years.csv --amount total
     """
     portfolio = load_model(model)
-    if output is not None:
-        check_output(output, [file for file in (model, statements, totals) if file is not None])
+    check_outputs([model, statements, totals], output=output)
     stated = [] if statements is None else load_statements(statements)
     for kind, texts in (("total", total), ("loss", loss), ("mean", mean)):
         stated += [_statement(kind, str(text)) for text in texts or ()]

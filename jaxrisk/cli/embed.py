@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxrisk.cli.destinations import check_output
+from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.forecast import Fit
 from jaxrisk.cli.options import AsJson, Text, described
 from jaxrisk.cli.output import show, tell
@@ -51,8 +51,7 @@ def embed(
       jaxrisk embed fit.toml economy.toml --tie unemployment=jobless \\
         --hold staff=1200 --cell fraud --output model.toml
     """
-    if output is not None:
-        check_output(output, [fit, model or fit])
+    check_outputs([fit, model], output=output)
     options = embedding_options(model, tie, hold, cell)
     result = embedded(load_fit(fit), options, output, period)
     record = embedded_record(result, options["model"])

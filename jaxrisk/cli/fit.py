@@ -7,10 +7,10 @@ from typing import Annotated
 
 import typer
 
-from jaxrisk.cli.destinations import check_output, check_plots
+from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.options import DEFAULT_LEVEL, AsJson, Text, described, number_or_column
 from jaxrisk.cli.output import show
-from jaxrisk.cli.report import ReportFile, check_report, write_report
+from jaxrisk.cli.report import ReportFile, write_report
 from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet
 from jaxrisk.errors import InputError
 from jaxrisk.estimation import severity
@@ -72,8 +72,7 @@ def fit(
       jaxrisk fit losses.csv --amount amount --date date --threshold 10000 \\
         --cell risk_type --family lognormal --output model.toml
     """
-    _check_files(table, output, plots)
-    check_report(report, [table, output, plots])
+    check_outputs([table], output=output, plots=plots, report=report)
     if output is not None and date is None:
         raise InputError("needs --date, since a model has a frequency as well as a severity.", "--output")
     frame = read_table(
@@ -117,13 +116,3 @@ def fit(
         print(strict_json(fit_record(result)))
     else:
         show(fit_report(result))
-
-
-def _check_files(table: str, output: str | None, plots: str | None) -> None:
-    if output is not None:
-        check_output(os.path.expanduser(output), [table])
-    if plots is not None:
-        check_plots(os.path.expanduser(plots))
-        others = [os.path.realpath(os.path.expanduser(file)) for file in (table, output) if file]
-        if os.path.realpath(os.path.expanduser(plots)) in others:
-            raise InputError("is also the table or the model. Name another file.", "--plots")

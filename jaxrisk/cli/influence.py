@@ -8,7 +8,7 @@ import typer
 
 from jaxrisk.analysis import influences
 from jaxrisk.cli.average import average, progress_bar
-from jaxrisk.cli.destinations import check_output
+from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.fit import fit
 from jaxrisk.cli.options import DEFAULT_LEVEL, DEFAULT_RTOL, AsJson, Rtol, Text, described, number_or_column
 from jaxrisk.cli.output import show
@@ -72,8 +72,7 @@ def influence(
     if others:
         raise InputError("is given more than once. Run influence once for each level.", "--level")
     files = [file for file in (table, external) if file is not None]
-    if output is not None:
-        check_output(output, files)
+    check_outputs(files, output=output)
     reading = {name: options.pop(name) for name in _OF_READER}
     frames = [read_table(file, **reading) for file in files]
     for name, at in (("threshold", 0), ("limit", 0), ("external_threshold", -1), ("probability", -1)):

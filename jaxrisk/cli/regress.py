@@ -10,11 +10,11 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxrisk.cli.destinations import check_output, check_plots
+from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.embed import CellName, Hold, Tie, embedded, embedding_options
 from jaxrisk.cli.options import AsJson, Text, described
 from jaxrisk.cli.output import show, tell
-from jaxrisk.cli.report import ReportFile, check_report, write_report
+from jaxrisk.cli.report import ReportFile, write_report
 from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet
 from jaxrisk.errors import InputError
 from jaxrisk.estimation import regression
@@ -109,19 +109,14 @@ def regress(
     """
     if all_tests and not diagnostics:
         raise InputError("contradicts --no-diagnostics. Give one of them.", "--all-tests")
-    if plots is not None:
-        check_plots(os.path.expanduser(plots))
-    inputs = [table, covariates or table, model or table]
-    if output is not None:
-        check_output(output, inputs)
-    if output_model is not None:
-        _check_model_output(output_model, inputs, output)
-    elif model or tie or hold or cell:
+    check_outputs(
+        [table, covariates, model], output=output, output_model=output_model, plots=plots, report=report
+    )
+    if output_model is None and (model or tie or hold or cell):
         raise InputError(
             "is missing. --model, --tie, --hold and --cell are for writing a model.", "--output-model"
         )
     embedding = embedding_options(model, tie, hold, cell)
-    check_report(report, [table, covariates, output, plots])
     reading: dict[str, Any] = {"encoding": encoding, "decimal": decimal, "day_first": day_first}
     frame = read_table(table, sheet=sheet, delimiter=delimiter, **reading)
     try:
@@ -172,18 +167,6 @@ def regress(
         print(strict_json(record))
     else:
         show(regression_report(record))
-
-
-def _check_model_output(file: str, inputs: list[str], output: Text) -> None:
-    try:
-        check_output(file, inputs)
-    except InputError as error:
-        raise InputError(error.reason, "--output-model") from None
-    if (
-        output is not None
-        and len({os.path.realpath(os.path.expanduser(name)) for name in (file, output)}) == 1
-    ):
-        raise InputError("is the same file as --output. Name another.", "--output-model")
 
 
 @contextmanager

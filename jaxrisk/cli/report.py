@@ -1,7 +1,6 @@
 """`jaxrisk report`, and the `--report` flag of other commands."""
 
 import dataclasses
-import os
 import shlex
 import sys
 from collections.abc import Callable, Sequence
@@ -10,7 +9,7 @@ from typing import Annotated
 
 from jaxrisk.analysis.review import Missing, review
 from jaxrisk.cli.capital import Confidence, Interval, Levels, Replicates
-from jaxrisk.cli.destinations import check_output
+from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.options import (
     DEFAULT_LEVEL,
     DEFAULT_RTOL,
@@ -24,7 +23,7 @@ from jaxrisk.cli.options import (
     parse_states,
 )
 from jaxrisk.cli.output import show, tell, warnings_so_far
-from jaxrisk.errors import InputError, NumericalError
+from jaxrisk.errors import NumericalError
 from jaxrisk.io.text import read_text
 from jaxrisk.presentation import capital_record, capital_report, strict_json
 from jaxrisk.reporting.blocks import Document
@@ -60,7 +59,7 @@ def report(
       jaxrisk report bank.toml --output bank.html
       jaxrisk report bank.toml --output recession.html --do economy=recession
     """
-    check_output(output, [model])
+    check_outputs([model], output=output)
     portfolio, origin = read_model(model)
     observed, imposed = parse_states(portfolio, given, "--given"), parse_states(portfolio, do, "--do")
     found = review(
@@ -93,19 +92,6 @@ def report(
         print(f"\nCheck by simulation: {cross_check(found) or 'not made'}.")
 
 
-def check_report(file: str | None, others: Sequence[str | None]) -> None:
-    """Refuse a `--report` that could not be written, or that is one of the command's other files."""
-    if file is None:
-        return
-    named = [other for other in others if other is not None]
-    try:
-        check_output(file, named)
-    except InputError as error:
-        raise InputError(error.reason, "--report") from None
-    if _place(file) in map(_place, named):
-        raise InputError("is also another file of this command. Name one of its own.", "--report")
-
-
 def write_report(
     file: str, inputs: Sequence[str | None], output: str | None, compose: Callable[[Origin], Document]
 ) -> None:
@@ -120,10 +106,6 @@ def write_report(
     )
     write_page(lambda: compose(origin), file)
     tell(f"Wrote the report to {file}")
-
-
-def _place(file: str) -> str:
-    return os.path.realpath(os.path.expanduser(file))
 
 
 def _command() -> str:

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from jaxrisk import analysis
-from jaxrisk.cli.destinations import check_output
+from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.options import DEFAULT_LEVEL, DEFAULT_RTOL, AsJson, ModelFile, Rtol
 from jaxrisk.cli.output import show
 from jaxrisk.cli.sensitivity import Level, Top
@@ -39,8 +39,7 @@ def stress(
     if others:
         raise InputError("is given more than once. Run stress once for each level.", "--level")
     portfolio = load_model(model)
-    if output is not None:
-        check_output(output, [model])
+    check_outputs([model], output=output)
     result = analysis.stress(portfolio, capital, level, rtol=rtol)
     if output is not None:
         save_model(result.model, output)

@@ -9,12 +9,19 @@ import numpy as np
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.estimation.regression import Regression
 from jaxrisk.plots.labels import literal
-from jaxrisk.plots.style import ACCENT, BAND, INK, MOST_POINTS, amount_ticks, axes_or_new, dot_style
+from jaxrisk.plots.style import (
+    ACCENT,
+    BAND,
+    INK,
+    MOST_POINTS,
+    amount_ticks,
+    axes_or_new,
+    dot_style,
+    save_figure,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-PICTURE_FORMATS = (".png", ".svg", ".pdf")
 
 
 def plot_fitted(fit: Regression, of: str | None = None, ax: Axes | None = None) -> Axes:
@@ -86,10 +93,7 @@ def save_plots(fit: Regression, file: str) -> None:
     for of, row in zip(observed, figure.subplots(len(observed), 3, squeeze=False), strict=True):
         for plot, ax in zip((plot_fitted, plot_qq, plot_autocorrelation), row, strict=True):
             plot(fit, of, ax).spines[["top", "right"]].set_visible(False)
-    try:
-        figure.savefig(file, dpi=120)
-    except OSError as error:
-        raise InputError(f"cannot write {file!r}: {error.strerror}.") from None
+    save_figure(figure, file, dpi=120)
 
 
 def observed_columns(fit: Regression) -> list[str]:

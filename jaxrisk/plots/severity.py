@@ -15,7 +15,7 @@ from jaxrisk.estimation.severity.goodness import log_survivals, product_limit
 from jaxrisk.estimation.severity.losses import padded
 from jaxrisk.estimation.severity.results import CellFit, LossFit, SeverityFit
 from jaxrisk.plots.labels import literal
-from jaxrisk.plots.style import ACCENT, INK, TINT, amount_ticks, axes_or_new, dot_style
+from jaxrisk.plots.style import ACCENT, INK, TINT, amount_ticks, axes_or_new, dot_style, save_figure
 from jaxrisk.tables.periods import MONTHS
 
 if TYPE_CHECKING:
@@ -102,10 +102,7 @@ def save_plots(fit: LossFit, file: str) -> None:
     for cell, row in zip(fit.cells, figure.subplots(len(fit.cells), 3, squeeze=False), strict=True):
         for plot, ax in zip((plot_severity_qq, plot_tail, plot_mean_excess), row, strict=True):
             plot(fit, cell, ax).spines[["top", "right"]].set_visible(False)
-    try:
-        figure.savefig(file, dpi=min(120, 30_000 / height))  # Viewers refuse a taller image.
-    except OSError as error:
-        raise InputError(f"cannot write {file!r}: {error.strerror}.") from None
+    save_figure(figure, file, dpi=min(120, 30_000 / height))  # Viewers refuse a taller image.
 
 
 def _empirical(cell: CellFit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

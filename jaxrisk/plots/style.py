@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+import io
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxrisk.errors import InputError
+from jaxrisk.files import write_bytes
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
+    from matplotlib.figure import Figure
 
 INK, ACCENT, GREY, BAND, TINT = "#1f4e79", "#d9730d", "#77808a", "#d9d9d9", "#dce7f2"
 # With more rows than this a series is a smear, and its markers make a vector file huge.
 MOST_POINTS = 250
+PICTURE_FORMATS = (".png", ".svg", ".pdf")
 _SUFFIXES = ((1e12, "T"), (1e9, "B"), (1e6, "M"), (1e3, "k"))
 
 
@@ -61,3 +68,13 @@ def amount_ticks(*axes: Axis) -> None:
 def percent(level: float) -> str:
     """A level such as 99.9%."""
     return f"{100 * level:.10g}%"
+
+
+def save_figure(figure: Figure, file: str, dpi: float) -> None:
+    """Write a picture whole or not at all, in the format that its name ends in."""
+    picture = io.BytesIO()
+    figure.savefig(picture, format=Path(file).suffix[1:].lower() or "png", dpi=dpi)
+    try:
+        write_bytes(Path(file), picture.getvalue())
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None

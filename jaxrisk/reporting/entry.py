@@ -15,6 +15,7 @@ from jaxrisk.estimation.averaging import Average
 from jaxrisk.estimation.regression import Regression
 from jaxrisk.estimation.remembering import warnings_of
 from jaxrisk.estimation.severity import LossFit
+from jaxrisk.files import check_writable, same_file
 from jaxrisk.io.reading import parse_model
 from jaxrisk.io.text import FilePath, in_file, read_text, write_text
 from jaxrisk.model import Cell, Model, Portfolio
@@ -134,8 +135,6 @@ def _check_options(options: dict[str, Any], known: tuple[str, ...], subject: str
 def _check_file(file: FilePath, subject: Any) -> None:
     """Before the work, which may take minutes."""
     with in_file(file) as place:
-        if place.is_dir() or not place.parent.is_dir():
-            raise InputError("cannot be written. Name a file in a folder that exists.")
-        source = os.path.expanduser(subject) if isinstance(subject, str | os.PathLike) else None
-        if source and os.path.exists(source) and place.exists() and place.samefile(source):
+        check_writable(place)
+        if isinstance(subject, str | os.PathLike) and same_file(place, subject):
             raise InputError("is the model's own file. Name another, to keep the model.")

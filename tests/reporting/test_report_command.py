@@ -55,8 +55,8 @@ def test_bad_input_is_refused_before_any_work(reference_file, tmp_path, file):
         (["report", model, "--output", file, "--years", 0], "at least 1"),
         (["report", model, "--output", file, "--interval", "bootstrap"], "needs the covariance"),
         (["fit", model, *table, "--report", model], "--report: is a file that was read"),
-        (["regress", model, "--output", file, "--report", file], "--report: is also another file"),
-        (["average", model, model, *table, "--report", tmp_path], "--report: cannot write"),
+        (["regress", model, "--output", file, "--report", file], "--report: is the same file as --output"),
+        (["average", model, model, *table, "--report", tmp_path], "cannot be written: it is a folder"),
     ):
         result = run(*arguments)
         assert result.exit_code == 2 and words in result.stderr
