@@ -93,8 +93,8 @@ def test_a_parameter_without_effect_is_named():
 
 
 @slow
-@pytest.mark.parametrize(("total", "loss"), [(40.0, 15.0), (4e7, 1e7)])
-def test_fewer_statements_give_the_nearest_solution(total, loss):
+@pytest.mark.parametrize(("total", "loss", "guess"), [(40.0, 15.0, [0, 1, 0]), (4e7, 1e7, [2, 14, 0])])
+def test_fewer_statements_give_the_nearest_solution(total, loss, guess):
     result = calibrate(
         bank(), ["cells.fraud.severity", CALM, SLUMP], [Statement(total=total, years=20), *losses((loss, 50))]
     )
@@ -104,7 +104,7 @@ def test_fewer_statements_give_the_nearest_solution(total, loss):
 
     reference = optimize.minimize(
         lambda z: z @ z,
-        [0, np.log(loss / 5), 0],
+        guess,
         method="SLSQP",
         constraints={"type": "eq", "fun": gaps},
         options={"ftol": 1e-13, "maxiter": 300},
@@ -149,6 +149,14 @@ def test_totals_by_likelihood(unit, tmp_path):
     jaxrisk.save_model(result.model, tmp_path / "model.toml")
     covariance = jaxrisk.load_model(tmp_path / "model.toml").covariance
     assert covariance.standard_errors[covariance.paths.index(SLUMP)] == pytest.approx(errors[2])
+
+
+@slow
+def test_totals_that_do_not_determine_a_parameter_give_no_covariance():
+    totals = np.random.default_rng(1).gamma(np.random.default_rng(2).poisson(9.0, 80), 1.5)
+    with pytest.warns(UserWarning, match=f"do not determine .*{SLUMP}"):
+        result = calibrate(bank(calm=8.0), [CALM, SIZE, SLUMP], totals=totals)
+    assert (result.model.covariance, result.standard_errors) == (None, {})
 
 
 def test_the_rest_of_a_row_stays_in_proportion():

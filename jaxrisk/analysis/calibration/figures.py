@@ -44,9 +44,13 @@ class Subject(NamedTuple):
             portfolio = portfolio._replaced(cells=OrderedDict({self.cell: portfolio.cells[self.cell]}))
         return prepare(portfolio, dict(self.given), None)
 
-    def density(self, portfolio: Portfolio, levels: Any, rtol: float) -> Density:
-        """What `aggregate` gives for the total of all the periods."""
+    def density(self, portfolio: Portfolio, levels: Any, rtol: float, rough: bool = False) -> Density:
+        """What `aggregate` gives for the total of all the periods.
+
+        If `rough`, continuous causes keep their first intervals: cutting them anew is most of the work.
+        """
         source, valid = self.source(portfolio)
+        source = total_of(source) if rough else source
         if self.periods > 1:
             source = _Repeated.unchecked(part=total_of(source), count=np.float64(self.periods))
         return density_of(source, valid, levels=levels, rtol=rtol)
@@ -141,7 +145,8 @@ def _gaps(groups: tuple[tuple[str, Subject], ...], portfolio: Portfolio, data: A
             gap = _log_ratio(subject.periods * moment("mean", source, valid, SEARCH_RTOL), amounts)
         else:
             levels = 1 - 1 / years
-            gap = _log_ratio(subject.density(portfolio, levels, SEARCH_RTOL).value_at_risk(levels), amounts)
+            density = subject.density(portfolio, levels, SEARCH_RTOL, rough=True)
+            gap = _log_ratio(density.value_at_risk(levels), amounts)
             # While any loss at all is rarer than stated, the quantile is 0 and only this shows the way.
             total = total_of(source)
             log_none = subject.periods * total.log_transform(jnp.full((total.rows, 1), LOG_ZERO))[0]
