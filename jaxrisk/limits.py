@@ -7,6 +7,7 @@ TOML_BYTES = 2**28  # A model, a fit or statements. Ten million numbers in full 
 TABLE_BYTES = 2**30
 WORKBOOK_BYTES = 2**31  # Unpacked. A full sheet of 30 columns takes about 1.3 GB.
 WORKBOOK_MEMORY = 2**33
+WORKBOOK_SECONDS = 120  # And as many again for each 4 MiB of the file.
 TABLE_CELLS = 10**8  # Rows times columns, with the empty ones.
 
 # Each level takes Python two of its 1,000 frames, so that no deeper file could ever be read.
@@ -19,7 +20,7 @@ LIST_ENTRIES = 10**8  # Atoms, and the probabilities of a `table`.
 COUNT = 2**53  # Up to here a float holds every whole number.
 COVARIANCE_PATHS = 10**4  # It is held as two full matrices, of 800 MB each at this size.
 
-FORMULA_TERMS = 10**6  # Before those that are alike are merged.
+FORMULA_TERMS = 10**5  # Before those that are alike are merged.
 COEFFICIENTS = 10**5
 
 SIMULATED_YEARS = 10**11

@@ -57,6 +57,19 @@ def test_a_formula_is_never_run(saved, term):
     assert not trace.exists()
 
 
+@pytest.mark.parametrize(
+    "formula",
+    ["center(open('{}', 'w')) ~ index", "{{open('{}', 'w').close()}} ~ index", "scale(open('{}', 'w')) + `~`"],
+)
+def test_a_response_is_never_run(saved, formula):
+    """formulaic's parser would run these, to learn which variables they read."""
+    trace = saved.with_name("trace")
+    saved.write_text(saved.read_text().replace("total ~ sqrt(index)", formula.format(trace.as_posix())))
+    with pytest.raises(InputError, match="the left of ~ must be one column"):
+        load_fit(saved)
+    assert not trace.exists()
+
+
 def test_a_fit_that_cannot_be_saved_leaves_the_file_as_it_was(make_fit, saved):
     fit, before = make_fit(), saved.read_text()
     with pytest.raises(InputError, match=r"severity\.link: is a function"):

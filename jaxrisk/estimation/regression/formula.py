@@ -2,14 +2,17 @@
 
 import ast
 import itertools
+import math
 import re
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from jaxrisk import limits
 from jaxrisk.errors import InputError
 from jaxrisk.estimation.regression.expressions import QUOTED, parse, reads
 
 _MOST_DEGREE = 20
+_ONE_RESPONSE = "the left of ~ must be one column, as it was recorded. The link transforms its mean."
 
 
 class Factor(NamedTuple):
@@ -48,11 +51,15 @@ def parse_formula(text: str) -> Formula:
     # R's power, which Python would read as an exclusive or of another precedence.
     pieces = QUOTED.split(text)
     plain = "".join(piece if at % 2 else piece.replace("^", "**") for at, piece in enumerate(pieces))
+    plain = plain.strip().removeprefix("~")
     try:
-        parsed = Parsed(plain.strip().removeprefix("~"))
+        _screen(plain)
+        parsed = Parsed(plain)
         left, right = (parsed.lhs, parsed.rhs) if hasattr(parsed, "lhs") else ((), parsed)
         sides = [[list(term.factors) for term in side] for side in (left, right)]
-    except (FormulaicError, SyntaxError, ValueError, AttributeError, RecursionError) as error:
+    except InputError:
+        raise
+    except Exception as error:  # On odd text, formulaic fails in many ways besides its own errors.
         reason = str(error).splitlines()[0] if isinstance(error, FormulaicError) else "Its form is unknown."
         if "`.` operator" in reason:
             raise InputError(f"cannot read the . in {text!r:.200}. Name each covariate instead.") from None
@@ -61,9 +68,7 @@ def parse_formula(text: str) -> Formula:
         ) from None
     responses = [factor for term in sides[0] for factor in term]
     if len(responses) > 1 or any(factor.eval_method.value != "lookup" for factor in responses):
-        raise InputError(
-            "the left of ~ must be one column, as it was recorded. The link transforms its mean."
-        )
+        raise InputError(_ONE_RESPONSE)
     terms, factors = [], {}
     for term in sides[1]:
         named = [factor for factor in term if factor.eval_method.value != "literal"]
@@ -78,6 +83,46 @@ def parse_formula(text: str) -> Formula:
     if not terms:
         raise InputError("has no terms. Write 1 on the right of ~ for an intercept alone.")
     return Formula(responses[0].expr if responses else None, tuple(terms), factors)
+
+
+def _screen(text: str) -> None:
+    """Refuse code and runaway products before formulaic's parser meets them.
+
+    To find the response's variables, that parser runs any call to the left of a ~. Its tokenizer is safe.
+    """
+    from formulaic.parser import DefaultFormulaParser
+    from formulaic.parser.algos import tokenize
+
+    code: list[str] = []
+    for token in tokenize(text):
+        kind = token.kind and token.kind.value
+        if code and (token.token == "~" or (kind == "operator" and "~" in token.token)):
+            raise InputError(_ONE_RESPONSE)
+        if kind == "python":
+            code.append(token.token)
+    for expression in code:
+        list(reads(_factor(parse(expression)).node))
+    nodes: list[Any] = [DefaultFormulaParser().get_ast(text)]
+    for node in nodes:  # It grows. A long sum is too deep for recursion.
+        nodes += getattr(node, "args", ())
+    terms: dict[int, int] = {}
+    for node in reversed(nodes):
+        sizes = [terms[id(inner)] for inner in getattr(node, "args", ())]
+        symbol = node.operator.symbol if sizes else ""
+        size = math.prod(sizes) if symbol == ":" else (sum(sizes) or 1) + (symbol == "*") * math.prod(sizes)
+        if symbol == "**":
+            power = str(node.args[1])
+            if not power.isdecimal():
+                raise InputError(
+                    "a power of terms must be a whole number, as in (a + b)^2. Or write I(x^0.5)."
+                )
+            size = max(sizes[0] ** min(int(power), 64), int(power))
+        if size > limits.FORMULA_TERMS:
+            raise InputError(
+                f"multiplies out to more than the limit of {limits.FORMULA_TERMS:,} terms. "
+                "Name the interactions that you need."
+            )
+        terms[id(node)] = size
 
 
 def _factor(node: ast.expr) -> Factor:
@@ -125,6 +170,13 @@ def lay_out(
     from formulaic import Formula as Parsed
 
     names = list(formula.factors)
+    widths = {name: len(levels.get(name, ())) or formula.factors[name].degree or 1 for name in names}
+    if sum(math.prod(widths[name] for name in term) for term in formula.terms) > limits.COEFFICIENTS:
+        widest = max(names, key=widths.__getitem__)
+        raise InputError(
+            f"the formula has more than the limit of {limits.COEFFICIENTS:,} coefficients ({widest} has "
+            f"{widths[widest]:,}). Use fewer interactions, or merge levels."
+        )
     stand_in = pd.DataFrame(
         {f"x{at}": pd.Categorical([0, 1]) if name in levels else [0.0, 1.0] for at, name in enumerate(names)},
         index=[0, 1],
