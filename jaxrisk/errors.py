@@ -32,7 +32,7 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     """The remedy for an unknown name: the nearest choice, or else the list of them."""
     names = list(choices)
     folded = {name.lower(): name for name in names}
-    nearest = difflib.get_close_matches(str(word).lower(), folded, n=1)
+    nearest = difflib.get_close_matches(str(word).lower()[:200], folded, n=1)
     if nearest:
         return f"Did you mean {folded[nearest[0]]!r}?"
     if not names:

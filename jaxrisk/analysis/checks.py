@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxrisk import limits
 from jaxrisk.aggregation import entry
 from jaxrisk.aggregation.density import moment
 from jaxrisk.aggregation.methods.bfe import Bfe
@@ -42,6 +43,17 @@ def on_lattices(
     return Capital(mean, sd, tuple(figures), portfolio.period, method)
 
 
+def check_years(years: float | None) -> int | None:
+    """The number of periods to simulate, or an `InputError`."""
+    count = None if years is None else whole_number(years, "years")
+    if count is not None and not 1 <= count <= limits.SIMULATED_YEARS:
+        raise InputError(
+            f"must be at least 1 and at most {limits.SIMULATED_YEARS:,}, such as 1000000, but is {count:,}.",
+            "years",
+        )
+    return count
+
+
 def by_simulation(
     portfolio: Portfolio,
     levels: Sequence[float],
@@ -53,9 +65,7 @@ def by_simulation(
 ) -> Capital:
     """The figures by "monte-carlo"."""
     seed = 0 if seed is None else whole_number(seed, "seed")
-    years = None if years is None else whole_number(years, "years")
-    if years == 0:
-        raise InputError("must be at least 1, such as 1000000, but is 0.", "years")
+    years = check_years(years)
     check_model(portfolio)
     given, do = check_states(portfolio, given, "given"), check_states(portfolio, do, "do")
     for name in given.keys() & do.keys():

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxrisk.aggregation import aggregate
 from jaxrisk.aggregation.arguments import check_levels, check_rtol
+from jaxrisk.analysis.checks import check_years
 from jaxrisk.analysis.curves import DRAWING_RTOL, Curves, curves
 from jaxrisk.analysis.deconvolution import Posterior, deconvolve
 from jaxrisk.analysis.derivatives import Sensitivity, sensitivity
@@ -75,8 +76,7 @@ def review(
     asked = tuple(dict.fromkeys(_levels(levels)))
     # Now, and not after the minutes that the parts before the simulation may take.
     whole_number(seed or 0, "seed")
-    if years is not None and whole_number(years, "years") == 0:
-        raise InputError("must be at least 1, such as 1000000, but is 0.", "years")
+    check_years(years)
     check_request(portfolio, interval, confidence, replicates, seed, None)
     statistical: dict[str, Any] = {"interval": interval, "confidence": confidence, "replicates": replicates}
     statistical["seed"] = seed if interval == "bootstrap" else None

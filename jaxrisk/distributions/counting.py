@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk import limits
 from jaxrisk.distributions.base import Frequency, reaches
 from jaxrisk.errors import InputError
 from jaxrisk.numerics import roots
@@ -24,12 +25,9 @@ def whole_number(value: Any, path: str) -> int:
     number = (
         value.item() if isinstance(value, np.generic | np.ndarray | jax.Array) and value.ndim == 0 else value
     )
-    if (
-        isinstance(number, bool)
-        or not isinstance(number, int | float)
-        or not 0 <= number <= 2**53
-        or number % 1
-    ):
+    if isinstance(number, int | float) and number > limits.COUNT:
+        raise InputError(f"is above the limit of {limits.COUNT:,}. Give a smaller whole number.", path)
+    if isinstance(number, bool) or not isinstance(number, int | float) or not number >= 0 or number % 1:
         raise InputError(f"must be a whole number, 0 or more, but is {value!r:.60}.", path)
     return int(number)
 

@@ -1,10 +1,11 @@
 """A covariance in a model file: a `[[covariance]]` table for each set of correlated estimates."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from jaxrisk.errors import InputError
+from jaxrisk.io.documents import check_keys
 from jaxrisk.model import Covariance, Portfolio, parameters
 from jaxrisk.model.covariance import blocks, bound, joined
 from jaxrisk.model.estimation import Estimation, Sample
@@ -13,9 +14,7 @@ from jaxrisk.model.names import dotted, inside, quoted
 _KEYS = ("paths", "estimates", "standard_errors", "correlations")
 
 
-def read_covariance(
-    document: dict[str, Any], portfolio: Portfolio, check_keys: Callable[..., None]
-) -> Covariance | None:
+def read_covariance(document: dict[str, Any], portfolio: Portfolio) -> Covariance | None:
     """The covariance that a model file gives to the parameters of its portfolio, if any."""
     tables = document.get("covariance", [])
     if not isinstance(tables, list):
@@ -33,13 +32,13 @@ def read_covariance(
     with inside("covariance"):
         covariance = joined(parts)
     with inside("estimation"):
-        estimation = _estimation(document.get("estimation", {}), check_keys)
+        estimation = _estimation(document.get("estimation", {}))
         estimation.check(portfolio.cells, portfolio.causes)
     return covariance._with(_estimation=estimation)
 
 
-def _estimation(table: Any, check_keys: Callable[..., None]) -> Estimation:
-    check_keys(table, "the estimation", ("between", "caveats", "cells"), required=())
+def _estimation(table: Any) -> Estimation:
+    check_keys(table, "the estimation", ("between", "caveats", "cells"))
     caveats, cells, samples = table.get("caveats", []), table.get("cells", {}), {}
     if not isinstance(caveats, list) or not all(isinstance(caveat, str) for caveat in caveats):
         raise InputError(f"must be a list of sentences in quotes, but is {caveats!r:.60}.", "caveats")

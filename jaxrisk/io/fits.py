@@ -1,7 +1,6 @@
 """A fitted regression as a TOML file. It is data alone: its formulas are parsed, and never run."""
 
 import math
-import tomllib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.estimation.regression import Design, Regression, RegressionPart
 from jaxrisk.estimation.regression.families import COUNT_FAMILIES, EXTRAS, LIKELIHOODS, LOSS_FAMILIES
+from jaxrisk.io.documents import check_keys, parse_toml, refuse_newer, within_stack
 from jaxrisk.io.text import FilePath, in_file, read_text, write_text
 from jaxrisk.model.names import dotted, inside, quoted
 from jaxrisk.numerics.links import LINKS
@@ -86,21 +86,19 @@ def _value(value: Any) -> str:
     return repr(np.asarray(value).tolist()).lower()
 
 
+@within_stack()
 def _parse(text: str) -> Regression:
-    try:
-        document = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"is not a fit file, or is damaged: {error}. {_REMEDY}") from None
+    document = parse_toml(text, _REMEDY)
+    refuse_newer(document, FORMAT)
     if document.get("kind") != _KIND:
         what = "is a model file, not a fit" if "cells" in document else "is not a fit file"
         raise InputError(f"{what}. `jaxrisk regress --output` writes one.")
     number = _entry(document, "format", int, "a whole number")
     if number != FORMAT:
-        remedy = "Upgrade jaxrisk." if number > FORMAT else _REMEDY
-        raise InputError(f"is {number}, but this jaxrisk reads format {FORMAT}. {remedy}", "format")
+        raise InputError(f"is {number}, but this jaxrisk reads format {FORMAT}. {_REMEDY}", "format")
     if document.get("end") != {"whole": True}:
         raise InputError(f"has been cut short. {_REMEDY}")
-    _check_keys(document, ("format", "kind", *_TEXTS, "notes", "cross_covariance", *_FAMILIES, "end"))
+    check_keys(document, "a fit", ("format", "kind", *_TEXTS, "notes", "cross_covariance", *_FAMILIES, "end"))
     fields = {key: _entry(document, key, str, "text") for key in _TEXTS if key in document}
     _choice(document, "likelihood", LIKELIHOODS)
     if "notes" in document:
@@ -119,15 +117,17 @@ def _parse(text: str) -> Regression:
 def _part(table: dict[str, Any], families: Sequence[str]) -> RegressionPart:
     family, link = _choice(table, "family", families), _choice(table, "link", list(LINKS))
     extras = EXTRAS[family]
-    _check_keys(
-        table, ("family", "link", "design", "coefficients", *extras, *_STATISTICS, *_COUNTS, *_MATRICES)
+    check_keys(
+        table,
+        "a part of a fit",
+        ("family", "link", "design", "coefficients", *extras, *_STATISTICS, *_COUNTS, *_MATRICES),
     )
     record, named = (_entry(table, key, dict, "a table") for key in ("design", "coefficients"))
     with inside("design"):
-        _check_keys(record, ("formula", "levels", "labels", "state", "history", "ranges"))
+        check_keys(record, "a design", ("formula", "levels", "labels", "state", "history", "ranges"))
         design = Design.from_record(record)
     with inside("coefficients"):
-        _check_keys(named, design.names)
+        check_keys(named, "the formula's coefficients", dict.fromkeys(design.names))
         # Minus infinity is the coefficient of a group without losses.
         coefficients = np.array([_number(named, name, -math.inf, math.inf) for name in design.names])
     least = math.ulp(0) if family in LOSS_FAMILIES else 0.0
@@ -141,12 +141,6 @@ def _part(table: dict[str, Any], families: Sequence[str]) -> RegressionPart:
         key: np.float64(_entry(table, key, int | float, "a number")) for key in _STATISTICS if key in table
     }
     return RegressionPart(design, family, link, coefficients, **fields)
-
-
-def _check_keys(table: Mapping[str, Any], known: Sequence[str]) -> None:
-    for key in table:
-        if key not in known:
-            raise InputError(f"does not belong here. {suggest(key, known)}", dotted(key))
 
 
 def _entry(table: Mapping[str, Any], key: str, kind: Any, what: str) -> Any:
@@ -165,7 +159,7 @@ def _choice(table: Mapping[str, Any], key: str, choices: Sequence[str]) -> str:
 
 
 def _number(table: Mapping[str, Any], key: str, least: float, above: float) -> np.float64:
-    value = np.float64(str(_entry(table, key, int | float, "a number")))
+    value = np.float64(_entry(table, key, int | float, "a number"))
     if not least <= value < above:
         raise InputError(f"cannot be {value}. {_REMEDY}", dotted(key))
     return value

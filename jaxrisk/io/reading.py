@@ -1,18 +1,17 @@
 """From a model file to a portfolio. Values are checked by the constructors; keys are checked here."""
 
 import dataclasses
-import re
-import tomllib
-from collections.abc import Sequence
 from typing import Any
 
+from jaxrisk import limits
 from jaxrisk.distributions import Exponential, Poisson
 from jaxrisk.distributions.base import FAMILIES, Distribution, Frequency, Severity
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.io.covariances import read_covariance
+from jaxrisk.io.documents import TOO_DEEP, check_format, check_keys, parse_toml, within_stack
 from jaxrisk.io.text import FilePath, in_file, read_text
 from jaxrisk.model import Cause, Cell, Conditional, Link, Portfolio
-from jaxrisk.model.names import by_states, check_names, dotted, inside
+from jaxrisk.model.names import by_states, check_count, check_names, inside
 
 FORMAT = 1
 
@@ -32,24 +31,27 @@ def load_base(file: FilePath) -> Portfolio:
         return parse_model(read_text(place), needs_cells=False)
 
 
+@within_stack()
 def parse_model(text: str, *, needs_cells: bool = True) -> Portfolio:
     """The portfolio that the text of a model file describes."""
-    document = _parse_toml(text)
-    _check_format(document.get("format"))
+    document = parse_toml(text)
+    if document.get("kind") == "regression":
+        raise InputError("is a saved fit, not a model. `jaxrisk embed` makes a model of it.")
+    check_format(document, FORMAT)
     keys = ("format", "period", "causes", "cells", "covariance", "estimation")
-    _check_keys(document, "a model file", keys, required=("cells",) if needs_cells else ())
+    check_keys(document, "a model file", keys, required=("cells",) if needs_cells else ())
     causes, cells = {}, {}
-    for name, table in _named_tables(document, "causes").items():
+    for name, table in _named_tables(document, "causes", limits.CAUSES).items():
         with inside("causes", name):
             causes[name] = _cause(table)
-    for name, table in _named_tables(document, "cells").items():
+    for name, table in _named_tables(document, "cells", limits.CELLS).items():
         with inside("cells", name):
             cells[name] = _cell(table)
     # A stand-in cell lets the causes be checked as usual.
     checked = cells if cells or needs_cells else {"all": Cell(Poisson(1.0), Exponential(1.0))}
     portfolio = Portfolio(checked, causes, document.get("period", "year"))
     portfolio = portfolio if cells else portfolio._replaced(cells={})
-    return portfolio._replaced(covariance=read_covariance(document, portfolio, _check_keys))
+    return portfolio._replaced(covariance=read_covariance(document, portfolio))
 
 
 def file_fields(family: type[Any]) -> list[dataclasses.Field[Any]]:
@@ -57,54 +59,17 @@ def file_fields(family: type[Any]) -> list[dataclasses.Field[Any]]:
     return [field for field in dataclasses.fields(family) if field.init]
 
 
-def _parse_toml(text: str) -> dict[str, Any]:
-    try:
-        return tomllib.loads(text)
-    except RecursionError:
-        raise InputError("is nested too deeply to be a model file. Check its brackets.") from None
-    except ValueError as error:
-        place = re.search(r"at line (\d+)", str(error))
-        line = (text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]).strip()
-        if re.search("[\u2018\u2019\u201c\u201d]", line):
-            remedy = 'Use straight quotes (") in place of curly ones.'
-        elif re.search("twice|overwrite|Duplicate", str(error)):
-            remedy = "Give each table and each key once."
-        else:
-            remedy = "Put text in quotes, write numbers like 1500000 or 0.25, and close every bracket."
-        raise InputError(f"is not valid TOML: {error}, in {line[:100]!r}. {remedy}") from None
-
-
-def _check_format(number: Any) -> None:
-    if type(number) is int and number > FORMAT:
-        raise InputError(f"is {number}, but this jaxrisk reads format {FORMAT}. Upgrade jaxrisk.", "format")
-    if type(number) is not int or number != FORMAT:
-        found = "missing" if number is None else f"{number!r:.60}"
-        raise InputError(f"is {found}. Begin the file with the line: format = {FORMAT}", "format")
-
-
-def _check_keys(table: Any, what: str, known: Sequence[str], required: Sequence[str]) -> None:
-    if not isinstance(table, dict):
-        raise InputError(
-            f"must be a table with the keys of {what} ({', '.join(known)}), but is {table!r:.60}."
-        )
-    for key in table:
-        if key not in known:
-            raise InputError(f"is not a key of {what}. {suggest(key, known)}", dotted(key))
-    for key in required:
-        if key not in table:
-            raise InputError(f"is missing. Add it: {what} needs {', '.join(required)}.", key)
-
-
-def _named_tables(document: dict[str, Any], key: str) -> dict[str, Any]:
+def _named_tables(document: dict[str, Any], key: str, most: int) -> dict[str, Any]:
     tables = document.get(key, {})
     # Catches [[cells]], and [cells] with the name left out.
     if not isinstance(tables, dict) or not all(isinstance(table, dict) for table in tables.values()):
         raise InputError(f"must hold a table for each name. Begin each with [{key}.NAME].", key)
+    check_count(len(tables), most, key)
     return tables
 
 
 def _cause(table: Any) -> Cause:
-    _check_keys(table, "a cause", [field.name for field in file_fields(Cause)], required=())
+    check_keys(table, "a cause", [field.name for field in file_fields(Cause)])
     fields = dict(table)
     if "distribution" in table:
         with inside("distribution"):
@@ -143,13 +108,13 @@ def _row(row: Any) -> Any:
 
 def _link(table: dict[str, Any]) -> Link:
     keys = [field.name for field in file_fields(Link)]
-    _check_keys(table, "a link", keys, required=keys)
+    check_keys(table, "a link", keys, required=keys)
     return Link(**table)
 
 
 def _cell(table: Any) -> Cell:
     kinds = {"frequency": Frequency, "severity": Severity}
-    _check_keys(table, "a cell", list(kinds), required=list(kinds))
+    check_keys(table, "a cell", list(kinds), required=list(kinds))
     parts: dict[str, Any] = {}
     for name, kind in kinds.items():
         with inside(name):
@@ -158,15 +123,29 @@ def _cell(table: Any) -> Cell:
 
 
 def _part(table: Any, kind: type[Distribution]) -> Distribution | Conditional:
+    _check_nesting(table)
     depends = isinstance(table, dict) and ("parents" in table or "when" in table)
     return _conditional(table, kind) if depends else _distribution(table, kind)
+
+
+def _check_nesting(table: Any) -> None:
+    """Without recursion, and before any wrapper is built: some compile a check of all that they hold."""
+    waiting = [(table, 0)]
+    while waiting:
+        value, depth = waiting.pop()
+        if depth > limits.NESTING + 1:
+            raise InputError(TOO_DEEP)
+        if isinstance(value, dict):
+            waiting += [(inner, depth + ("family" in value)) for inner in value.values()]
+        elif isinstance(value, list):
+            waiting += [(inner, depth) for inner in value if isinstance(inner, dict)]
 
 
 def _conditional(table: dict[str, Any], kind: type[Distribution]) -> Conditional:
     if "family" in table:
         raise InputError("cannot stand beside `parents` or `when`. Give it in each `when` entry.", "family")
     keys = ("parents", "when")
-    _check_keys(table, f"a {kind.__name__.lower()} that depends on causes", keys, required=keys)
+    check_keys(table, f"a {kind.__name__.lower()} that depends on causes", keys, required=keys)
     parents = check_names(table["parents"], "parents")
     when = by_states(table["when"], parents) if parents else {}
     for states, entry in when.items():
@@ -185,7 +164,7 @@ def _distribution(table: Any, kind: type[Distribution]) -> Distribution:
     fields = file_fields(family)
     required = [field.name for field in fields if field.default is field.default_factory]  # Both MISSING.
     arguments = {key: value for key, value in table.items() if key != "family"}
-    _check_keys(arguments, family.family, [field.name for field in fields], required)
+    check_keys(arguments, family.family, [field.name for field in fields], required)
     for name, value in arguments.items():
         with inside(name):
             if name in family.constraints:

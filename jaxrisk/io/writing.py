@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxrisk import limits
 from jaxrisk.distributions.base import FAMILIES, Distribution
 from jaxrisk.errors import InputError
 from jaxrisk.io.covariances import covariance_tables
+from jaxrisk.io.documents import within_stack
 from jaxrisk.io.reading import FORMAT, file_fields, parse_model
 from jaxrisk.io.text import FilePath, in_file, write_text
 from jaxrisk.model import Conditional, Derived, Model, as_portfolio
@@ -26,10 +28,17 @@ def save_model(model: Model, file: FilePath) -> None:
     A lone cell is saved as the cell "all". An existing file is replaced only once the new one is whole.
     """
     text = format_model(model)
+    if len(text.encode(errors="replace")) > limits.TOML_BYTES:
+        raise InputError(
+            f"would make a file past the limit of {limits.TOML_BYTES // 2**20} MiB, which would not open. "
+            "Fit a distribution to its samples of losses.",
+            "model",
+        )
     with in_file(file) as place:
         write_text(place, text)
 
 
+@within_stack()
 def format_model(model: Model) -> str:
     """The text of a model's file."""
     portfolio = concrete(as_portfolio(model))

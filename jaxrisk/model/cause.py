@@ -3,12 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from jaxrisk import limits
 from jaxrisk.distributions import FAMILIES, Distribution, Shifted, Truncated
 from jaxrisk.distributions.continuous import Continuous
 from jaxrisk.errors import InputError
 from jaxrisk.model.cell import Conditional
 from jaxrisk.model.links import Derived, Link, LinkedRow, linked_causes
-from jaxrisk.model.names import by_states, check_names, dotted, inside
+from jaxrisk.model.names import by_states, check_count, check_names, dotted, inside
 from jaxrisk.numerics.constraints import ROW, VALUES
 from jaxrisk.numerics.pytree import Node
 
@@ -81,6 +82,7 @@ class Cause(Node):
         if self.distribution is not None:
             raise InputError("is for a continuous cause, which has no `states`. Keep one.", "distribution")
         held["states"] = check_names(self.states, "states")
+        check_count(len(self.states), limits.STATES, "states")
         if not self.states:
             raise InputError("is empty. Name at least one state.", "states")
         if self.parents:
@@ -130,7 +132,7 @@ class Cause(Node):
         if length != len(self.states):
             raise InputError(
                 f"needs one {entry} for each of the {len(self.states)} states "
-                f"({', '.join(self.states)}), but has {length}.",
+                f"({', '.join(self.states):.200}), but has {length}.",
                 path,
             )
 

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from jaxrisk import limits
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.model.estimation import Estimation
 from jaxrisk.model.names import check_names
@@ -18,6 +19,7 @@ from jaxrisk.numerics.constraints import VALUES
 _ROUND_OFF = 1e-7
 # A value within this many standard errors of its estimate was rounded, not replaced.
 _ROUNDING = 0.02
+_LARGEST_ERROR = 1e153
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -41,9 +43,7 @@ class Covariance:
     _estimation: Estimation = dataclasses.field(init=False, default_factory=Estimation)
 
     def __post_init__(self) -> None:
-        paths = check_names(self.paths, "paths")
-        if not paths:
-            raise InputError("is empty. Name a parameter, such as cells.all.severity.sigma.", "paths")
+        paths = _paths(self.paths)
         matrix = _square(self.matrix, len(paths), "matrix")
         for at in np.flatnonzero(np.diag(matrix) < 0)[:1]:
             raise InputError(f"gives {paths[at]} a negative variance. Check its diagonal.", "matrix")
@@ -64,10 +64,14 @@ class Covariance:
     @classmethod
     def _from_errors(cls, paths: Any, errors: Any, correlations: Any, estimates: Any) -> Self:
         """From what a model file holds, which is kept to the last digit."""
-        paths = check_names(paths, "paths")
+        paths = _paths(paths)
         errors = _row(errors, len(paths), "standard_errors")
         if (errors < 0).any():
             raise InputError(f"must be 0 or more, but one is {errors.min():.6g}.", "standard_errors")
+        if errors.max() > _LARGEST_ERROR:
+            raise InputError(
+                f"has {errors.max():.6g}, whose square is no finite number. Check it.", "standard_errors"
+            )
         table = np.eye(len(paths)) if correlations is None else correlations
         table = _square(table, len(paths), "correlations")
         if (np.diag(table) != 1).any():
@@ -112,7 +116,7 @@ def joined(parts: Sequence[Covariance]) -> Covariance:
 
     known = [part.estimates for part in parts if part.estimates is not None]
     return parts[0]._with(
-        paths=check_names([path for part in parts for path in part.paths], "paths"),
+        paths=_paths([path for part in parts for path in part.paths]),
         matrix=block_diag(*(part.matrix for part in parts)),
         estimates=np.concatenate(known) if len(known) == len(parts) else None,
         standard_errors=np.concatenate([part.standard_errors for part in parts]),
@@ -161,6 +165,19 @@ def edited(covariance: Covariance, values: Mapping[str, Any]) -> list[str]:
     return [covariance.paths[int(at)] for at in np.flatnonzero(~same & (covariance.standard_errors > 0))]
 
 
+def _paths(names: Any) -> tuple[str, ...]:
+    paths = check_names(names, "paths")
+    if not paths:
+        raise InputError("is empty. Name a parameter, such as cells.all.severity.sigma.", "paths")
+    if len(paths) > limits.COVARIANCE_PATHS:
+        raise InputError(
+            f"there are {len(paths):,}, and the limit is {limits.COVARIANCE_PATHS:,}. "
+            "Leave out the parameters that matter least, which are then taken as exact.",
+            "paths",
+        )
+    return paths
+
+
 def _row(values: Any, size: int, path: str) -> np.ndarray:
     row = np.asarray(VALUES.check(values, path))
     if len(row) != size:
@@ -169,12 +186,20 @@ def _row(values: Any, size: int, path: str) -> np.ndarray:
 
 
 def _square(rows: Any, size: int, path: str) -> np.ndarray:
-    if not (isinstance(rows, list | tuple) or np.ndim(rows) == 2) or len(rows) != size:
+    if not (isinstance(rows, list | tuple) or getattr(rows, "ndim", 0) == 2) or len(rows) != size:
         raise InputError(f"must be {size} rows of {size} numbers, a row for each path.", path)
-    return np.array([_row(row, size, path) for row in (rows if isinstance(rows, list) else list(rows))])
+    return np.array([_row(row, size, path) for row in rows])
 
 
 def _checked(correlations: np.ndarray, paths: Sequence[str], path: str) -> np.ndarray:
+    for one, other in np.argwhere(np.abs(correlations) > 1 + _ROUND_OFF)[:1]:
+        raise InputError(
+            f"is not positive semi-definite: it gives {paths[one]} and {paths[other]} a correlation of "
+            f"{correlations[one, other]:.6g}. One must be from -1 to 1.",
+            path,
+        )
+    if np.count_nonzero(correlations) == len(paths):  # No correlations, and no need of cubic work.
+        return correlations
     for one, other in np.argwhere(np.abs(correlations - correlations.T) > _ROUND_OFF)[:1]:
         raise InputError(
             f"must be symmetric, but its two entries for {paths[one]} and {paths[other]} differ.", path

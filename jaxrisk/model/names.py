@@ -58,6 +58,14 @@ def check_names(names: Any, path: str) -> tuple[str, ...]:
     return tuple(seen)
 
 
+def check_count(count: int, most: int, path: str) -> None:
+    """Refuse more causes, cells or states than the limit. `path` is also the word for them."""
+    if count > most:
+        raise InputError(
+            f"there are {count:,}, and the limit is {most:,}. Merge {path} that are alike.", path
+        )
+
+
 def by_states(when: Any, parents: tuple[str, ...]) -> OrderedDict[tuple[str, ...], Any]:
     """A `when` table, nested or keyed by tuples, as one entry for each tuple of the parents' states."""
     table: OrderedDict[tuple[str, ...], Any] = OrderedDict()

@@ -7,12 +7,13 @@ from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
+from jaxrisk import limits
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.model.cause import Cause, all_parents
 from jaxrisk.model.cell import Cell, Conditional
 from jaxrisk.model.covariance import Covariance, bound
 from jaxrisk.model.links import Derived, Link, linked_causes
-from jaxrisk.model.names import check_name, dotted, inside
+from jaxrisk.model.names import check_count, check_name, dotted, inside
 from jaxrisk.model.paths import parameters
 from jaxrisk.model.walk import nodes
 from jaxrisk.numerics.constraints import REAL
@@ -41,8 +42,8 @@ class Portfolio(Node):
     side_fields = ("covariance",)
 
     def __post_init__(self) -> None:
-        cells = _by_name(self.cells, Cell, "cells")
-        causes = _by_name({} if self.causes is None else self.causes, Cause, "causes")
+        cells = _by_name(self.cells, Cell, limits.CELLS, "cells")
+        causes = _by_name({} if self.causes is None else self.causes, Cause, limits.CAUSES, "causes")
         if not cells:
             raise InputError("is empty. Give at least one cell, with a frequency and a severity.", "cells")
         if not isinstance(self.period, str) or not self.period.strip():
@@ -119,9 +120,10 @@ def _check_value(value: Any, cause: str, path: str) -> Any:
     return number if is_traced(number) else float(number)
 
 
-def _by_name(entries: Any, kind: type[Part], path: str) -> OrderedDict[str, Part]:
+def _by_name(entries: Any, kind: type[Part], most: int, path: str) -> OrderedDict[str, Part]:
     if not isinstance(entries, Mapping):
         raise InputError(f"must map each name to a {kind.__name__}, but is {entries!r:.60}.", path)
+    check_count(len(entries), most, path)
     for name, entry in entries.items():
         check_name(name, path)
         if not isinstance(entry, kind):
@@ -183,9 +185,11 @@ def _in_state_order(node: Any, causes: Mapping[str, Cause]) -> Any:
                 f'by a link: {{ link = "log", intercept = ..., slopes = {{ {dotted(parent)} = ... }} }}.',
                 "parents",
             )
+    known = [set(causes[parent].states) for parent in node.parents]
     for states in node.when:
         for depth, (parent, state) in enumerate(zip(node.parents, states, strict=True)):
-            _check_state(state, parent, causes, dotted("when", *states[: depth + 1]))
+            if state not in known[depth]:
+                _check_state(state, parent, causes, dotted("when", *states[: depth + 1]))
     table = OrderedDict()
     for states in itertools.product(*(causes[parent].states for parent in node.parents)):
         if states not in node.when:

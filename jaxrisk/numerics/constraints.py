@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk import limits
 from jaxrisk.errors import InputError
 from jaxrisk.numerics.pytree import concrete
 
@@ -65,6 +66,12 @@ class Constraint:
             numeric = False
         if not numeric or array.ndim != self.is_list or array.size == 0:
             raise InputError(f"must be {kind}, but is {value!r:.60}.", path)
+        if array.size > limits.LIST_ENTRIES:
+            raise InputError(
+                f"has {array.size:,} entries, and the limit is {limits.LIST_ENTRIES:,}. "
+                "Group them, or fit a distribution to them.",
+                path,
+            )
         return array.astype(float)[()]
 
 

@@ -48,6 +48,7 @@ _FORMS = [
 ]
 _SERIAL_ZERO = datetime.date(1899, 12, 30)
 _CENTURY_PIVOT = 69  # As in POSIX: 68 is 2068 and 69 is 1969.
+_LONGEST = 200
 _YEARS = range(1600, 2400)
 
 
@@ -60,6 +61,8 @@ class Span(NamedTuple):
 
 def date_parts(text: str) -> dict[str, str] | None:
     """The named parts of a text that has the form of a date."""
+    if len(text) > _LONGEST:  # The search for a time is quadratic.
+        return None
     plain = unicodedata.normalize("NFKD", text).lower()
     plain = _TIME.sub("", " ".join(re.sub("[\u0300-\u036f]", "", plain).split()))
     found = next(filter(None, (form.fullmatch(plain) for form in _FORMS)), None)

@@ -1,26 +1,19 @@
 """From a file's bytes to its text."""
 
-import codecs
 import contextlib
 import re
 
 from jaxrisk.errors import InputError
+from jaxrisk.files import marked_encoding
 from jaxrisk.tables.notices import Notify
 
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # What Windows writes. Offered every encoding there is, the detector picks exotic ones for short texts.
 _CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp932", "gbk", "cp949", "cp950"]
 
 
 def decode(content: bytes, encoding: str | None, notify: Notify) -> str:
     """The text, with plain line ends. A code page leaves no mark in a file, so a guess is announced."""
-    encoding = encoding or _marked(content)
+    encoding = encoding or marked_encoding(content) or _unmarked_utf16(content)
     if encoding:
         text = _decode_as(content, encoding)
     elif re.search(rb"[\x01-\x08\x0e-\x19]", content[:4096]):
@@ -40,10 +33,7 @@ def decode(content: bytes, encoding: str | None, notify: Notify) -> str:
     return re.sub("[\0\x1a\ufeff\u200b]", "", text).replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _marked(content: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return encoding
+def _unmarked_utf16(content: bytes) -> str | None:
     head = content[:400]
     for half, other, encoding in ((head[1::2], head[::2], "utf-16-le"), (head[::2], head[1::2], "utf-16-be")):
         if half.count(0) > len(half) / 2 > 4 * other.count(0):
@@ -54,13 +44,13 @@ def _marked(content: bytes) -> str | None:
 def _decode_as(content: bytes, encoding: str) -> str:
     try:
         return content.decode(encoding)
-    except LookupError:
-        raise InputError(f"there is no encoding {encoding!r}. Try --encoding utf-8 or cp1252.") from None
     except UnicodeError as error:
         line = content[: getattr(error, "start", 0)].count(b"\n") + 1
         raise InputError(
             f"line {line} is not valid {encoding}. Give another --encoding, or save the file as UTF-8."
         ) from None
+    except (LookupError, ValueError):
+        raise InputError(f"there is no encoding {encoding!r}. Try --encoding utf-8 or cp1252.") from None
 
 
 def _guess(content: bytes) -> tuple[str, str]:

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from jaxrisk.errors import InputError
-from jaxrisk.tables.layout import Row, is_value
+from jaxrisk.tables.layout import Row, check_cells, is_value
 from jaxrisk.tables.notices import Notify
 
 # In order of preference: a comma also stands inside numbers, so it loses a tie.
@@ -28,8 +28,9 @@ def split(text: str, delimiter: str | None, notify: Notify) -> tuple[list[Row], 
     if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text, re.IGNORECASE):
         text, delimiter = text[declared.end() :], delimiter or declared[1]
     delimiter = _detect(text) if delimiter is None else _NAMES.get(delimiter.lower(), delimiter)
-    if len(delimiter) != 1 or delimiter in '"\n\r':
+    if len(delimiter) != 1 or delimiter in f'"\n\r\0{_END}':
         raise InputError(f"--delimiter is {delimiter!r}. Give one character, or the word tab.")
+    check_cells(text.count(delimiter) + text.count("\n"))
     # An open quote swallows the rest of the file, and then this last line too.
     *rows, last = _rows(f"{text}\n{_END}", delimiter)
     if last.cells != [_END]:

@@ -7,11 +7,13 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from jaxrisk import limits
 from jaxrisk.errors import InputError
 from jaxrisk.tables.calendars import date_parts
 from jaxrisk.tables.notices import Notify
 from jaxrisk.tables.numerals import CURRENCY, MISSING, numeral
 
+TOO_LARGE = "Keep only the rows and columns that you need, or in Python pass a data frame."
 _SAMPLE_ROWS = 100
 _UNIT = re.compile(
     rf"[(\[].*[)\]]|(in )?[kmt]?{CURRENCY}( ?('?000s?|[km]|thousands?|millions?))?"
@@ -75,11 +77,20 @@ def find_table(rows: list[Row], notify: Notify) -> tuple[list[str], list[Row]]:
         notify(f"skipped line {body[0].line}, which holds units: {_quote(body[0])}. Nothing was rescaled.")
         del body[0]
     _drop_notes(body, header, notify)
+    check_cells(len(body) * len(header.cells))
     _even_out(body, header, notify)
     _drop_total(body, notify)
     if not body:
         raise InputError(f"has no rows under the column names on line {header.line}. Add the data.")
     return [" ".join(as_text(cell).split()) for cell in header.cells], body
+
+
+def check_cells(count: int) -> None:
+    """Refuse a table of too many cells, before they are made."""
+    if count > limits.TABLE_CELLS:
+        raise InputError(
+            f"has {count:,} cells, with the empty ones, and the limit is {limits.TABLE_CELLS:,}. {TOO_LARGE}"
+        )
 
 
 def _value_columns(rows: list[Row]) -> list[int]:

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import os
 import re
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from jaxrisk.errors import InputError, suggest
+from jaxrisk import limits
+from jaxrisk.errors import InputError
+from jaxrisk.files import read_bytes
 from jaxrisk.tables import delimited, workbook
 from jaxrisk.tables.decoding import decode
-from jaxrisk.tables.layout import Row, as_text, find_table
+from jaxrisk.tables.layout import TOO_LARGE, Row, as_text, find_table
 from jaxrisk.tables.notices import Notify, notify
 from jaxrisk.tables.numerals import Flaw, Numeral, marks_shown, numeral, settle
 
@@ -22,6 +25,7 @@ if TYPE_CHECKING:
 
 TableSource: TypeAlias = "str | os.PathLike[str] | pd.DataFrame"
 
+_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods")
 _DECIMALS = {".": ".", "point": ".", "dot": ".", ",": ",", "comma": ","}
 # A code such as 007, or an identifier with more digits than a float holds.
 _CODE = re.compile(r"0[0-9]+|[0-9]{16,}")
@@ -72,7 +76,7 @@ def _read_file(
     def tell(message: str) -> None:
         notify(f"{name}: {message}")
 
-    content = _content(Path(os.path.expanduser(name)))
+    content = read_bytes(Path(os.path.expanduser(name)), limits.TABLE_BYTES, TOO_LARGE, _SUFFIXES)
     if content.startswith(workbook.SIGNATURES):
         rows, delimiter = workbook.sheet_rows(content, sheet, tell), None
     else:
@@ -80,25 +84,16 @@ def _read_file(
     return _frame(*find_table(rows, tell), delimiter, decimal, tell)
 
 
-def _content(file: Path) -> bytes:
-    try:
-        return file.read_bytes()
-    except FileNotFoundError:
-        kinds = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods")
-        names = sorted(other.name for other in file.parent.glob("*") if other.suffix.lower() in kinds)
-        remedy = suggest(file.name, names) if names else "Check its name and its folder."
-        raise InputError(f"there is no such file. {remedy}") from None
-    except OSError as error:
-        cause = "it is a folder" if os.path.isdir(file) else error.strerror
-        raise InputError(f"cannot be read: {cause}. Name a file that you can open.") from None
-
-
 def _distinct(names: list[str]) -> list[str]:
     """Neither of two columns of one name keeps it, so that neither is taken in silence."""
-    return [
-        f"column {at}" if not name else f"{name} (column {at})" if names.count(name) > 1 else name
-        for at, name in enumerate(names, 1)
-    ]
+    counts, result = Counter(names), []
+    for at, name in enumerate(names, 1):
+        if not name or counts[name] > 1:
+            name = f"{name} (column {at})" if name else f"column {at}"
+            while name in counts:  # Another column may really be called so.
+                name += "'"
+        result.append(name)
+    return result
 
 
 def _frame(

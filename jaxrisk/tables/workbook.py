@@ -1,37 +1,27 @@
 """From a spreadsheet's file to rows of cells."""
 
-import datetime
-import io
-import unicodedata
+import json
+import subprocess
+import sys
+from pathlib import Path
 from typing import Any
 
+from jaxrisk import limits
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.tables.layout import Row, is_value
 from jaxrisk.tables.notices import Notify
 
 # A zip archive (xlsx, xlsb, ods) or a compound file (xls). The content decides, since names mislead.
 SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_STRAYS = "Delete any stray cell far from the table, or save the table alone as CSV."
 
 
 def sheet_rows(content: bytes, sheet: str | None, notify: Notify) -> list[Row]:
     """The rows that are not empty, of the sheet named or else of the only visible one with numbers."""
-    import python_calamine as calamine
-
-    try:
-        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
-        if sheet is None:
-            shown = calamine.SheetVisibleEnum.Visible
-            names = [entry.name for entry in book.sheets_metadata if entry.visible == shown]
-        else:
-            wanted = str(sheet).strip().casefold()
-            names = [name for name in book.sheet_names if name.strip().casefold() == wanted]
-            if not names:
-                raise InputError(f"has no sheet {sheet!r}. {suggest(sheet, book.sheet_names)}")
-        sheets = {name: rows for name in names if (rows := _rows(book.get_sheet_by_name(name)))}
-    except calamine.CalamineError as error:
-        raise InputError(
-            f"cannot be opened as a workbook ({error}). Save it again without a password, or as CSV."
-        ) from None
+    book = _opened(content, None if sheet is None else str(sheet))
+    if sheet is not None and not book["sheets"]:
+        raise InputError(f"has no sheet {sheet!r}. {suggest(sheet, book['names'])}")
+    sheets = {name: [Row(*row) for row in rows] for name, rows in book["sheets"].items() if rows}
     if len(sheets) < 2:
         return next(iter(sheets.values()), [])
     tables = [name for name, rows in sheets.items() if any(any(map(is_value, row.cells)) for row in rows)]
@@ -41,16 +31,41 @@ def sheet_rows(content: bytes, sheet: str | None, notify: Notify) -> list[Row]:
     return sheets[tables[0]]
 
 
-def _rows(sheet: Any) -> list[Row]:
-    records = sheet.to_python(skip_empty_area=False) if sheet.height else []
-    rows = (Row(line, [_cell(value) for value in record]) for line, record in enumerate(records, 1))
-    return [row for row in rows if any(cell != "" for cell in row.cells)]
-
-
-def _cell(value: Any) -> str | float:
-    """A number stays a number, since its text would be open to the wrong decimal mark."""
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
-    if isinstance(value, datetime.date):
-        return value.isoformat()
-    return unicodedata.normalize("NFC", str(value)).strip()
+def _opened(content: bytes, sheet: str | None) -> dict[str, Any]:
+    """What sheets.py finds in the file."""
+    sizes = (limits.WORKBOOK_BYTES, limits.TABLE_CELLS)
+    request = json.dumps([list(map(str, sys.path)), limits.WORKBOOK_MEMORY, sheet, *sizes])
+    # -P keeps the modules beside the program from shadowing Python's own.
+    command = [sys.executable, "-P", str(Path(__file__).with_name("sheets.py"))]
+    seconds = limits.WORKBOOK_SECONDS * (1 + len(content) / 2**22)
+    try:
+        done = subprocess.run(
+            command, input=request.encode() + b"\n" + content, capture_output=True, timeout=seconds
+        )
+    except subprocess.TimeoutExpired:
+        raise InputError(f"could not be opened as a workbook in {seconds:.0f} seconds. {_STRAYS}") from None
+    except OSError as error:
+        raise InputError(
+            f"is a workbook, and Python could not be started to open it: {error.strerror}. Save it as CSV."
+        ) from None
+    if done.returncode:
+        raise InputError(f"is a damaged workbook, or one that needs too much memory. {_STRAYS}")
+    # The last line, since a site's start-up file may print too.
+    book = json.loads(done.stdout.rpartition(b"\n")[2])
+    if "damage" in book:
+        raise InputError(
+            f"cannot be opened as a workbook ({book['damage']:.200}). "
+            "Save it again without a password, or as CSV."
+        )
+    if "expands" in book:
+        raise InputError(
+            f"unpacks to more than the limit of {limits.WORKBOOK_BYTES // 2**20:,} MiB. "
+            "Save the table alone, with only the columns that you need."
+        )
+    if "spans" in book:
+        name, height, width = book["spans"]
+        raise InputError(
+            f"its sheet {name!r} reaches row {height:,} and column {width:,}, "
+            f"past the limit of {limits.TABLE_CELLS:,} cells. {_STRAYS}"
+        )
+    return book

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxrisk import limits
 from jaxrisk.aggregation.methods.draws import CHUNK, Case, Source, cases
 from jaxrisk.aggregation.methods.scenarios import BoundExceeded, Scenarios
 from jaxrisk.aggregation.methods.tally import Tally
 from jaxrisk.distributions import Gamma
-from jaxrisk.errors import NumericalError
-from jaxrisk.model import Portfolio
+from jaxrisk.errors import InputError, NumericalError
+from jaxrisk.model import Conditional, Portfolio
+from jaxrisk.model.names import dotted
 
 # Called with the periods done so far, which may be fractional, and the periods in all.
 Progress = Callable[[float, int], None]
@@ -47,6 +49,8 @@ def _run(scenarios: Scenarios, years: int, progress: Progress) -> Tally:
         size = min(CHUNK, years - done)
         totals, work = np.zeros(size), list(_counts(scenarios, size))
         losses, drawn = sum(counts.sum(dtype=float) for _, counts in work), 0
+        if not done:
+            _check_work(scenarios.portfolio, [counts for _, counts in work], years / size)
         for severities, counts in work:
             for case in severities:
                 for more in _add_losses(scenarios.source, case, counts[case.periods], totals):
@@ -59,13 +63,32 @@ def _run(scenarios: Scenarios, years: int, progress: Progress) -> Tally:
     return tally
 
 
+def _check_work(portfolio: Portfolio, counts: list[np.ndarray], chunks: float) -> None:
+    """Refuse a simulation that would take days, as soon as its counts show it. Gamma losses cost nothing."""
+    losses = 0.0
+    for cell, own in zip(portfolio.cells.values(), counts, strict=True):
+        entries = cell.severity.when.values() if isinstance(cell.severity, Conditional) else [cell.severity]
+        if not any(isinstance(entry, Gamma) for entry in entries):
+            losses += chunks * own.sum(dtype=float)
+    if losses > limits.SIMULATED_LOSSES:
+        raise InputError(
+            f"the simulation would draw about {losses:.1g} losses, and the limit is "
+            f"{limits.SIMULATED_LOSSES:.0g}. Simulate fewer years (--years), or use the method fft."
+        )
+
+
 def _counts(scenarios: Scenarios, size: int) -> Iterator[tuple[Iterator[Case], np.ndarray]]:
     """For each cell, the cases of its severity and its number of losses in each of `size` new periods."""
     portfolio, causes = scenarios.portfolio, scenarios.draw(size)
-    for cell in portfolio.cells.values():
+    for name, cell in portfolio.cells.items():
         counts = np.zeros(size, int)
         for case in cases(portfolio, cell.frequency, causes, size):
             counts[case.periods] = scenarios.source.draw(case.node, case.values, len(case.periods))
+        if counts.max() > limits.COUNT:
+            raise InputError(
+                f"draws a count above the limit of {limits.COUNT:,}. Use the method fft.",
+                dotted("cells", name, "frequency"),
+            )
         yield cases(portfolio, cell.severity, causes, size), counts
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrisk import limits
 from jaxrisk.analysis.results import Capital, ConfidenceInterval, Uncertainty
 from jaxrisk.analysis.uncertainty import bootstrap, delta
 from jaxrisk.analysis.uncertainty.heavy import chances_of_no_mean
@@ -21,7 +22,6 @@ from jaxrisk.numerics.constraints import REAL
 
 INTERVALS = ("delta", "bootstrap", "none")
 _REPLICATES = 999
-_MOST_REPLICATES = 10**6
 # Intervals whose ends are further apart than this ratio fell short in experiments/coverage.py.
 _WIDE = 10.0
 
@@ -67,9 +67,9 @@ def check_request(
         return Request("delta", confidence, 0, 0)
     fewest = math.ceil(2 / (1 - confidence) - 1 - 1e-9)
     count = max(_REPLICATES, fewest) if replicates is None else whole_number(replicates, "replicates")
-    if not fewest <= count <= _MOST_REPLICATES:
+    if not fewest <= count <= limits.REPLICATES:
         raise InputError(
-            f"must be from {fewest:,} to {_MOST_REPLICATES:,} at this confidence, but is {count:,}.",
+            f"must be from {fewest:,} to {limits.REPLICATES:,} at this confidence, but is {count:,}.",
             "replicates",
         )
     return Request(interval, confidence, count, 0 if seed is None else whole_number(seed, "seed"))
