@@ -28,7 +28,6 @@ MODELS = {
         [[2.5, 0.2, 0.15, -0.1, 0.1]],
     ),
     "4 normal, 2 unlike cells": ([NORMAL] * 4, [[2.5, 0.3, 0.1, 0.0, 0.1], [2.0, -0.1, 0.1, 0.4, 0.0]]),
-    "4 normal, 4 unlike cells": ([NORMAL] * 4, np.c_[[2.0, 1.5, 1.0, 2.0], 0.05 + 0.25 * np.eye(4)]),
     "3 normal, a small cell rules the tail": ([NORMAL] * 3, [[3.0, 0.1, 0.0, 0.05], [-1.0, 0.0, 1.4, 0.0]]),
     "5 with skew": ([NORMAL, GAMMA, LOGNORMAL, TRUNCATED, GAMMA], [[2.5, 0.2, 0.15, -0.1, 0.1, 0.05]]),
 }
