@@ -52,10 +52,10 @@ class Coordinates(Node):
         singles, rows = [], []
         for leaf, slot in enumerate(found):
             picked, values = np.array([path in chosen for path in slot.paths]), np.atleast_1d(slot.value)
-            for at in np.flatnonzero(picked):
+            for at in np.flatnonzero(picked).tolist():
                 _check_inside(slot, values, at)
                 if not slot.constraint.sums_to_one:
-                    place = leaf, int(at) if slot.constraint.is_list else None
+                    place = leaf, at if slot.constraint.is_list else None
                     singles.append((slot.paths[at], _kind(slot), place, values[at]))
             if slot.constraint.sums_to_one and picked.any():
                 rows.append((leaf, values / values.sum(), _contrasts(picked, values > 0)))

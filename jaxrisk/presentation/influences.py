@@ -15,7 +15,8 @@ from jaxrisk.presentation.tables import DERIVATIVE_DIGITS, Report, text_table
 def influence_record(result: Influence) -> dict[str, Any]:
     """What `jaxrisk influence --json` prints."""
     fields = vars(result) | {"losses": list(map(dataclasses.asdict, result.losses))}
-    return {"period": fields.pop("model").period, **fields}
+    del fields["model"]
+    return {"period": result.model.period, **fields}
 
 
 def influence_report(result: Influence, top: int) -> Report:

@@ -22,6 +22,8 @@ from jaxrisk.numerics.logspace import LOG_ZERO
 
 # A traced figure is NaN past 100 times this. A search may pass through rough ground; its end is checked.
 SEARCH_RTOL = 1e-4
+# Under continuous causes every point is dear, and more of them seldom help.
+CONTINUOUS_POINTS = 1024
 # A figure below this share of the stated one counts by its difference, so 0 and gains have a gap too.
 _TINY = 1e-9
 
@@ -51,9 +53,10 @@ class Subject(NamedTuple):
         """
         source, valid = self.source(portfolio)
         source = total_of(source) if rough else source
+        points = CONTINUOUS_POINTS if rough and source.cruder() is not None else None
         if self.periods > 1:
             source = _Repeated.unchecked(part=total_of(source), count=np.float64(self.periods))
-        return density_of(source, valid, levels=levels, rtol=rtol)
+        return density_of(source, valid, levels=levels, rtol=rtol, points=points)
 
 
 class _Repeated(Total):

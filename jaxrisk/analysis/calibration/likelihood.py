@@ -15,7 +15,13 @@ from jax import Array
 from jaxrisk.aggregation import measures, serving
 from jaxrisk.aggregation.entry import density_of
 from jaxrisk.analysis.calibration import search
-from jaxrisk.analysis.calibration.figures import SEARCH_RTOL, Subject, gaps_of, with_jacobian
+from jaxrisk.analysis.calibration.figures import (
+    CONTINUOUS_POINTS,
+    SEARCH_RTOL,
+    Subject,
+    gaps_of,
+    with_jacobian,
+)
 from jaxrisk.analysis.calibration.statements import Statement
 from jaxrisk.analysis.coordinates import Coordinates
 from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
@@ -109,6 +115,9 @@ def _anchors(totals: np.ndarray) -> np.ndarray:
 def _terms(setting: tuple[Subject, int], portfolio: Portfolio, data: tuple[Array, Array]) -> Array:
     (subject, points), (totals, anchors) = setting, data
     source, valid = subject.source(portfolio)
+    if serving.total_of(source).cruder() is not None:  # The second try cuts the intervals anew.
+        is_first = points == _POINTS[0]
+        source, points = (serving.total_of(source), CONTINUOUS_POINTS) if is_first else (source, _POINTS[0])
     scales = serving.for_totals(source, "pdf", anchors, SEARCH_RTOL, points)
     mass, pdf = (measures.at_points(kind, scales, totals).value for kind in ("mass", "pdf"))
     return jnp.where(valid, jnp.log(jnp.where(mass > 0, mass, pdf)), jnp.nan)

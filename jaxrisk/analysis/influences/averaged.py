@@ -24,7 +24,13 @@ from jaxrisk.model import Cell, Portfolio, as_portfolio
 from jaxrisk.numerics.pytree import held_fixed
 from jaxrisk.tables import find_column
 
-_OF_FREQUENCY = {"frequency": None, "date": None, "count_family": "poisson", "start": None, "end": None}
+_OF_FREQUENCY: dict[str, Any] = {
+    "frequency": None,
+    "date": None,
+    "count_family": "poisson",
+    "start": None,
+    "end": None,
+}
 
 
 def through_average(internal: Any, external: Any, options: dict[str, Any]) -> Traced:
