@@ -1,6 +1,8 @@
 """The parametric bootstrap: estimates that other records might have given, and the figures of each."""
 
+import contextlib
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +13,7 @@ from scipy.special import expit, logit, ndtr, ndtri
 
 from jaxrisk.aggregation import aggregate
 from jaxrisk.analysis.uncertainty.question import MEASURES, Question
+from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
 from jaxrisk.estimation.severity.replicates import refit_cell, refit_paths
 from jaxrisk.model import Portfolio, parameters, with_parameters
 from jaxrisk.model.walk import slots
@@ -69,7 +72,10 @@ def replicate(
     program = _Program(tuple(columns), tuple(question.given.items()), tuple(question.do.items()))
     size = int(np.clip(_PARAMETERS_IN_CHUNK // len(parameters(portfolio)), 1, _MOST_IN_CHUNK))
     shared, batch = (portfolio, np.array(question.levels)), np.column_stack(list(columns.values()))
-    figures = in_chunks(_figures, program, shared, batch, size, advance)
+    if any(cause.states is None for cause in portfolio.causes.values()):
+        figures = _one_by_one(program, shared, batch, advance)
+    else:
+        figures = in_chunks(_figures, program, shared, batch, size, advance)
     drawn = tuple(path for path in varied if path not in refitted)
     return Replicates(figures, refitted, drawn, int(np.sum(~converged)))
 
@@ -79,6 +85,18 @@ def _figures(program: _Program, shared: tuple[Portfolio, Array], values: Array) 
     model = with_parameters(portfolio, dict(zip(program.paths, values, strict=True)))
     total = aggregate(model, levels=levels, rtol=_RTOL, given=dict(program.given), do=dict(program.do))
     return jnp.stack([getattr(total, measure)(levels) for measure in MEASURES], axis=1)
+
+
+def _one_by_one(program: _Program, shared: Any, batch: np.ndarray, advance: Callable[[int], None]) -> Any:
+    """For continuous causes. Batched, the search for their intervals takes minutes to give a first chunk."""
+    figures = np.full((len(batch), len(shared[1]), len(MEASURES)), np.nan)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AccuracyWarning)
+        for row, values in enumerate(batch):
+            with contextlib.suppress(InputError, NumericalError):  # It stays NaN, and is counted as failed.
+                figures[row] = _figures(program, shared, values)
+            advance(1)
+    return figures
 
 
 def _refittable(question: Question) -> dict[str, list[str]]:
