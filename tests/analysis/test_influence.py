@@ -56,7 +56,11 @@ def test_the_mean_of_an_exponential_is_the_sum_over_the_years():
     assert result.value == pytest.approx(frame.loss[inside].sum() / 10)
     np.testing.assert_allclose(found.derivative, inside / 10)
     np.testing.assert_allclose(np.sort(-found.change[found.refitted]), np.sort(frame.loss[inside])[-2:] / 10)
-    np.testing.assert_allclose(found.estimated_change, -frame.loss * inside / 10, rtol=0.05, atol=1e-4)
+    # The estimate is of first order in a step of about 1 / n.
+    second_order = result.value / inside.sum() ** 2
+    np.testing.assert_allclose(
+        found.estimated_change, -frame.loss * inside / 10, rtol=0.05, atol=second_order
+    )
     assert list(found.used) == list(inside)
 
 
@@ -71,7 +75,7 @@ def test_danish_losses(family, threshold):
         return figure(jaxrisk.fit(frame, **options).model, "value_at_risk")
 
     check(result, capital, frame, order[:2], 0.25)
-    check(result, capital, frame, order[[20, 100]], 0.03)
+    check(result, capital, frame, order[[20, 100]], 0, floor=2e-3)
     assert result.losses[order[0]].refitted
     assert result.losses[order[0]].change == min(loss.change for loss in result.losses)
     assert 0 < result.estimate_error < 0.25
