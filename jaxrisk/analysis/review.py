@@ -1,7 +1,6 @@
 """Everything that a report says of a model, computed once and held as plain data."""
 
 import dataclasses
-import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
@@ -12,6 +11,7 @@ import numpy as np
 from jaxrisk.aggregation import aggregate
 from jaxrisk.aggregation.arguments import check_levels, check_rtol
 from jaxrisk.analysis.checks import check_years
+from jaxrisk.analysis.agreement import years_to_check
 from jaxrisk.analysis.curves import DRAWING_RTOL, Curves, curves
 from jaxrisk.analysis.deconvolution import Posterior, deconvolve
 from jaxrisk.analysis.derivatives import Sensitivity, sensitivity
@@ -105,10 +105,12 @@ def review(
             )
     if not portfolio.causes:
         posterior = Missing("The model has no causes, so a tail loss has none to point to.", failed=False)
-    simulation = parts.run(
-        "simulation",
-        lambda: capital(portfolio, asked, method="monte-carlo", seed=seed, years=years, **scenario),
-    )
+
+    def simulate() -> Capital:
+        periods = years or years_to_check(portfolio, **scenario)
+        return capital(portfolio, asked, method="monte-carlo", seed=seed, years=periods, **scenario)
+
+    simulation = parts.run("simulation", simulate)
     found = (figures, drawn, slopes, posterior, simulation, tuple(dict.fromkeys(parts.warnings)))
     return Review(portfolio, asked, scenario["given"], scenario["do"], rtol, *found)
 
@@ -159,27 +161,3 @@ class _Parts:
                 result = Missing("The machine ran out of memory. Ask for a larger rtol.")
         self.warnings += [(part, str(warning.message)) for warning in caught]
         return result
-
-
-# An interval of 99.9% is this many times as wide as one of 95%.
-_BY_CHANCE = 3.2905 / 1.96
-# An interval that reaches farther than this from its figure would let a gross error pass.
-_WIDEST_USEFUL = 0.25
-
-
-def agreement(value: float, error: float, simulated: float, interval: tuple[float, float]) -> str:
-    """How a figure with a relative `error` stands to a simulated one and its 95% interval.
-
-    It is "agrees" inside the interval, "borderline" outside it but within what chance gives once in a
-    thousand runs, and "disagrees" beyond. It is "inconclusive" if the interval is too wide to tell, or if
-    the figure is infinite, which no sample can confirm.
-    """
-    if not math.isfinite(value) or not math.isfinite(simulated):
-        return "inconclusive"
-    slack = error * abs(value)
-    below, above = simulated - interval[0], interval[1] - simulated
-    if not -_BY_CHANCE * below - slack <= value - simulated <= _BY_CHANCE * above + slack:
-        return "disagrees"
-    if not -below - slack <= value - simulated <= above + slack:
-        return "borderline"
-    return "agrees" if max(below, above) <= _WIDEST_USEFUL * abs(simulated) else "inconclusive"

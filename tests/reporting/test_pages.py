@@ -7,8 +7,9 @@ import math
 import pytest
 
 import jaxrisk
+from jaxrisk.analysis.agreement import agreement, years_to_check
 from jaxrisk.analysis.results import ConfidenceInterval, Uncertainty
-from jaxrisk.analysis.review import Missing, agreement
+from jaxrisk.analysis.review import Missing
 from jaxrisk.reporting.blocks import Picture
 from jaxrisk.reporting.entry import write_page
 from jaxrisk.reporting.model_page import model_document
@@ -79,6 +80,16 @@ def test_every_warning_appears_once(small, text_of):
 )
 def test_verdicts(value, interval, verdict):
     assert agreement(value, 1e-8, 100, interval) == verdict
+
+
+def test_the_length_of_the_simulation_follows_the_number_of_losses():
+    def years(mean):
+        cell = jaxrisk.Cell(jaxrisk.Poisson(mean), jaxrisk.LogNormal(0.0, 2.0))
+        return years_to_check(jaxrisk.Portfolio({"all": cell}), {}, {})
+
+    assert [years(mean) for mean in (10.0, 5e3, 5e4)] == [10**6, 10**5, 10**4]
+    with pytest.raises(jaxrisk.NumericalError, match="--years"):
+        years(1e6)
 
 
 def test_a_simulation_that_disagrees_on_any_figure_is_a_warning(small, text_of):
