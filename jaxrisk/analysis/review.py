@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxrisk.aggregation import aggregate
 from jaxrisk.aggregation.arguments import check_levels, check_rtol
-from jaxrisk.analysis.checks import check_years
 from jaxrisk.analysis.agreement import years_to_check
+from jaxrisk.analysis.checks import check_years
 from jaxrisk.analysis.curves import DRAWING_RTOL, Curves, curves
 from jaxrisk.analysis.deconvolution import Posterior, deconvolve
 from jaxrisk.analysis.derivatives import Sensitivity, sensitivity
