@@ -28,7 +28,7 @@ def restored(layout: Layout, portfolio: Portfolio, chart: Chart, fixed: Mapping[
     checks[network.causes.index(rest)] = rule.check_weights
     unbounded = network.unbounded | _unbounded(*jax.lax.stop_gradient((portfolio, chart)))
 
-    lines = {
+    lines: dict[str, tuple[Any, Any]] = {
         first: (layout.values[first], network.tables[network.causes.index(first)]),
         rest: (np.arange(len(rule.weights)), rule.weights),
     }

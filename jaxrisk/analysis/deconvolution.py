@@ -185,9 +185,9 @@ def _in_order(nodes: dict[str, Any]) -> dict[str, Any]:
 def _rotated_error(found: Observed, values: Any, rotated: Mapping[str, Any], scopes: Any) -> Any:
     """How far the cruder rule moves the posterior mean of a rotated cause, beside its size."""
     (scope,) = set(rotated.values())
-    sweep = sweep_parts(
-        found.network.cruder(), found.trial.frames, found.points, scopes, found.trial.zero
-    ).sweep
+    cruder = found.network.cruder()
+    assert cruder is not None
+    sweep = sweep_parts(cruder, found.trial.frames, found.points, scopes, found.trial.zero).sweep
     rows = [values[name] for name in rotated]
     return _mean_gap(rows, found.joints[scope], sweep.probes[scope], sweep.whole, found.weights)
 
