@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.special import log_softmax
 
 from jaxrisk.aggregation.exceedance import Exceedance
 from jaxrisk.analysis.coordinates import logits_of
@@ -73,5 +73,7 @@ class _Divergence(Problem):
         curvatures = np.where(self.prior > LOG_ZERO, chances / np.sqrt(chances + _RAREST), 0)
         rare = (curvatures > 0) & (chances < _RARE)
         logs = position - np.where(rare, residual / np.where(rare, curvatures, 1), 0)
-        logs = log_softmax(np.where(chances.any(axis=1, keepdims=True), logs, self.prior), axis=1)
+        logs = scipy.special.log_softmax(
+            np.where(chances.any(axis=1, keepdims=True), logs, self.prior), axis=1
+        )
         return logs if np.abs(logs - position).max() > _LOG_TOLERANCE else None

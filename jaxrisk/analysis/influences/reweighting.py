@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from scipy.special import softmax
+import scipy
 
 from jaxrisk.errors import NumericalError
 from jaxrisk.estimation.averaging.data import Losses, can_fit
@@ -80,7 +80,7 @@ class Reweighting:
             fits, new = scorer.score(subsets)
         except NumericalError:
             return np.full(len(self.base), np.nan)
-        shares = softmax(np.log(self.shares) + new + _allowed(scorer.space, subsets) - old)
+        shares = scipy.special.softmax(np.log(self.shares) + new + _allowed(scorer.space, subsets) - old)
         return np.where(
             shares @ ~fits.converged > _MOST_UNCONVERGED, np.nan, shares @ fits.values - self.base
         )

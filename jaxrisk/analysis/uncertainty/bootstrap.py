@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.special import expit, logit, ndtr, ndtri
 
 from jaxrisk.aggregation import aggregate
 from jaxrisk.analysis.uncertainty.question import MEASURES, Question
@@ -124,7 +124,7 @@ def _normal_draws(question: Question, count: int, random: np.random.Generator) -
     for path, column in zip(covariance.paths, draws.T, strict=True):
         value, low, high = values[path], ranges[path].lower, ranges[path].upper
         if low == 0 < value < high == 1:
-            column[:] = expit(logit(value) + column / (value * (1 - value)))
+            column[:] = scipy.special.expit(scipy.special.logit(value) + column / (value * (1 - value)))
         elif low == 0 < value < high:
             with np.errstate(over="ignore"):
                 column[:] = value * np.exp(column / value)
@@ -145,9 +145,9 @@ def percentile_interval(
     if estimate is not None and len(found):
         # Ties, as at an atom or at infinity, are no sign of bias.
         share = np.clip(0.5, np.mean(found < estimate), np.mean(found <= estimate))
-        bias = ndtri(np.clip(share, 0.5 / count, 1 - 0.5 / count))
-    reach = ndtri((1 + confidence) / 2)
-    low, high = np.clip((count + 1) * ndtr(2 * bias + np.array([-reach, reach])), 1, count)
+        bias = scipy.special.ndtri(np.clip(share, 0.5 / count, 1 - 0.5 / count))
+    reach = scipy.special.ndtri((1 + confidence) / 2)
+    low, high = np.clip((count + 1) * scipy.special.ndtr(2 * bias + np.array([-reach, reach])), 1, count)
     low, high = math.floor(low + 1e-9) - 1 - (count - len(found)), math.ceil(high - 1e-9) - 1
     least = 0.0 if len(found) and found[0] >= 0 else -math.inf
     return float(found[low]) if low >= 0 else least, float(found[high]) if high < len(found) else math.inf

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import ndtr, ndtri
+import scipy
 
 from jaxrisk.aggregation import aggregate
 from jaxrisk.analysis.results import ConfidenceInterval
@@ -113,12 +113,14 @@ def mixture_quantile(centres: np.ndarray, errors: np.ndarray, weights: np.ndarra
     centres, errors, weights = centres[finite], errors[finite], weights[finite]
     if weights.sum() <= level:
         return math.inf
-    own = centres + ndtri(level / weights.sum()) * errors
+    own = centres + scipy.special.ndtri(level / weights.sum()) * errors
     low, high = own.min(), own.max()
     for _ in range(60 if low < high else 0):
         middle = (low + high) / 2
         with np.errstate(divide="ignore", invalid="ignore"):
-            reached = weights @ np.where(errors > 0, ndtr((middle - centres) / errors), middle >= centres)
+            reached = weights @ np.where(
+                errors > 0, scipy.special.ndtr((middle - centres) / errors), middle >= centres
+            )
         low, high = (low, middle) if reached >= level else (middle, high)
     return float(high)
 

@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.special import ndtr
 
 from jaxrisk.analysis.derivatives import severities
 from jaxrisk.analysis.uncertainty.delta import Linear, by_path
@@ -38,7 +38,7 @@ def chances_of_no_mean(question: Question, linear: Linear) -> Iterator[tuple[str
         slopes = by_path(severity, gradient, covariance.paths, f"{path}.")
         error = math.sqrt(max(slopes @ covariance.matrix @ slopes, 0))
         if error > 0 and value < 1:
-            yield path, float(weight * ndtr((value - 1) / error))
+            yield path, float(weight * scipy.special.ndtr((value - 1) / error))
 
 
 def _has_power_tail(entry: tuple[Any, Any]) -> bool:

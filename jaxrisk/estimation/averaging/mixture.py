@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy
 
 from jaxrisk.distributions import Frequency, Severity, Truncated
 from jaxrisk.estimation.averaging.covariances import usable
@@ -86,7 +86,7 @@ def _few(
     # The solver takes long columns first: let those be the fits that matter, in an order of chance.
     lengths = np.linalg.norm(rows, axis=0)
     scales = (shares * lengths) ** 0.25 * random.uniform(0.2, 1, len(shares)) / lengths
-    chosen = scales * nnls(rows * scales, rows @ shares, maxiter=100 * len(shares))[0]
+    chosen = scales * scipy.optimize.nnls(rows * scales, rows @ shares, maxiter=100 * len(shares))[0]
     kept = chosen > 0
     weights = chosen[kept] * weights.sum() / chosen.sum()
     return models._replace(cloud=Cloud(positions[kept], weights, covariances[kept]))

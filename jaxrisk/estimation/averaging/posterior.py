@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import logsumexp
+import scipy
 
 from jaxrisk.errors import AccuracyWarning, NumericalError
 from jaxrisk.estimation.averaging import sampling
@@ -81,7 +81,7 @@ def explore(
         chains = [sampling.run_chain(scorer, draws, stream, advance) for stream in streams]
         for subsets, fits, log_weights, visits in _visited(chains, losses):
             tally.add(subsets, fits, log_weights, np.log(visits))
-        evidence = logsumexp([chain.log_evidence for chain in chains]) - math.log(len(chains))
+        evidence = scipy.special.logsumexp([chain.log_evidence for chain in chains]) - math.log(len(chains))
         diagnosis = sampling.diagnose(chains, losses)
         _check_mixing(diagnosis, name)
     _check_fits(tally.unconverged / tally.sums.weight, name)

@@ -7,7 +7,7 @@ takes f, and under the `size` prior a rate of inclusion, from one subset of a po
 import dataclasses
 
 import numpy as np
-from scipy.special import expit, logit, logsumexp
+import scipy
 
 from jaxrisk.errors import NumericalError
 from jaxrisk.estimation.averaging.space import Space
@@ -55,7 +55,7 @@ class Proposal:
             opened = np.log(self.gates)
             empty = np.logaddexp(opened, np.log1p(-self.gates) - outside @ self.space.types)
             logs += (subsets @ self.space.types == 0) @ (empty - opened).T + opened.sum(axis=1)
-        return logsumexp(logs + np.log(np.maximum(self.shares, 1e-300)), axis=1)
+        return scipy.special.logsumexp(logs + np.log(np.maximum(self.shares, 1e-300)), axis=1)
 
 
 def around(
@@ -66,7 +66,7 @@ def around(
     odds = np.asarray(scorer.fitter.log_densities(positions)) - scorer.outside
     odds = np.clip(np.nan_to_num(odds), -_MOST_LOG_ODDS, _MOST_LOG_ODDS)
     if space.prior == "size":  # It is that of independent losses with a common, uniform rate.
-        odds += logit(random.beta(sizes + 1, space.losses - sizes + 1))[:, None]
+        odds += scipy.special.logit(random.beta(sizes + 1, space.losses - sizes + 1))[:, None]
     if space.prior == "inclusion":
         odds += np.subtract(*space.log_probabilities())
     if space.count < 2**space.losses:
@@ -84,11 +84,13 @@ def around(
 
 def _chances(space: Space, odds: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     if space.types is None:
-        return expit(odds), None
+        return scipy.special.expit(odds), None
     # Within a type, the prior is a flat one over all subsets, plus a further weight on the empty one.
     flat = -space.log_subsets_of_type
     further = np.log(np.maximum(-np.expm1(flat), 1e-300))
-    return expit(odds), expit(np.logaddexp(0, odds) @ space.types + flat - further)
+    return scipy.special.expit(odds), scipy.special.expit(
+        np.logaddexp(0, odds) @ space.types + flat - further
+    )
 
 
 def _shift_into_limits(space: Space, odds: np.ndarray) -> np.ndarray:

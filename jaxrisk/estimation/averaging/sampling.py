@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
+import scipy
 
 from jaxrisk.estimation.averaging.fits import Fits
 from jaxrisk.estimation.averaging.proposal import Proposal, around
@@ -81,7 +81,7 @@ def run_chain(
     path, state = np.zeros(steps, int), 0
     for step, slack in enumerate(random.exponential(size=steps)):
         state = path[step] = step if ratios[step] + slack > ratios[state] else state
-    evidence = logsumexp(ratios) + math.log(withins.mean() / steps)
+    evidence = scipy.special.logsumexp(ratios) + math.log(withins.mean() / steps)
     return Chain(packed, Fits(*fields), log_weights, path[_BURN_IN:], evidence)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import gammaln
+import scipy
 
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.estimation.averaging.data import Source, known
@@ -61,7 +61,7 @@ class Space:
         """Of each subset, up to a constant."""
         if self.prior == "size":
             sizes = np.arange(self.losses + 1)
-            by_size = gammaln(sizes + 1) + gammaln(self.losses - sizes + 1)
+            by_size = scipy.special.gammaln(sizes + 1) + scipy.special.gammaln(self.losses - sizes + 1)
             return by_size[(subsets @ np.ones(self.losses)).astype(int)]
         if self.prior == "hierarchical":
             return (subsets @ self.types > 0) @ -self.log_subsets_of_type

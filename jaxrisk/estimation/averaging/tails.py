@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.optimize import brentq
-from scipy.special import ndtr
 
 from jaxrisk.aggregation.methods.compiling import optimised
 from jaxrisk.estimation.averaging.tally import Cloud
@@ -62,7 +61,7 @@ def crossing(falling: Callable[[float], float], probability: float, rtol: float)
         if abs(far) > 500:
             return math.inf if sign > 0 else 0.0
         near, far = far, 2 * far
-    return math.exp(brentq(gap, near, far, xtol=rtol))
+    return math.exp(scipy.optimize.brentq(gap, near, far, xtol=rtol))
 
 
 def severity_quantile(groups: Sequence[Models], tail: float, rtol: float = 1e-12) -> float:
@@ -93,6 +92,6 @@ def rough_total(models: Models, cap: float, mean: float, variance: float) -> Cal
     def exceedance(x: float) -> np.ndarray:
         gaps = (np.maximum(x - body + side * sd, limit + 1e-300) for side in (-1, 1))
         large = sum(-np.expm1(-mean * models.survival(gap)) for gap in gaps) / 2
-        return large + (1 - large) * ndtr((body - x) / sd)
+        return large + (1 - large) * scipy.special.ndtr((body - x) / sd)
 
     return exceedance
