@@ -24,10 +24,9 @@ from jaxrisk.aggregation.moments import derivatives
 from jaxrisk.aggregation.network import Network
 from jaxrisk.numerics.programs import program
 
-_BLOCK = (
-    32  # Powers are built as products of a coarse and a fine one, so most of the work is a matrix product.
-)
-COUNTS_AT_ONCE = _BLOCK**2
+# Powers are built as products of a coarse and a fine one, so most of the work is a matrix product.
+_BLOCK = 16
+_NEGLIGIBLE = 1e-16
 
 
 class Cumulants(NamedTuple):
@@ -56,17 +55,17 @@ class Moments(NamedTuple):
 
 
 def sweep_parts(
-    network: Network, frames: Frame, points: int, scopes: tuple[Scope, ...] | None, zero: Array
+    network: Network, frames: Frame, points: int, scopes: tuple[Scope, ...], zero: Array, full: bool
 ) -> Parts:
     """One backward sweep, with the derivatives that turn its parts into moments.
 
-    Without `scopes`, it is for the cells' mean losses alone, which takes a third of the time to compile.
+    Unless it is `full`, the only moments are the cells' mean losses, which take a third of the time.
     """
     rows = discretize_rows(network, frames.step, points)
-    return _sweep_parts(network, network.expected_counts(), frames, rows, zero, points, scopes)
+    return _sweep_parts(network, network.expected_counts(), frames, rows, zero, points, scopes, full)
 
 
-@program(5, 6)
+@program(5, 6, 7)
 def _sweep_parts(
     network: Network,
     expected: Array,
@@ -74,11 +73,12 @@ def _sweep_parts(
     rows: Rows,
     zero: Array,
     points: int,
-    scopes: tuple[Scope, ...] | None,
+    scopes: tuple[Scope, ...],
+    full: bool,
 ) -> Parts:
     means = jax.tree.map(lambda stack: stack[0], rows).means
     variances = (
-        jnp.zeros_like(means) if scopes is None else network.by_row(lambda severity: severity.variance)
+        jnp.zeros_like(means) if not full else network.by_row(lambda severity: severity.variance)
     )
     moments = jnp.stack([means, variances])
     finite = jnp.isfinite(moments)
@@ -90,14 +90,14 @@ def _sweep_parts(
         logs = jnp.column_stack([severity_columns(network, frames, points, -t, rows), last])
         return logs, network.compound_logs(logs)
 
-    if scopes is None:
+    if not full:
         logs, (_, slopes) = jax.jvp(shifted, origin, unit)
         losses, counts = Cumulants(slopes, None), None
     else:
         (logs, (_, slopes)), (_, (_, bends)) = jax.jvp(lambda t: jax.jvp(shifted, (t,), unit), origin, unit)
         losses = Cumulants(slopes, bends)
         counts = Cumulants(*derivatives(lambda t: network.compound_logs(logs[0] + t)))
-    sweep = sweep_from(network, frames, points, logs[0], logs[1], scopes or ())
+    sweep = sweep_from(network, frames, points, logs[0], logs[1], scopes)
     by_compound = (~finite & (expected > 0)).T[jnp.concatenate(network.severity_rows)]
     unbounded = _by_cell(network, 1 * (by_compound & (sweep.compounds[:, -1:].real > 0))) > 0
     if network.unbounded is not None:
@@ -130,12 +130,16 @@ def cell_moments(network: Network, sweep: Sweep, cumulants: Cumulants, weights: 
     return Moments(mean, variance, mean_error, variance_error)
 
 
-@program(4)
+@program(4, 5, 6)
 def count_probabilities(
-    network: Network, sweep: Sweep, weights: Weights, first: Array, points: int
+    network: Network, sweep: Sweep, weights: Weights, first: Array, points: int, width: int, skips: bool
 ) -> tuple[Array, Array]:
-    """By cell, the probabilities of `COUNTS_AT_ONCE` counts from its `first`, and bounds on their errors."""
-    counts = first[network.owners, None] + np.arange(float(COUNTS_AT_ONCE))
+    """By cell, the probabilities of `width` counts from its `first`, and bounds on their errors.
+
+    `width` is a power of 2. `skips` leaves out the compounds that the evidence all but rules out, as it
+    does most nodes of a continuous cause. One of probability 0 then loses its derivative.
+    """
+    counts = first[network.owners, None] + np.arange(float(width))
     ends = np.cumsum([len(rows) for rows in network.severity_rows])[:-1]
     batches = zip(network.frequencies, jnp.split(counts, ends), strict=True)
     log_priors = jnp.concatenate([jax.vmap(type(batch).log_density)(batch, own) for batch, own in batches])
@@ -157,8 +161,8 @@ def count_probabilities(
         live = blocks(part) != 0
         rest = blocks(part) * jnp.exp(jnp.where(live, compound_size - compound, 0))
         turn = jnp.where(live & (size > -1e29), severity - size, 0)
-        coarse = jnp.exp(counts[::_BLOCK, None, None] * turn) * rest
-        fine = jnp.exp(np.arange(_BLOCK)[:, None, None] * turn)
+        coarse = _powers(jnp.exp(_BLOCK * turn), width // _BLOCK) * (jnp.exp(counts[0] * turn) * rest)
+        fine = _powers(jnp.exp(turn), _BLOCK)
         sums = jnp.einsum("ribk,jbk->rbij", blocks(rows)[:, None] * coarse, fine).reshape(
             len(rows), -1, len(counts)
         )
@@ -166,8 +170,25 @@ def count_probabilities(
 
     severities = sweep.severity_logs[jnp.concatenate(network.severity_rows)]
     by_compound = (counts, log_priors, severities, sweep.compound_logs, sweep.compounds)
-    sums = _by_cell(network, jax.lax.map(of_compound, by_compound))
+    if skips:
+        bounds = jnp.abs((sweep.compounds @ rows.T).real).sum(axis=1)
+        nothing = jnp.zeros((len(rows), width), complex)
+        found = jax.lax.map(
+            lambda pair: jax.lax.cond(pair[0] < _NEGLIGIBLE, lambda _: nothing, of_compound, pair[1]),
+            (bounds, by_compound),
+        )
+    else:
+        found = jax.lax.map(of_compound, by_compound)
+    sums = _by_cell(network, found)
     return sums[:, 0].real, jax.lax.stop_gradient(jnp.abs(sums[:, 1:].real).sum(axis=1))
+
+
+def _powers(base: Array, count: int) -> Array:
+    """The first powers, from the 0th, along a new first axis. Doubling is far quicker than `exp`."""
+    powers = jnp.ones_like(base)[None]
+    while len(powers) < count:
+        powers, base = jnp.concatenate([powers, powers * base]), base * base
+    return powers
 
 
 @program(1)

@@ -28,12 +28,18 @@ _KINDS = {
     "above": ([[0, 0, 0, -1]], 1.0),
     "between": ([[0, 0, -1, 0], [0, 0, 0, 1]], 0.0),
 }
-Scopes = tuple[Scope, ...] | None
 _NEGATIVE_TILTS = -np.geomspace(6, 600, 18)
 _NOT_ZERO: tuple[Any, Any] = np.False_, np.float64(0)
 _ATOM = np.array([[0.0, 1, 0, 0]])
 # Past this size a posterior's work, which has many rows for each column, is slow, and seldom repaid.
 SIZES = solver.SIZES[:3]
+
+
+class Wanted(NamedTuple):
+    """The scopes whose joint laws are wanted, and whether the cells' variances and counts are too."""
+
+    scopes: tuple[Scope, ...] = ()
+    full: bool = False
 
 
 class Observed(NamedTuple):
@@ -54,11 +60,8 @@ class Observed(NamedTuple):
         return 2 * ((len(self.weights.value) - 1) // (2 * len(self.trial.totals)) - 1)
 
 
-def observe(source: Source, kind: str, totals: Any, scopes: Scopes, rtol: float) -> tuple[Source, Observed]:
-    """The posterior given that the total is at, above or between `totals`, on the grids that serve it.
-
-    It has the joint law of each of `scopes`. With None for them, it has the cells' mean losses alone.
-    """
+def observe(source: Source, kind: str, totals: Any, wanted: Wanted, rtol: float) -> tuple[Source, Observed]:
+    """The posterior given that the total is at, above or between `totals`, on the grids that serve it."""
     sizes: tuple[int, ...] = SIZES
     fixed_totals, first = held_fixed(totals), total_of(held_fixed(source))
     if eager((source, totals)) is None:
@@ -69,21 +72,22 @@ def observe(source: Source, kind: str, totals: Any, scopes: Scopes, rtol: float)
 
     tilts = list(_NEGATIVE_TILTS)
 
-    def attempt(network: Network, points: int) -> Observed:
-        found = _best_tilt(network, kind, fixed_totals, scopes, points, rtol, tilts)
+    def attempt(network: Network, points: int, wanted: Wanted = wanted) -> Observed:
+        found = _best_tilt(network, kind, fixed_totals, wanted, points, rtol, tilts)
         tilt = eager(found.trial.frames.tilt)
         if tilt is not None and (first := np.asarray(tilt)[0]) < 0:  # The next attempt begins near it.
             tilts[:] = _NEGATIVE_TILTS[max(int(np.sum(first < _NEGATIVE_TILTS)) - 1, 0) :]
         return found
 
     if isinstance(source, Hybrid):
+        lean = wanted._replace(full=False)
         source, points = settle(
-            source, lambda *given: attempt(*given).trial, rtol, affordable(first), separate=False
+            source, lambda network, points: attempt(network, points, lean).trial, rtol, affordable(first), separate=False
         )
         sizes = tuple(size for size in sizes if size >= points)
     network = total_of(source)
     if eager((source, totals)) is None:
-        return source, _observe(network, kind, totals, scopes, sizes[0], TILT)
+        return source, _observe(network, kind, totals, wanted, sizes[0], TILT)
     best = None
     for size in affordable(network):
         found = attempt(held_fixed(network), size)
@@ -95,13 +99,13 @@ def observe(source: Source, kind: str, totals: Any, scopes: Scopes, rtol: float)
     assert best is not None
     if not is_traced((network, totals)):
         return source, best
-    found = _observe(network, kind, totals, scopes, best.points, best.trial.frames.tilt[0])
+    found = _observe(network, kind, totals, wanted, best.points, best.trial.frames.tilt[0])
     return source, found._replace(trial=best.trial)
 
 
 def at_and_above(source: Source, total: Any, rtol: float) -> tuple[Observed, Observed]:
     """The cells' mean losses at a total and above it, from one sweep where that serves both."""
-    at = observe(source, "total", total, None, rtol)[1]
+    at = observe(source, "total", total, Wanted(), rtol)[1]
     # At the atom at 0 the last column is not the prior, and continuous causes are cut for each evidence.
     if runs_now((source, total)) and not isinstance(source, Hybrid):
         frames = at.trial.frames
@@ -109,19 +113,19 @@ def at_and_above(source: Source, total: Any, rtol: float) -> tuple[Observed, Obs
             above = _observed(at.network, frames, at.parts, None, "above", total, _NOT_ZERO, at.points)
             if float(above.trial.error) <= rtol:
                 return at, above
-    return at, observe(source, "above", total, None, rtol)[1]
+    return at, observe(source, "above", total, Wanted(), rtol)[1]
 
 
 def first_observation(network: Network, total: Any, points: int) -> Observed:
     """The programs with which `at_and_above` begins, for a rehearsal."""
-    return _observe(network, "above", total, None, points, TILT)
+    return _observe(network, "above", total, Wanted(), points, TILT)
 
 
 def _best_tilt(
     network: Network,
     kind: str,
     totals: Any,
-    scopes: Scopes,
+    wanted: Wanted,
     points: int,
     rtol: float,
     tilts: list[float],
@@ -130,13 +134,13 @@ def _best_tilt(
 
     That also lifts whatever wraps around, but by a different factor for each tilt. So two must agree.
     """
-    best = _observe(network, kind, totals, scopes, points, TILT)
+    best = _observe(network, kind, totals, wanted, points, TILT)
     trial = eager((best.trial.error, best.trial.round_off))
     if trial is None or float(trial[0]) <= rtol or float(trial[1]) < rtol / 3:
         return best
     last = None
     for tilt in tilts:
-        found = _observe(network, kind, totals, scopes, points, tilt)
+        found = _observe(network, kind, totals, wanted, points, tilt)
         if last is not None:
             gap = jnp.maximum(
                 jnp.abs(found.probability / last.probability - 1),
@@ -152,8 +156,8 @@ def _best_tilt(
     return best
 
 
-def _observe(network: Network, kind: str, totals: Any, scopes: Scopes, points: int, tilt: Any) -> Observed:
-    check_width(network.widest_table(scopes or ()), len(totals) * points)
+def _observe(network: Network, kind: str, totals: Any, wanted: Wanted, points: int, tilt: Any) -> Observed:
+    check_width(network.widest_table(wanted.scopes), len(totals) * points)
     frames = chosen_frames(network, np.full(len(totals), 0.99), totals, points)
     tilts: Any = np.full(len(totals), tilt, float)
     frames = frames._replace(tilt=tilts)
@@ -162,9 +166,9 @@ def _observe(network: Network, kind: str, totals: Any, scopes: Scopes, points: i
         is_zero = (totals if is_traced(totals) else np.asarray(totals))[0] == 0
         at_zero = when(is_zero, _at_zero, (network, frames), _NOT_ZERO)
     zero = at_zero[0]
-    parts = sweep_parts(network, frames, points, scopes, zero)
+    parts = sweep_parts(network, frames, points, wanted.scopes, zero, wanted.full)
     cruder = held_fixed(network).cruder()
-    check = None if cruder is None else sweep_parts(cruder, frames, points, scopes, zero)
+    check = None if cruder is None else sweep_parts(cruder, frames, points, wanted.scopes, zero, full=False)
     return _observed(network, frames, parts, check, kind, totals, at_zero, points)
 
 

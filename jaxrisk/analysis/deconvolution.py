@@ -13,7 +13,7 @@ from jaxrisk.aggregation.arguments import check_rtol
 from jaxrisk.aggregation.conditioning import cell_moments, conditional, prior_marginals, sweep_parts
 from jaxrisk.aggregation.entry import prepare
 from jaxrisk.aggregation.hybrid import Hybrid
-from jaxrisk.aggregation.observing import Observed, observe
+from jaxrisk.aggregation.observing import Observed, Wanted, observe
 from jaxrisk.aggregation.verdicts import WORST_ERROR, judge, spoil, traced_tolerance
 from jaxrisk.analysis.counts import count_windows
 from jaxrisk.distributions.base import Parameter
@@ -90,7 +90,7 @@ def deconvolve(
     rotated = source.rotated_scopes() if isinstance(source, Hybrid) else {}
     places = {name: rotated.get(name, (i,)) for i, name in enumerate(names)}
     scopes = tuple(dict.fromkeys([*places.values(), *([tuple(sorted(together))] if together else [])]))
-    source, found = observe(source, kind, totals, scopes, rtol)
+    source, found = observe(source, kind, totals, Wanted(scopes, full=True), rtol)
     if eager(found.trial.error) is not None:
         _check_resolved(found, kind, np.asarray(concrete(totals)))
 
@@ -187,7 +187,7 @@ def _rotated_error(found: Observed, values: Any, rotated: Mapping[str, Any], sco
     (scope,) = set(rotated.values())
     cruder = found.network.cruder()
     assert cruder is not None
-    sweep = sweep_parts(cruder, found.trial.frames, found.points, scopes, found.trial.zero).sweep
+    sweep = sweep_parts(cruder, found.trial.frames, found.points, scopes, found.trial.zero, full=False).sweep
     rows = [values[name] for name in rotated]
     return _mean_gap(rows, found.joints[scope], sweep.probes[scope], sweep.whole, found.weights)
 
@@ -250,7 +250,7 @@ def _cells(portfolio: Portfolio, found: Observed, kind: str) -> tuple[Any, Any]:
         unbounded.any(axis=1), jnp.inf, _root(losses.variance, losses.variance_error + 1e-13 * losses.mean**2)
     )
     count_sds = _root(counts.variance, counts.variance_error + 1e-13 * counts.mean**2)
-    windows, error = count_windows(found, held_fixed(counts.mean))
+    windows, error = count_windows(found, *held_fixed((counts.mean, count_sds)))
     cells = OrderedDict(
         (name, CellPosterior(means[i], sds[i], counts.mean[i], count_sds[i], *windows[i]))
         for i, name in enumerate(portfolio.cells)
