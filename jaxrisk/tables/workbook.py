@@ -52,6 +52,10 @@ def _opened(content: bytes, sheet: str | None) -> dict[str, Any]:
         raise InputError(f"is a damaged workbook, or one that needs too much memory. {_STRAYS}")
     # The last line, since a site's start-up file may print too.
     book = json.loads(done.stdout.rpartition(b"\n")[2])
+    if "Cell limit" in book.get("damage", ""):  # A newer calamine has the same limit, and meets it first.
+        raise InputError(
+            f"has a sheet that spans more than the limit of {limits.TABLE_CELLS:,} cells. {_STRAYS}"
+        )
     if "damage" in book:
         raise InputError(
             f"cannot be opened as a workbook ({book['damage']:.200}). "

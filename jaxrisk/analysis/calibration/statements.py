@@ -43,6 +43,8 @@ class Statement:
         held[kind] = float((NON_NEGATIVE if kind == "loss" else POSITIVE).check(held[kind], kind))
         if self.cell is not None:
             check_name(self.cell, "cell")
+        if self.given is not None and not isinstance(self.given, Mapping):
+            raise InputError(f"must map each cause's name to its state, but is {self.given!r:.60}.", "given")
         if kind == "mean":
             if self.years is not None:
                 raise InputError("is a return period, which a mean does not have. Leave it out.", "years")

@@ -96,7 +96,8 @@ class Design:
                 codes, seen = _categories(_value(factor.node, columns, state))
                 codes, known = codes[depth:], self.levels[name]
                 _require_finite(frame, name, [codes], used)
-                found = np.array([known.index(level) if level in known else -1 for level in seen] + [-1])
+                order = {level: at for at, level in enumerate(known)}
+                found = np.array([order.get(level, -1) for level in seen] + [-1])
                 positions = found[np.nan_to_num(codes, nan=-1).astype(int)]
                 for at in np.flatnonzero(used & (positions < 0))[:1]:
                     level = seen[int(codes[at])]
@@ -111,9 +112,13 @@ class Design:
         return parts
 
     def _product(self, parts: Mapping[str, list[Any]], size: int, xp: Any) -> Any:
-        ones = xp.ones(size)
-        products = [math.prod((parts[name][k] for name, k in by), start=ones) for _, _, by in self.columns]
-        return xp.stack(products).T
+        products = (_multiply([parts[name][k] for name, k in by]) for _, _, by in self.columns)
+        if xp is not np:
+            return xp.stack([xp.ones(size) * product for product in products]).T
+        matrix = np.empty((len(self.columns), size))  # Filled in place, since it may take most of the memory.
+        for column, product in zip(matrix, products, strict=True):
+            column[:] = product
+        return matrix.T
 
     def to_record(self) -> dict[str, Any]:
         """The design as text, lists and tables."""
@@ -142,10 +147,17 @@ class Design:
         depths = {name: max(lags) for name, lags in lags_of(formula).items() if max(lags)}
         sizes = {name: 2 * factor.degree + 2 for name, factor in formula.factors.items()}
         categorical = {name for name, factor in formula.factors.items() if factor.categorical}
+        polys = (name for name, factor in formula.factors.items() if factor.degree)
+        norms = (norm for name in polys for norm in design.state.get(name, ())[::2])
+        codes = [
+            (code, len(row)) for name, row in design.labels.items() for code in design.history.get(name, ())
+        ]
         for name, sound in {
             "levels": categorical <= design.levels.keys() <= formula.factors.keys(),
-            "state": all(len(row) == sizes.get(key, 2) for key, row in design.state.items()),
-            "history": {name: len(row) for name, row in design.history.items()} == depths,
+            "state": all(len(row) == sizes.get(key, 2) for key, row in design.state.items())
+            and all(norm > 0 for norm in norms),
+            "history": {name: len(row) for name, row in design.history.items()} == depths
+            and all(math.isnan(code) or code in range(count) for code, count in codes),
             "ranges": all(len(row) == 2 for row in design.ranges.values()),
         }.items():
             if not sound:
@@ -241,6 +253,10 @@ def _numeric(formula: Formula, name: str, columns: Mapping[str, Any], state: Sta
     if name not in state and len(np.unique(value[np.isfinite(value)])) <= factor.degree:
         raise InputError(f"{name} needs more than {factor.degree} different values. Lower its degree.")
     return polynomials(value, factor.degree, state, name)
+
+
+def _multiply(factors: list[Any]) -> Any:
+    return math.prod(factors[1:], start=factors[0]) if factors else 1.0
 
 
 def _categories(value: Any) -> Labels:
