@@ -77,9 +77,7 @@ def _sweep_parts(
     full: bool,
 ) -> Parts:
     means = jax.tree.map(lambda stack: stack[0], rows).means
-    variances = (
-        jnp.zeros_like(means) if not full else network.by_row(lambda severity: severity.variance)
-    )
+    variances = jnp.zeros_like(means) if not full else network.by_row(lambda severity: severity.variance)
     moments = jnp.stack([means, variances])
     finite = jnp.isfinite(moments)
     means, variances = jnp.where(finite & ~zero, moments, 0)

@@ -82,7 +82,11 @@ def observe(source: Source, kind: str, totals: Any, wanted: Wanted, rtol: float)
     if isinstance(source, Hybrid):
         lean = wanted._replace(full=False)
         source, points = settle(
-            source, lambda network, points: attempt(network, points, lean).trial, rtol, affordable(first), separate=False
+            source,
+            lambda network, points: attempt(network, points, lean).trial,
+            rtol,
+            affordable(first),
+            separate=False,
         )
         sizes = tuple(size for size in sizes if size >= points)
     network = total_of(source)

@@ -49,7 +49,8 @@ def count_windows(found: Observed, means: Any, sds: Any) -> tuple[list[tuple[Any
         if not (missing > slack).any():
             break
     windows = [
-        _trimmed(own, width) if lack <= slack else (0, None) for own, lack in zip(blocks, missing, strict=True)
+        _trimmed(own, width) if lack <= slack else (0, None)
+        for own, lack in zip(blocks, missing, strict=True)
     ]
     return windows, error
 
