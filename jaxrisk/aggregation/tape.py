@@ -10,7 +10,7 @@ The first factor is found for all terms at once. The loop then takes a block of 
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -57,7 +57,7 @@ class Tape(NamedTuple):
             scale, body = scale + cells.scale, body * cells.body
 
         def advance(
-            memory: tuple[Array, Array], block: tuple[Array, ...]
+            memory: tuple[Array, Array], block: Any
         ) -> tuple[tuple[Array, Array], None]:
             scale, body, reads, write = block
             scales, bodies = (part.at[reads].get(mode="promise_in_bounds") for part in memory)
@@ -139,7 +139,8 @@ def tape_for(tables: tuple[Scope, ...], logs: tuple[Scope, ...], sizes: tuple[in
     sources, targets = [np.zeros(0, int)], [np.zeros(0, int)]
     writes: list[int] = []
     rows: list[np.ndarray] = []
-    free, unused = [], width
+    free: list[int] = []
+    unused = width
     for step, count in zip(steps, counts, strict=True):
         axes = step.kept if step.cause is None else (*step.kept, step.cause)
         states = np.indices([sizes[axis] for axis in axes]).reshape(

@@ -130,7 +130,7 @@ def map_alike(function: Callable[[Any], T], trees: Sequence[Any]) -> T:
 
 def map_batches(function: Callable[[Any], jax.Array], batches: Sequence[Any]) -> jax.Array:
     """Likewise for each member of each of these batches."""
-    parts = {}
+    parts: dict[int, jax.Array] = {}
     for group in _alike(batches, 1):
         found = jax.vmap(function)(_joined([batches[i] for i in group]))
         ends = np.cumsum([len(jax.tree.leaves(batches[i])[0]) for i in group])
