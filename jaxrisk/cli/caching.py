@@ -41,8 +41,9 @@ class DiskStore:
                 file = self._file(key)
                 content = file.read_bytes()
                 if content[:_DIGEST] == _checksum(key, content[_DIGEST:]):
+                    code, inputs, outputs = pickle.loads(content[_DIGEST:])
                     self._loaded[key] = serialize_executable.deserialize_and_load(
-                        *pickle.loads(content[_DIGEST:]), execution_devices=_device_list()
+                        code, inputs, outputs, execution_devices=_device_list()
                     )
                     file.touch()
         return self._loaded.get(key)
@@ -60,7 +61,7 @@ class DiskStore:
 
 
 def _device_list() -> list[jax.Device]:
-    return [jax.config.jax_default_device or jax.local_devices()[0]]
+    return [jax.config.values["jax_default_device"] or jax.local_devices()[0]]
 
 
 def _in_context(key: str) -> bytes:
@@ -86,14 +87,14 @@ def use_cache() -> None:
         _prune(root)
         folder.mkdir(0o700, exist_ok=True)
         Program.store = DiskStore(folder)
-        if not jax.config.jax_compilation_cache_dir:
+        if not jax.config.values["jax_compilation_cache_dir"]:
             jax.config.update("jax_compilation_cache_dir", str(folder / "xla"))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def forget_damaged() -> None:
     """Empty JAX's part of the cache, since JAX never replaces an entry that it cannot read."""
-    folder = Path(jax.config.jax_compilation_cache_dir or "")
+    folder = Path(jax.config.values["jax_compilation_cache_dir"] or "")
     if folder.name == "xla" and folder.parent.name.startswith(_OURS):
         shutil.rmtree(folder, ignore_errors=True)
 
