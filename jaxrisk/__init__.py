@@ -63,6 +63,7 @@ from jaxrisk.model import (
     parameters,
     with_parameters,
 )
+from jaxrisk.numerics.chunks import map_batch
 from jaxrisk.plots.drivers import plot_contributions, plot_posterior, plot_tornado
 from jaxrisk.plots.network import plot_network
 from jaxrisk.plots.regression import plot_autocorrelation, plot_fitted, plot_qq
@@ -106,6 +107,8 @@ __all__ = [
     # Reports, and the plots in them
     "report", "plot_contributions", "plot_density", "plot_exceedance", "plot_network", "plot_posterior",
     "plot_tornado",
+    # Batches over devices
+    "map_batch",
     # Failures
     "AccuracyWarning", "InputError", "NumericalError",
 ]  # fmt: skip

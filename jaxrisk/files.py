@@ -8,6 +8,7 @@ import shutil
 import stat
 import uuid
 from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 
 from jaxrisk.errors import InputError, suggest
@@ -20,6 +21,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _BLOCK = 2**22
+
+# False in all but the first of the processes that run one command together.
+writes_files = ContextVar("writes_files", default=True)
 
 
 def read_bytes(file: Path, most: int, too_large: str, kinds: tuple[str, ...]) -> bytes:
@@ -49,6 +53,8 @@ def marked_encoding(content: bytes) -> str | None:
 
 def write_bytes(file: Path, content: bytes) -> None:
     """Write so that a failure part of the way leaves an existing file as it was."""
+    if not writes_files.get():
+        return
     with _writing():
         if _is_stream(file):
             file.write_bytes(content)
@@ -63,7 +69,7 @@ def write_bytes(file: Path, content: bytes) -> None:
 def check_writable(file: Path) -> None:
     """Refuse now what `write_bytes` would refuse after the work. Only trying shows what a folder allows."""
     with _writing():
-        if not _is_stream(file):
+        if writes_files.get() and not _is_stream(file):
             with _draft(Path(os.path.realpath(file)), b"\n"):
                 pass
 

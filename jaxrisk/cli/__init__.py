@@ -24,6 +24,8 @@ from jaxrisk.cli import (
     stress,
 )
 from jaxrisk.cli.caching import use_cache
+from jaxrisk.cli.devices import with_devices
+from jaxrisk.cli.help import Command
 from jaxrisk.cli.output import guarded
 from jaxrisk.numerics.programs import prefer_quick_compiles
 
@@ -45,9 +47,11 @@ for command in (
     forecast.forecast,
     embed.embed,
     report.report,
-    example.example,
 ):
-    app.command()(guarded(command))
+    # Without a summary of its own, the list of commands cuts each line short.
+    summary = (command.__doc__ or "").partition("\n")[0]
+    app.command(cls=Command, short_help=summary)(guarded(with_devices(command)))
+app.command()(guarded(example.example))
 
 
 def _print_version(asked: bool) -> None:
@@ -73,14 +77,18 @@ def _overview(
     """
 
 
+def _prepare_compiler() -> None:
+    """Both depend on the device, so they wait until the options have been read."""
+    prefer_quick_compiles()
+    use_cache()
+
+
 def main() -> None:
     """Run the command in `sys.argv`."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name that the terminal cannot encode must not cost the user the figures.
         sys.stdout.reconfigure(errors="backslashreplace")
-    prefer_quick_compiles()
-    use_cache()
     # Tracing makes millions of objects and next to no garbage, so looking for it takes a tenth of the time.
     gc.freeze()
     gc.set_threshold(100_000)
-    app(prog_name="jaxrisk")
+    app(prog_name="jaxrisk", obj=_prepare_compiler)

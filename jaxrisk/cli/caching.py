@@ -20,6 +20,7 @@ import numpy as np
 import platformdirs
 from jax.experimental import serialize_executable
 
+from jaxrisk.numerics.devices import default_device
 from jaxrisk.numerics.programs import Program
 
 FOLDER_VARIABLE = "JAXRISK_CACHE_DIR"
@@ -43,7 +44,7 @@ class DiskStore:
                 if content[:_DIGEST] == _checksum(key, content[_DIGEST:]):
                     code, inputs, outputs = pickle.loads(content[_DIGEST:])
                     self._loaded[key] = serialize_executable.deserialize_and_load(
-                        code, inputs, outputs, execution_devices=_device_list()
+                        code, inputs, outputs, execution_devices=[default_device()]
                     )
                     file.touch()
         return self._loaded.get(key)
@@ -60,12 +61,8 @@ class DiskStore:
         return self._folder / hashlib.sha256(_in_context(key)).hexdigest()
 
 
-def _device_list() -> list[jax.Device]:
-    return [jax.config.values["jax_default_device"] or jax.local_devices()[0]]
-
-
 def _in_context(key: str) -> bytes:
-    device = _device_list()[0]
+    device = default_device()
     return f"{device.device_kind} {device.id} {key}".encode(errors="backslashreplace")
 
 
@@ -109,6 +106,8 @@ def _is_private(folder: Path) -> bool:
 def _fingerprint() -> str:
     """Of all that a program depends on besides its arguments. One home may be shared by unlike machines."""
     settings = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
+    # A coordinator's address changes with each job, and no program with it.
+    settings = [item for item in settings if not item[0].startswith("JAX_COORDINATOR_")]
     facts = [sys.version, jax.__version__, jaxlib.__version__, np.__version__, platform.machine(), settings]
     digest = hashlib.sha256(ascii([*facts, _processor()]).encode())
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):

@@ -24,6 +24,7 @@ from jaxrisk.cli.options import (
 )
 from jaxrisk.cli.output import show, tell, warnings_so_far
 from jaxrisk.errors import NumericalError
+from jaxrisk.files import writes_files
 from jaxrisk.io.text import read_text
 from jaxrisk.presentation import capital_record, capital_report, strict_json
 from jaxrisk.reporting.blocks import Document
@@ -96,6 +97,8 @@ def write_report(
     file: str, inputs: Sequence[str | None], output: str | None, compose: Callable[[Origin], Document]
 ) -> None:
     """Write a command's `--report`, with the hashes of its files and the warnings that it has given."""
+    if not writes_files.get():
+        return
     written = fingerprints(filter(None, [output]))
     origin = Origin(
         files=fingerprints(filter(None, inputs)),

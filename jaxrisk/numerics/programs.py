@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import jaxlib
 
+from jaxrisk.numerics.devices import cpu_only
 from jaxrisk.numerics.pytree import eager, is_traced
 
 T = TypeVar("T")
@@ -36,7 +37,10 @@ def prefer_quick_compiles() -> None:
     """Compile twice as fast, for programs half as fast. Call it before JAX computes anything.
 
     It is for a process that runs each program once or twice. Flags that the user has set are left alone.
+    The flags would reach a GPU's compiler too, so none is set if there may be one.
     """
+    if not cpu_only():
+        return
     given = os.environ.get("XLA_FLAGS", "")
     flags = [
         f"--{name}={value}" for name, value in {_LEVEL: "0", **_KNOWN_OPTIONS}.items() if name not in given

@@ -1,6 +1,6 @@
 """Random draws from the parts of a model, for many periods at once."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +12,7 @@ from jaxrisk.aggregation.methods.compiling import optimised
 from jaxrisk.errors import InputError
 from jaxrisk.model import Cause, Conditional, Portfolio, is_valid
 from jaxrisk.model.links import linked_causes, resolve
+from jaxrisk.numerics.devices import on_devices
 
 CHUNK = 2**14  # Draws in one call. Every call has this shape, so a family is compiled once.
 
@@ -53,8 +54,17 @@ class Source:
 
     def draw(self, node: Any, values: Mapping[str, np.ndarray], size: int) -> np.ndarray:
         """Up to `CHUNK` draws from a distribution, each at its own values of the causes."""
-        key = self.generator.integers(2**32, size=2, dtype=np.uint32)
-        return _checked(_draw, node, values, size, key)
+        return next(self.chunks(node, [values]))[:size]
+
+    def chunks(self, node: Any, values: Iterable[Mapping[str, np.ndarray]]) -> Iterator[np.ndarray]:
+        """`CHUNK` draws for each entry of `values`, spread over the devices.
+
+        Keys are taken ahead of the results, so nothing else may be drawn until the last has been read.
+        """
+        keyed = (
+            (_padded(node, own), self.generator.integers(2**32, size=2, dtype=np.uint32)) for own in values
+        )
+        return on_devices(_draw, None, node, keyed, hot=True)
 
     def gamma_sums(self, node: Any, values: Mapping[str, np.ndarray], counts: np.ndarray) -> np.ndarray:
         """Up to `CHUNK` sums of gamma draws. Each is one draw, with the shape times the count."""
@@ -89,10 +99,15 @@ def log_density_of(case: Case, x: float) -> np.ndarray:
 def _checked(
     program: Callable[..., Any], node: Any, values: Mapping[str, np.ndarray], size: int, *arguments: Any
 ) -> np.ndarray:
-    padded = {name: np.pad(value, (0, CHUNK - size), "edge") for name, value in values.items()}
+    return np.asarray(program(node, _padded(node, values), *arguments))[:size]
+
+
+def _padded(node: Any, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The values for a whole chunk. They are checked first, since a sampler may never end on bad ones."""
+    padded = {name: np.pad(value, (0, CHUNK - len(value)), "edge") for name, value in values.items()}
     if values and not (valid := np.asarray(_valid(node, padded))).all():
         raise _out_of_range(padded, valid)
-    return np.asarray(program(node, padded, *arguments))[:size]
+    return padded
 
 
 def _out_of_range(values: Mapping[str, np.ndarray], valid: np.ndarray) -> InputError:
@@ -108,9 +123,8 @@ def _valid(node: Any, values: Mapping[str, Array]) -> Array:
     return jax.vmap(lambda own: jnp.asarray(is_valid(resolve(node, own))))(values)
 
 
-@optimised
-def _draw(node: Any, values: Mapping[str, Array], key: Array) -> Array:
-    key = jax.random.wrap_key_data(key, impl="threefry2x32")
+def _draw(_: None, node: Any, chunk: tuple[Mapping[str, Array], Array]) -> Array:
+    values, key = chunk[0], jax.random.wrap_key_data(chunk[1], impl="threefry2x32")
     if not values:
         return node._sample(key, (CHUNK,))
     return jax.vmap(lambda own, key: resolve(node, own)._sample(key, ()))(

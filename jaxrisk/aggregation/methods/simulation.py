@@ -1,5 +1,6 @@
 """Monte Carlo: every cause, count and loss of every period is drawn from the portfolio itself."""
 
+import itertools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -101,13 +102,18 @@ def _add_losses(source: Source, case: Case, counts: np.ndarray, totals: np.ndarr
     periods = np.flatnonzero(counts)
     ends = np.cumsum(counts[periods])
     starts, losses = ends - counts[periods], int(counts.sum())
-    for first in range(0, losses, CHUNK):
-        size = min(CHUNK, losses - first)
-        inside = slice(np.searchsorted(ends, first, "right"), np.searchsorted(starts, first + size))
-        offsets, owners = np.maximum(starts[inside] - first, 0), periods[inside]
-        values = {
-            name: np.repeat(value[owners], np.diff(offsets, append=size))
-            for name, value in case.values.items()
-        }
-        totals[case.periods[owners]] += np.add.reduceat(source.draw(case.node, values, size), offsets)
+
+    def pieces() -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        for first in range(0, losses, CHUNK):
+            size = min(CHUNK, losses - first)
+            inside = slice(np.searchsorted(ends, first, "right"), np.searchsorted(starts, first + size))
+            yield size, np.maximum(starts[inside] - first, 0), periods[inside]
+
+    ahead, behind = itertools.tee(pieces())
+    values = (
+        {name: np.repeat(value[owners], np.diff(offsets, append=size)) for name, value in case.values.items()}
+        for size, offsets, owners in ahead
+    )
+    for drawn, (size, offsets, owners) in zip(source.chunks(case.node, values), behind, strict=True):
+        totals[case.periods[owners]] += np.add.reduceat(drawn[:size], offsets)
         yield size

@@ -15,7 +15,7 @@ from jaxrisk.aggregation.verdicts import judge
 from jaxrisk.analysis.forecasting.means import Path, chain, follow
 from jaxrisk.analysis.forecasting.results import FIGURES, Forecast, PeriodForecast, ScenarioForecast
 from jaxrisk.analysis.forecasting.scenarios import Scenario, split
-from jaxrisk.analysis.forecasting.totals import Question, answer
+from jaxrisk.analysis.forecasting.totals import Answer, Question, answers
 from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
 from jaxrisk.estimation.regression import Regression
 from jaxrisk.estimation.regression.entry import UNDECIDED_COUNTS
@@ -61,12 +61,14 @@ def forecast(
         warnings.warn(caution, AccuracyWarning, stacklevel=2)
     done, in_all = 0, sum(len(table.periods) + 1 for table in tables.values())
     results = OrderedDict()
+    asked = [(paths[name].laws, own) for name, table in tables.items() for own in dict.fromkeys(_sums(table))]
+    answered = answers(question, asked)
     for name, table in tables.items():
         found: dict[range, PeriodForecast] = {}
-        each, whole = [range(at, at + 1) for at in range(len(table.periods))], range(len(table.periods))
+        *each, whole = _sums(table)
         for periods in (*each, whole):
             if periods not in found:
-                found[periods] = _period(fit, name, table, paths[name], periods, question)
+                found[periods] = _period(fit, name, table, paths[name], periods, answered)
             done += 1
             if progress is not None:
                 progress(done, in_all)
@@ -74,6 +76,11 @@ def forecast(
         by_name = OrderedDict(zip(table.periods, map(found.__getitem__, each), strict=True))
         results[name] = ScenarioForecast(by_name, found[whole])
     return Forecast(level, fit.likelihood, results)
+
+
+def _sums(table: Scenario) -> list[range]:
+    """Each period alone, and then the horizon."""
+    return [*(range(at, at + 1) for at in range(len(table.periods))), range(len(table.periods))]
 
 
 def _loss_family(fit: Regression) -> str:
@@ -119,10 +126,10 @@ def _describe(name: str, table: Scenario, periods: range) -> str:
 
 
 def _period(
-    fit: Regression, name: str, table: Scenario, path: Path, periods: range, question: Question
+    fit: Regression, name: str, table: Scenario, path: Path, periods: range, answered: Iterator[Answer]
 ) -> PeriodForecast:
     try:
-        figures, error, gradients = answer(question, path.laws, periods)
+        figures, error, gradients = next(answered)
     except NumericalError as failure:
         raise NumericalError(f"in {_describe(name, table, periods)}: {failure}") from None
     slopes = [chain(fit, table, path, periods, gradient) for gradient in gradients]

@@ -1,8 +1,11 @@
 """The figures of a sum of periods, and their gradients in the periods' laws."""
 
+import collections
+import contextlib
 import functools
+import operator
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +14,12 @@ import numpy as np
 
 from jaxrisk.aggregation.entry import density_of
 from jaxrisk.aggregation.horizon import CompoundPeriods, DrawnPeriods, Horizon
+from jaxrisk.aggregation.solver import SIZES
 from jaxrisk.analysis.forecasting.counts import Rule, count_rule
 from jaxrisk.analysis.forecasting.means import Laws
-from jaxrisk.errors import AccuracyWarning
+from jaxrisk.errors import AccuracyWarning, NumericalError
 from jaxrisk.estimation.regression.families import count_distribution, loss_distribution, total_distribution
+from jaxrisk.numerics.devices import batch_devices, on_devices
 
 # Up to this many periods, one alone runs on the program of the whole horizon with the others switched off,
 # which costs less than compiling a second program.
@@ -41,14 +46,25 @@ class Answer(NamedTuple):
     gradients: list[Laws]
 
 
-def answer(question: Question, laws: Laws, periods: range) -> Answer:
-    """The figures of the sum over these periods."""
+def answers(question: Question, asked: Sequence[tuple[Laws, range]]) -> Iterator[Answer]:
+    """The figures of the sum over each of these ranges of periods."""
+    sums = [_held(question, laws, periods) for laws, periods in asked]
+    tails = _spread_tails(question, sums) if len(batch_devices()) > 1 else {}
+    for at, (active, laws) in enumerate(sums):
+        yield _answer(question, active, laws, tails.get(at))
+
+
+def _held(question: Question, laws: Laws, periods: range) -> tuple[np.ndarray, Laws]:
+    """Which of the periods that a program holds are summed, and the laws of all those."""
     length = len(laws.frequency["mean"])
     held = range(length) if question.likelihood != "offset" and length <= _MOST_SHARED else periods
-    laws, active = jax.tree.map(lambda values: values[held], laws), np.isin(held, periods)
-    if question.likelihood == "offset":
+    return np.isin(held, periods), jax.tree.map(lambda values: values[held], laws)
+
+
+def _answer(question: Question, active: np.ndarray, laws: Laws, tail: Answer | None) -> Answer:
+    if tail is None and question.likelihood == "offset":
         tail = _offset_tail(question, laws)
-    else:
+    elif tail is None:
         tail = _tail(question, laws, functools.partial(_compound, question.family, active))
     values, jacobian = jax.tree.map(np.asarray, _closed_forms(laws, active))
     gradients = [jax.tree.map(lambda rows, at=at: rows[at], jacobian) for at in range(len(values))]
@@ -88,41 +104,95 @@ def _drawn(family: str, rules: Rule, laws: Laws) -> Horizon:
     return DrawnPeriods(severities, jnp.ones(len(weights), bool), weights)
 
 
-def _tail(question: Question, laws: Laws, build: Callable[[Laws], Horizon]) -> Answer:
+def _measures(question: Question, horizon: Horizon, points: int | None = None) -> tuple[Any, Any]:
     level = question.level
+    total = density_of(horizon, np.True_, levels=(level,), rtol=question.rtol, points=points)
+    return (total.value_at_risk(level), total.expected_shortfall(level)), total.relative_error(level)
 
-    def measures(laws: Laws) -> tuple[Any, Any]:
-        total = density_of(build(laws), np.True_, levels=(level,), rtol=question.rtol)
-        return (total.value_at_risk(level), total.expected_shortfall(level)), total.relative_error(level)
 
+def _figures(question: Question, laws: Laws, build: Callable[[Laws], Horizon], points: int | None) -> Answer:
+    if not question.derivatives:
+        values, error = _measures(question, build(laws), points)
+        return Answer(list(values), error, [])
+    values, pull_back, error = jax.vjp(
+        lambda laws: _measures(question, build(laws), points), laws, has_aux=True
+    )
+    if points is None:
+        return Answer(list(values), error, [pull_back(tuple(seed))[0] for seed in np.eye(2)])
+    # Inside one program, a loop keeps the backward pass from being compiled twice.
+    both = jax.lax.map(lambda seed: pull_back(tuple(seed))[0], np.eye(2))
+    return Answer(list(values), error, [jax.tree.map(operator.itemgetter(at), both) for at in range(2)])
+
+
+def _plain(found: Answer) -> Answer:
+    return Answer(list(map(float, found.figures)), float(found.error), found.gradients)
+
+
+def _tail(question: Question, laws: Laws, build: Callable[[Laws], Horizon]) -> Answer:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)  # The caller judges the error, and names the period.
-        if not question.derivatives:
-            values, error = measures(laws)
-            return Answer(list(map(float, values)), float(error), [])
-        values, pull_back, error = jax.vjp(measures, laws, has_aux=True)
-    return Answer(list(map(float, values)), float(error), [pull_back(tuple(seed))[0] for seed in np.eye(2)])
+        return _plain(_figures(question, laws, build, None))
+
+
+def _rules(laws: Laws, size: int, width: int) -> Rule:
+    each = [dict(zip(laws.frequency, row, strict=True)) for row in np.transpose([*laws.frequency.values()])]
+    return jax.tree.map(lambda *parts: np.stack(parts), *(count_rule(law, size, width) for law in each))
+
+
+def _gap(found: Answer, cruder: Answer) -> float:
+    pairs = zip(found.figures, cruder.figures, strict=True)
+    return max(abs(a - b) / max(a, b) if a != b else 0.0 for a, b in pairs)
 
 
 def _offset_tail(question: Question, laws: Laws) -> Answer:
     """The rule over the count grows until one with fewer nodes agrees. What is left adds to the error."""
 
     def builder(size: int, width: int) -> Callable[[Laws], Horizon]:
-        each = [
-            dict(zip(laws.frequency, row, strict=True)) for row in np.transpose([*laws.frequency.values()])
-        ]
-        rules = jax.tree.map(lambda *parts: np.stack(parts), *(count_rule(law, size, width) for law in each))
-        return functools.partial(_drawn, question.family, rules)
+        return functools.partial(_drawn, question.family, _rules(laws, size, width))
 
     plain = question._replace(derivatives=False)
     for size in _RULE_SIZES:
         build = builder(size, size)
-        found, cruder = _tail(plain, laws, build), _tail(plain, laws, builder(3 * size // 4, size))
-        gap = max(
-            abs(a - b) / max(a, b) if a != b else 0.0
-            for a, b in zip(found.figures, cruder.figures, strict=True)
-        )
+        found = _tail(plain, laws, build)
+        gap = _gap(found, _tail(plain, laws, builder(3 * size // 4, size)))
         if gap <= question.rtol / 2:
             break
     found = _tail(question, laws, build) if question.derivatives else found
     return found._replace(error=found.error + gap)
+
+
+def _spread_tails(question: Question, sums: Sequence[tuple[np.ndarray, Laws]]) -> dict[int, Answer]:
+    """By position, the tails that several devices can find as one would: those that the first grid serves."""
+    if question.likelihood != "offset":
+        return _on_first_grids(question, _compound, dict(enumerate(sums)))
+    tails, left = {}, {at: laws for at, (_, laws) in enumerate(sums)}
+    for size in _RULE_SIZES:
+        tasks = {}
+        for at, laws in left.items():
+            with contextlib.suppress(NumericalError):  # It recurs on one device, where the period is named.
+                tasks |= {(at, nodes): (_rules(laws, nodes, size), laws) for nodes in (size, 3 * size // 4)}
+        found = _on_first_grids(question, _drawn, tasks)
+        for at in list(left):
+            fine, cruder = found.get((at, size)), found.get((at, 3 * size // 4))
+            if fine is None or cruder is None:
+                del left[at]
+            elif (gap := _gap(fine, cruder)) <= question.rtol / 2 or size == _RULE_SIZES[-1]:
+                tails[at] = fine._replace(error=fine.error + gap)
+                del left[at]
+    return tails
+
+
+def _on_first_grids(question: Question, build: Any, tasks: dict[Any, tuple[Any, Laws]]) -> dict[Any, Answer]:
+    """The answers that are good to `rtol`. A task of a shape of its own would not repay its program."""
+    groups, found = collections.defaultdict(list), {}
+    for key, (_, laws) in tasks.items():
+        groups[len(laws.frequency["mean"])].append(key)
+    for keys in (keys for keys in groups.values() if len(keys) > 1):
+        results = on_devices(_on_first_grid, (question, build), None, map(tasks.get, keys))
+        found.update(zip(keys, map(_plain, results), strict=True))
+    return {key: answer for key, answer in found.items() if answer.error <= question.rtol}
+
+
+def _on_first_grid(static: tuple[Question, Any], _: None, task: tuple[Any, Laws]) -> Answer:
+    question, build = static
+    return _figures(question, task[1], functools.partial(build, question.family, task[0]), SIZES[0])

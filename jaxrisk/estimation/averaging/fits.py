@@ -1,7 +1,9 @@
 """Fits of one family to the internal losses and each of many subsets, in batches of a fixed size."""
 
 import functools
-from collections.abc import Callable
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation.methods.compiling import optimised
 from jaxrisk.estimation.averaging import newton, objective
 from jaxrisk.estimation.averaging.data import Losses
 from jaxrisk.estimation.averaging.objective import SUFFICIENT, Chosen, Shared
 from jaxrisk.estimation.severity.families import Family
 from jaxrisk.estimation.severity.likelihood import log_densities
+from jaxrisk.numerics.devices import on_devices
 from jaxrisk.numerics.pytree import is_traced
 
 # A batch takes as many steps as its slowest fit, and should stay in the processor's cache.
@@ -59,12 +61,12 @@ def _fit(family: Family, shared: Shared, chosen: Chosen, known: Any) -> Fits:
     return Fits(*rows, -point.value, penalised, converged)  # type: ignore[call-arg]
 
 
-@functools.cache
-def _program(family: Family, hot: bool, traced: bool) -> Callable[..., Fits]:
-    batched = jax.vmap(functools.partial(_fit, family), in_axes=(None, Chosen(1, 1, 0), 0))
-    if traced:  # The backward pass computes each batch again, where it would otherwise keep them all.
-        return jax.jit(jax.checkpoint(batched))
-    return optimised(batched) if hot else jax.jit(batched)
+def _fits(family: Family, shared: Shared, batch: tuple[Chosen, Any]) -> Fits:
+    return jax.vmap(functools.partial(_fit, family), in_axes=(None, Chosen(1, 1, 0), 0))(shared, *batch)
+
+
+# The backward pass computes each batch again, where it would otherwise keep them all.
+_followed = jax.jit(jax.checkpoint(_fits, static_argnums=(0,)), static_argnums=0)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -106,10 +108,23 @@ class Fitter:
 
     def fit(self, subsets: np.ndarray, known: np.ndarray | None = None) -> Fits:
         """The fit for each row of 0s and 1s. From the `known` optima it is differentiable in the losses."""
-        program = _program(self.family, self.hot, known is not None)
+        if known is None:
+            return self.fit_each([subsets])[0]
+        parts = [_followed(self.family, self._shared, batch) for batch in self._batches(subsets, known)]
+        return _joined(parts, len(subsets), jnp)
+
+    def fit_each(self, blocks: Sequence[np.ndarray]) -> list[Fits]:
+        """The fits for each block of rows, spread over the devices."""
+        batches = (batch for subsets in blocks for batch in self._batches(subsets, None))
+        parts = on_devices(_fits, self.family, self._shared, batches, hot=self.hot)
+        return [
+            _joined(itertools.islice(parts, math.ceil(len(subsets) / self._batch)), len(subsets), np)
+            for subsets in blocks
+        ]
+
+    def _batches(self, subsets: np.ndarray, known: np.ndarray | None) -> Iterator[tuple[Chosen, Any]]:
         totals = self._base + self._powers @ subsets.T
         counts = self._base_counts + self._members @ subsets.T
-        parts = []
         for first in range(0, len(subsets), self._batch):
             rows: Any = slice(first, first + self._batch)
             if rows.stop > len(subsets):  # The last subset is repeated, so one shape is compiled.
@@ -118,13 +133,14 @@ class Fitter:
             if self._shared.amounts is not None:
                 own = np.full((self._batch, len(self.losses.internal)), self._own)
                 weights = np.hstack([own, subsets[rows]])
-            chosen = Chosen(totals[:, rows], counts[:, rows], weights)
-            parts.append(program(self._shared, chosen, None if known is None else known[rows]))
-        xp = np if known is None else jnp
-        return Fits(*(xp.concatenate(field)[: len(subsets)] for field in zip(*parts, strict=True)))
+            yield Chosen(totals[:, rows], counts[:, rows], weights), None if known is None else known[rows]
 
     def log_densities(self, positions: Any) -> Any:
         """Of each external loss given its threshold, with a row for each position."""
         levels = self.losses.external_thresholds
         thresholds = None if not levels.any() else levels[:1] if np.ptp(levels) == 0 else levels
         return _log_densities(self.family, positions, self.losses.external, thresholds, self.floor)
+
+
+def _joined(parts: Iterable[Fits], count: int, xp: Any) -> Fits:
+    return Fits(*(xp.concatenate(field)[:count] for field in zip(*parts, strict=True)))

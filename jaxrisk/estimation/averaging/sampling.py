@@ -5,6 +5,7 @@ between modes in one step, and all its proposals are fitted in batches. It first
 tempered population Monte Carlo. Chains share nothing, so one that has missed a mode disagrees with the rest.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -15,6 +16,7 @@ import scipy
 from jaxrisk.estimation.averaging.fits import Fits
 from jaxrisk.estimation.averaging.proposal import Proposal, around
 from jaxrisk.estimation.averaging.weights import Scorer
+from jaxrisk.numerics.devices import batch_devices
 
 CHAINS = 4
 _ROUNDS = 6
@@ -70,13 +72,14 @@ def run_chain(
     """One of the chains that together take `draws` steps."""
     proposal = _learn(scorer, _population(draws), random, advance)
     steps, blocks = _BURN_IN + draws // CHAINS, []
-    for first in range(0, steps, _BLOCK):
-        subsets, within = proposal.draw(random, min(_BLOCK, steps - first))
-        fits, log_weights = scorer.score(subsets)
-        ratios = log_weights - proposal.log_probability(subsets)
-        packed = np.packbits(subsets.astype(bool), axis=1)
-        blocks.append((packed, log_weights, ratios, np.full(len(subsets), within), *fits))
-        advance(len(subsets))
+    proposed = (proposal.draw(random, min(_BLOCK, steps - first)) for first in range(0, steps, _BLOCK))
+    while group := list(itertools.islice(proposed, len(batch_devices()))):
+        scores = scorer.score_each([subsets for subsets, _ in group])
+        for (subsets, within), (fits, log_weights) in zip(group, scores, strict=True):
+            ratios = log_weights - proposal.log_probability(subsets)
+            packed = np.packbits(subsets.astype(bool), axis=1)
+            blocks.append((packed, log_weights, ratios, np.full(len(subsets), within), *fits))
+            advance(len(subsets))
     packed, log_weights, ratios, withins, *fields = map(np.concatenate, zip(*blocks, strict=True))
     path, state = np.zeros(steps, int), 0
     for step, slack in enumerate(random.exponential(size=steps)):

@@ -8,6 +8,7 @@ g(x_j) k^(-d / (2 k)), where g is fitted to the k external losses and has d para
 
 import math
 import warnings
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,8 +36,15 @@ class Scorer(NamedTuple):
 
     def score(self, subsets: np.ndarray, known: np.ndarray | None = None) -> tuple[Fits, Any]:
         """The fits and the log weights; differentiable if the optima are `known`."""
-        fits = self.fitter.fit(subsets, known)
-        if known is None and not np.isfinite(fits.log_likelihood).all():
+        return self._weighed(subsets, self.fitter.fit(subsets, known), checked=known is None)
+
+    def score_each(self, blocks: Sequence[np.ndarray]) -> Iterator[tuple[Fits, Any]]:
+        """`score` of each block. They are fitted together, since one alone may not occupy every device."""
+        for subsets, fits in zip(blocks, self.fitter.fit_each(blocks), strict=True):
+            yield self._weighed(subsets, fits, checked=True)
+
+    def _weighed(self, subsets: np.ndarray, fits: Fits, checked: bool) -> tuple[Fits, Any]:
+        if checked and not np.isfinite(fits.log_likelihood).all():
             raise NumericalError(
                 f"the {self.fitter.family.name}'s likelihood overflows on some subsets. "
                 "Check the largest and the smallest amounts, or choose another family."
