@@ -44,7 +44,7 @@ class Curves:
 def curves(total: Density, level: float = 0.999) -> Curves:
     """The curves from the body of the total to well beyond its value at risk at `level`."""
     if not isinstance(total, Density):
-        raise InputError(f"must be a result of `aggregate`, but is {total!r:.60}.", "total")
+        raise InputError(f"must be a result of `aggregate`, but is {total!r:.60}.", "density")
     if np.ndim(check_levels(level, "level")):
         raise InputError(f"must be one number, such as 0.999, but is {level!r:.60}.", "level")
     total, level = total._replaced(_rtol=max(total._rtol, DRAWING_RTOL)), float(level)

@@ -41,7 +41,7 @@ class Cell(Node):
 
     # `average` gives its cell one, which holds while the cell is a model by itself. See `Portfolio`.
     covariance: ClassVar[Any] = None
-    side_fields = ("covariance",)
+    _side_fields = ("covariance",)
 
     def __post_init__(self) -> None:
         for name, kind in (("frequency", Frequency), ("severity", Severity)):

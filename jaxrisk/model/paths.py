@@ -58,7 +58,7 @@ def with_parameters(model: Tree, values: Mapping[str, Any]) -> Tree:
     leaves = [_changed(slot, changes[i]) if i in changes else slot.value for i, slot in enumerate(found)]
     changed = jax.tree.unflatten(jax.tree.structure(model), leaves)
     check_model(changed)
-    return changed._replaced(**{name: getattr(model, name) for name in model.side_fields})
+    return changed._replaced(**{name: getattr(model, name) for name in model._side_fields})
 
 
 def _check_node(model: Any) -> None:

@@ -39,7 +39,7 @@ class Portfolio(Node):
     covariance: Covariance | None = dataclasses.field(default=None, kw_only=True)
 
     static_fields = ("period",)
-    side_fields = ("covariance",)
+    _side_fields = ("covariance",)
 
     def __post_init__(self) -> None:
         cells = _by_name(self.cells, Cell, limits.CELLS, "cells")

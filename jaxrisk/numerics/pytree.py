@@ -16,14 +16,14 @@ class Node:
     """A subclass is a frozen dataclass and a pytree.
 
     Fields named in `static_fields` belong to the structure and must be hashable; the rest are children.
-    Those in `side_fields` are neither: JAX never sees them, and a node that it rebuilds has none.
+    Those in `_side_fields` are neither: JAX never sees them, and a node that it rebuilds has none.
     A field that is None is left out of the instance, so a class attribute may stand in for it.
     `__post_init__` checks what users build. JAX rebuilds nodes without it, since a gradient or a
     batch has the same structure as a model but not its constraints.
     """
 
     static_fields: ClassVar[tuple[str, ...]] = ()
-    side_fields: ClassVar[tuple[str, ...]] = ()
+    _side_fields: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -65,8 +65,8 @@ class Node:
 def given_fields(node: Node) -> dict[str, Any]:
     """The fields that a node holds, in the order of their declaration, but for its side fields."""
     held = vars(node)
-    if node.side_fields:
-        held = {name: value for name, value in held.items() if name not in node.side_fields}
+    if node._side_fields:
+        held = {name: value for name, value in held.items() if name not in node._side_fields}
     return {name: held[name] for name in node.__dataclass_fields__ if held.get(name) is not None}  # type: ignore[attr-defined]
 
 

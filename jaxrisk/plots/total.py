@@ -20,17 +20,17 @@ _LABEL: dict[str, Any] = {
 }
 
 
-def plot_density(total: Density, level: float = 0.999, ax: Axes | None = None) -> Axes:
+def plot_density(density: Density, level: float = 0.999, ax: Axes | None = None) -> Axes:
     """The density of a result of `aggregate`, with its mean and its risk measures at `level`.
 
     It is averaged over narrow bins, so an atom is a spike. A very skewed total gets a log scale.
     """
-    return draw_density(curves(total, level), ax)
+    return draw_density(curves(density, level), ax)
 
 
-def plot_exceedance(total: Density, level: float = 0.999, ax: Axes | None = None) -> Axes:
+def plot_exceedance(density: Density, level: float = 0.999, ax: Axes | None = None) -> Axes:
     """The probability that the total exceeds each amount, on log scales, with the value at risk."""
-    return draw_exceedance(curves(total, level), ax)
+    return draw_exceedance(curves(density, level), ax)
 
 
 def draw_density(found: Curves, ax: Axes | None = None) -> Axes:
