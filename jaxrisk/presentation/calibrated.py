@@ -41,7 +41,7 @@ def calibration_report(result: Calibration) -> Report:
         rows = [
             (
                 str(outcome.statement),
-                as_entered(outcome.statement.stated),
+                as_entered(outcome.statement._stated),
                 significant(outcome.original_figure),
                 significant(outcome.figure),
                 "met" if outcome.met else f"{significant(100 * outcome.miss, 3, signed=True)}%",

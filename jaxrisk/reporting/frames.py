@@ -226,7 +226,7 @@ def _calibration(result: Calibration) -> dict[str, Rows]:
         for path, value in result.parameters.items()
     )
     statements = (
-        vars(outcome) | {"statement": str(outcome.statement), "stated": outcome.statement.stated}
+        vars(outcome) | {"statement": str(outcome.statement), "stated": outcome.statement._stated}
         for outcome in result.statements or ()
     )
     return {"parameters": Rows(("path",), parameters), "statements": Rows(("statement",), statements)}

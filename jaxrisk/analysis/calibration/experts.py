@@ -25,7 +25,7 @@ def to_statements(
 ) -> tuple[np.ndarray, np.ndarray, list[str], dict[str, Any]]:
     """The position, the Jacobians at the start and there, the doubts, and the fields of the result."""
     periods, offsets = periods_a_year(coordinates.portfolio), np.zeros(len(statements))
-    stated = np.array([statement.stated for statement in statements])
+    stated = np.array([statement._stated for statement in statements])
     rough = gaps_of(coordinates, statements, periods)
 
     def evaluate(position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -80,7 +80,7 @@ def to_statements(
 def _check_start(point: search.Point, statements: Sequence[Statement], figures: np.ndarray) -> None:
     for statement, figure, gap in zip(statements, figures, point.terms, strict=True):
         if math.isinf(figure) and not abs(gap) < -LOG_ZERO / 2:
-            cause = "no such loss can occur" if statement.kind == "loss" else "it is infinite"
+            cause = "no such loss can occur" if statement._kind == "loss" else "it is infinite"
             raise InputError(
                 f"the search cannot begin, for the {statement}: in the model as it is, {cause}. "
                 "Start from parameters nearer to the statement."
@@ -109,7 +109,7 @@ def _doubts(
             np.abs([first.jacobian[at], last.jacobian[at]]).max() <= search.NO_EFFECT,
         )
         lines.append(
-            f"{outcome.statement}: {outcome.figure:,.6g} for the stated {outcome.statement.stated:,.12g} "
+            f"{outcome.statement}: {outcome.figure:,.6g} for the stated {outcome.statement._stated:,.12g} "
             f"({100 * outcome.miss:+.3g}%{'; no chosen parameter moves it' * bool(is_deaf)})"
         )
     cause = (

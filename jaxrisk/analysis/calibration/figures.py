@@ -93,10 +93,10 @@ def checked_figure(
 ) -> tuple[float, float]:
     """The model's figure for a statement, computed afresh, and its relative error."""
     subject = Subject.of(statement, periods)
-    if statement.kind == "mean":
+    if statement._kind == "mean":
         return periods * float(moment("mean", *subject.source(portfolio), rtol)), 0.0
     assert statement.years is not None
-    if statement.kind == "total":
+    if statement._kind == "total":
         level = 1 - 1 / statement.years
         total = subject.density(portfolio, [level], rtol)
         return float(total.value_at_risk(level)), float(total.relative_error(level))
@@ -110,8 +110,8 @@ def gaps_of(coordinates: Coordinates, statements: Sequence[Statement], periods: 
     """A function from a position to the log of each figure over the stated one, and the Jacobian."""
     groups: dict[tuple[str, Subject], list[int]] = {}
     for number, statement in enumerate(statements):
-        groups.setdefault((statement.kind, Subject.of(statement, periods)), []).append(number)
-    numbers = np.array([(getattr(s, s.kind), s.years or 1.0) for s in statements])
+        groups.setdefault((statement._kind, Subject.of(statement, periods)), []).append(number)
+    numbers = np.array([(getattr(s, s._kind), s.years or 1.0) for s in statements])
     data = tuple(numbers[members].T for members in groups.values())
     order = np.argsort(np.concatenate(list(groups.values())))
 

@@ -56,20 +56,20 @@ class Statement:
             raise InputError(f"must be above 1, such as 20 for 1 in 20 years, but is {years:g}.", "years")
 
     @property
-    def kind(self) -> str:
+    def _kind(self) -> str:
         """Which of `total`, `loss` and `mean` it states."""
         return next(kind for kind in KINDS if getattr(self, kind) is not None)
 
     @property
-    def stated(self) -> float:
+    def _stated(self) -> float:
         """What the model's figure is compared with: the total, the mean, or a loss's return period."""
-        return getattr(self, "years" if self.kind == "loss" else self.kind)
+        return getattr(self, "years" if self._kind == "loss" else self._kind)
 
     def __str__(self) -> str:
-        if self.kind == "loss":
+        if self._kind == "loss":
             what = f"years between losses above {self.loss:,.12g}"
         else:
-            what = "mean annual total" if self.kind == "mean" else f"1-in-{self.years:,.12g}-year total"
+            what = "mean annual total" if self._kind == "mean" else f"1-in-{self.years:,.12g}-year total"
         states = " and ".join(f"{cause} = {state}" for cause, state in (self.given or {}).items())
         return what + (f" in {self.cell}" if self.cell else "") + (f", given {states}" if states else "")
 
