@@ -8,7 +8,7 @@ from scipy import special
 
 from experiments.laplace_severities import Spec, pieces
 
-MAX_STATES = 4096
+MAX_STATES = 8192
 
 
 def _log_mix(weights: np.ndarray, logs: np.ndarray) -> np.ndarray:
@@ -119,7 +119,10 @@ class Total:
         return float(np.exp(log_zero)) if log_zero > -inf else 0.0
 
     def _combine(self, complements: dict[str, np.ndarray], slack: float = 0.0) -> np.ndarray:
-        logs = [sum(_log_pgf(n, complements[key], slack) for n, key, _ in cells) for cells in self._states]
+        # A cell has few variants, however many joint states there are.
+        distinct = {(id(n), key): n for cells in self._states for n, key, _ in cells}
+        terms = {pair: _log_pgf(n, complements[pair[1]], slack) for pair, n in distinct.items()}
+        logs = [sum(terms[id(n), key] for n, key, _ in cells) for cells in self._states]
         return _log_mix(self._probabilities, np.array(logs))
 
     def log_transform(self, s: np.ndarray, slack: float = 0.0) -> np.ndarray:
