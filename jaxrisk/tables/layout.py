@@ -176,7 +176,7 @@ def _drop_total(body: list[Row], notify: Notify) -> None:
             f"line {last.line} looks like a total, but is not the sum of the rows above it: {_quote(last)}. "
             "Delete it, or give it another label if it is data."
         )
-    elif not gap and all(sums):
+    elif not gap and all(numeral(cell).is_number for cell in _filled(last)) and all(sums):
         notify(f"line {last.line} was read as data, but is the sum of the rest. If it is a total, delete it.")
     words = {cell for column in columns for cell in set(column) if _TOTAL.fullmatch(as_text(cell))}
     for row in above if words else ():

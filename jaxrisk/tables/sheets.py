@@ -1,8 +1,8 @@
 """A program that prints a workbook's cells as JSON. `workbook.py` runs it in a process of its own.
 
-calamine sets aside memory for the whole rectangle around a sheet's cells, and trusts the lengths in a damaged
-file. When that fails it aborts the process, which no `except` can catch. This file imports nothing of
-jaxrisk, so that it starts at once.
+calamine sets aside memory for the whole rectangle of a sheet, and some versions trust the lengths in a
+damaged file. When that fails it aborts the process, which no `except` can catch. This file imports nothing
+of jaxrisk, so that it starts at once.
 """
 
 import contextlib
