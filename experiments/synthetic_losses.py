@@ -3,6 +3,9 @@
 A quarter's count is Poisson with log mean 1.2 + 0.15 * (the unemployment of the quarter before). A loss is
 gamma with shape 0.8 and log mean 8.5 + 0.7 * log(volatility).
 
+The tutorial's firm has 15 losses a year, lognormal with mu 11 and sigma 1.5, and records those of 10,000 or more.
+Of the ten external losses, recorded from 250,000, eight follow the same law and two have a mu of 17.
+
 Run: python experiments/synthetic_losses.py
 """
 
@@ -43,7 +46,19 @@ def tables() -> dict[str, pd.DataFrame]:
         for name, (rates, index) in paths.items()
     ]
     macro = pd.DataFrame({"period": quarters, "unemployment": unemployment, "volatility": volatility})
-    return {"events": pd.concat(events), "macro": macro, "scenarios": pd.concat(scenarios)}
+    return {"events": pd.concat(events), "macro": macro, "scenarios": pd.concat(scenarios), **_tutorial()}
+
+
+def _tutorial() -> dict[str, pd.DataFrame]:
+    random = np.random.default_rng(SEED)
+    days = pd.date_range("2020-01-01", "2024-12-31")
+    count = random.poisson(15 * 5)
+    dates, amounts = np.sort(random.choice(days, count)), np.round(random.lognormal(11, 1.5, count))
+    internal = pd.DataFrame({"date": dates, "amount": amounts.astype(int)}).query("amount >= 10_000")
+    alike = random.lognormal(11, 1.5, 200)
+    others = np.sort([*alike[alike >= 250_000][:8], *random.lognormal(17, 1.5, 2)])
+    external = pd.DataFrame({"firm": list("ABCDEFGHIJ"), "amount": np.round(others, -3).astype(int)})
+    return {"internal": internal, "external": external}
 
 
 if __name__ == "__main__":

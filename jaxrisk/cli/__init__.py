@@ -25,7 +25,7 @@ from jaxrisk.cli import (
 )
 from jaxrisk.cli.caching import use_cache
 from jaxrisk.cli.devices import with_devices
-from jaxrisk.cli.help import Command
+from jaxrisk.cli.help import Command, summary
 from jaxrisk.cli.output import guarded
 from jaxrisk.numerics.programs import prefer_quick_compiles
 
@@ -48,10 +48,8 @@ for command in (
     embed.embed,
     report.report,
 ):
-    # Without a summary of its own, the list of commands cuts each line short.
-    summary = (command.__doc__ or "").partition("\n")[0]
-    app.command(cls=Command, short_help=summary)(guarded(with_devices(command)))
-app.command()(guarded(example.example))
+    app.command(cls=Command, short_help=summary(command))(guarded(with_devices(command)))
+app.command(cls=Command, short_help=summary(example.example))(guarded(example.example))
 
 
 def _print_version(asked: bool) -> None:

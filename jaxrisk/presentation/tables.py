@@ -46,10 +46,11 @@ def sensitivity_report(
     ]
 
 
-def examples_report(descriptions: Mapping[str, str]) -> Report:
+def examples_report(descriptions: Mapping[str, str], tables: Mapping[str, str]) -> Report:
     """The examples, and how to begin from one."""
     return [
         text_table(("Example", "Model"), descriptions.items(), numeric=False),
+        text_table(("Example", "Synthetic table"), tables.items(), numeric=False),
         Text("To start from one: jaxrisk example bank > bank.toml"),
     ]
 
