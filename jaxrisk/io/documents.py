@@ -81,9 +81,13 @@ def check_keys(table: Any, what: str, known: Collection[str], required: Sequence
 
 def _syntax_error(text: str, message: str) -> InputError:
     place = re.search(r"\(at line (\d+), column \d+\)$", message)
-    line = (text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]).strip()
+    line = (text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]).strip(" \t")
     if re.search("[\u2018\u2019\u201c\u201d]", line):
         remedy = 'Use straight quotes (") in place of curly ones.'
+    elif line.startswith("```"):
+        remedy = "Delete the lines of backticks around the text."
+    elif re.search(r"[^\S \t]|[\u200b\ufeff]", line):
+        remedy = "It has a no-break or invisible space, as pasted text often does. Type the line again."
     elif re.search("twice|overwrite|Duplicate", message):
         remedy = "Give each table and each key once."
     else:

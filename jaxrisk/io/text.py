@@ -3,6 +3,8 @@
 import codecs
 import contextlib
 import os
+import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -35,8 +37,20 @@ def read_text(file: Path) -> str:
         with contextlib.suppress(UnicodeDecodeError):
             text = content.decode(encoding)
             if "\0" not in text:
+                if encoding == "windows-1252":
+                    _announce_guess(file, text)
                 return text.replace("\r\n", "\n").replace("\r", "\n")
     raise InputError("is not a text file in a known encoding. Save it as plain text in UTF-8.")
+
+
+def _announce_guess(file: Path, text: str) -> None:
+    """A code page leaves no mark, and under the wrong one the names would change in silence."""
+    number, line = next(pair for pair in enumerate(re.split("\r\n?|\n", text), 1) if not pair[1].isascii())
+    warnings.warn(
+        f"{file}: is not UTF-8, so it was read as Windows-1252, and line {number} as {line[:80]!r}. "
+        "If that looks wrong, save the file as UTF-8.",
+        stacklevel=2,
+    )
 
 
 def write_text(file: Path, text: str) -> None:

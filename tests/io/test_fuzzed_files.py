@@ -20,7 +20,7 @@ from jaxrisk.io.reading import parse_model
 from jaxrisk.io.writing import format_model
 from tests.fuzzing import damaged, examples
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning")
 
 FORMATS = Path(__file__).parents[1] / "formats"
 # This model has no truncation or splice, whose checks would compile for each mutant.

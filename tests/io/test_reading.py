@@ -41,13 +41,19 @@ COUNTS, SIZES = "cells.fraud.frequency", "cells.fraud.severity"
         (codecs.BOM_UTF8, "utf-8"),
         (codecs.BOM_UTF16_LE, "utf-16-le"),
         (codecs.BOM_UTF16_BE, "utf-16-be"),
-        (b"", "windows-1252"),
     ],
 )
 def test_a_file_saved_by_notepad_opens(mark, encoding, tmp_path):
     file = tmp_path / "model.toml"
     file.write_bytes(mark + MODEL.replace("\n", "\r\n").encode(encoding))
     assert load_model(file) == parse_model(MODEL)
+
+
+def test_a_code_page_is_read_with_a_warning(tmp_path):
+    file = tmp_path / "model.toml"
+    file.write_bytes(MODEL.replace("\n", "\r\n").encode("windows-1252"))
+    with pytest.warns(UserWarning, match="read as Windows-1252, and line 4 as .*récession"):
+        assert load_model(file) == parse_model(MODEL)
 
 
 @pytest.mark.parametrize(
@@ -83,6 +89,8 @@ def test_a_file_saved_by_notepad_opens(mark, encoding, tmp_path):
         ("shape = 2, ", "", f"{SIZES}.components.1.shape", "needs shape, scale"),
         ("mean = 10", "mean = 10,000", "", "at line 21"),
         ('"mixture"', "\u201cmixture\u201d", "", "straight quotes"),
+        ("format = 1", "\u00a0format = 1", "", "no-break"),
+        ("format = 1", "```toml\nformat = 1", "", "backticks"),
         ("[causes.controls]", "[causes.economy]", "", "once"),
     ],
 )
