@@ -3,8 +3,8 @@
 A quarter's count is Poisson with log mean 1.2 + 0.15 * (the unemployment of the quarter before). A loss is
 gamma with shape 0.8 and log mean 8.5 + 0.7 * log(volatility).
 
-The tutorial's firm has 15 losses a year, lognormal with mu 11 and sigma 1.5, and records those of 10,000 or more.
-Of the ten external losses, recorded from 250,000, eight follow the same law and two have a mu of 17.
+The tutorial's firm has 15 losses a year, lognormal with mu 11 and sigma 1.5, and records those from
+10,000. Of the ten external losses, recorded from 250,000, eight follow the same law and two have a mu of 17.
 
 Run: python experiments/synthetic_losses.py
 """

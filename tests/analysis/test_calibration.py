@@ -23,6 +23,7 @@ from jaxrisk import (
 from jaxrisk.analysis.calibration.figures import with_jacobian
 from jaxrisk.analysis.coordinates import Coordinates, expand
 from jaxrisk.cli import app
+from tests.surface import check_keys
 
 slow = pytest.mark.slow
 CALM, SIZE = "cells.fraud.frequency.when.calm.mean", "cells.fraud.severity.mean"
@@ -201,6 +202,7 @@ def test_the_command(tmp_path):
         return CliRunner().invoke(app, list(map(str, [*fixed, *options])))
 
     record = json.loads(run("--loss", "1:0.1", "--json", "--output", output).stdout)
+    check_keys("calibrate", record)
     assert record["met"] is True
     assert record["parameters"][SIZE] == jaxrisk.parameters(jaxrisk.load_model(output))[SIZE]
     assert record["parameters"][SIZE] == pytest.approx(9 / np.log(500))

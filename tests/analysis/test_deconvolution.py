@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 import jaxrisk
 from jaxrisk import Cause, Cell, Conditional, Discrete, Exponential, Poisson, Portfolio, deconvolve
 from jaxrisk.cli import app
+from tests.surface import check_keys
 
 pytestmark = pytest.mark.filterwarnings("error::jaxrisk.AccuracyWarning")
 
@@ -135,6 +136,7 @@ def test_reference_posteriors_on_the_command_line(kind, reference_file, referenc
     expected = reference_figures["three_cell_bank"]["posterior"]
     arguments = ["deconvolve", str(reference_file("three_cell_bank")), f"--{kind}", str(expected["loss"])]
     record = json.loads(CliRunner().invoke(app, [*arguments, "--json"]).stdout)
+    check_keys(f"deconvolve --{kind}", record)
     for cause, states in expected[kind].items():
         assert record["causes"][cause] == pytest.approx(states, abs=1e-6)
     assert {"mean", "sd", "first_count", "count_probabilities"} <= set(record["cells"]["fraud"])

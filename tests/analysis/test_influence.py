@@ -12,6 +12,7 @@ import jaxrisk
 from jaxrisk import InputError, influence
 from jaxrisk.analysis.influences import reweighting
 from jaxrisk.cli import app
+from tests.surface import check_keys
 
 slow = pytest.mark.slow
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -169,7 +170,9 @@ def test_the_command(tmp_path):
         fixed = ["--amount=loss", "--date=year", "--family=exponential", "--measure=mean", "--label=event"]
         return CliRunner().invoke(app, ["influence", str(file), *fixed, *map(str, options)])
 
-    losses = json.loads(run("--json", "--output", output).stdout)["losses"]
+    record = json.loads(run("--json", "--output", output).stdout)
+    check_keys("influence", record)
+    losses = record["losses"]
     assert [(loss["line"], loss["label"]) for loss in losses] == [
         (2, "=1+1"),
         (4, "[b]x"),

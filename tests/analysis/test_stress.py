@@ -12,6 +12,7 @@ from typer.testing import CliRunner
 import jaxrisk
 from jaxrisk import Cause, Cell, Conditional, Exponential, InputError, Poisson, Portfolio, stress
 from jaxrisk.cli import app
+from tests.surface import check_keys
 
 ECONOMY, CONTROLS, ATTACK = ("calm", "slump", "never"), ("strong", "weak"), ("none", "campaign")
 TAIL = 1e-3
@@ -158,6 +159,7 @@ def test_the_command(tmp_path):
         return CliRunner().invoke(app, ["stress", str(file), "--capital", "33", *map(str, options)])
 
     record = json.loads(run("--json", "--output", output).stdout)
+    check_keys("stress", record)
     assert record["value_at_risk"] == pytest.approx(33, rel=1e-6)
     assert record["divergence"] > 0
     assert record["causes"]["economy"]["slump"] > record["original_causes"]["economy"]["slump"]

@@ -16,6 +16,7 @@ from jaxrisk import Cell, Covariance, InputError, LogNormal, Poisson, Portfolio,
 from jaxrisk.analysis.uncertainty.bootstrap import percentile_interval
 from jaxrisk.analysis.uncertainty.delta import by_path, mixture_quantile
 from jaxrisk.cli import app
+from tests.surface import check_keys
 
 MEAN, MU, SIGMA = (f"cells.all.{key}" for key in ("frequency.mean", "severity.mu", "severity.sigma"))
 MATRIX = np.array([[1.0, 0, 0], [0, 0.04, -0.01], [0, -0.01, 0.02]])
@@ -55,6 +56,7 @@ def test_the_delta_method_agrees_with_differences():
 def test_the_command_prints_it_and_says_what_is_exact(tmp_path):
     jaxrisk.save_model(uncertain([MU], [[0.04]]), file := tmp_path / "model.toml")
     record = json.loads(run(file, "--json").stdout)
+    check_keys("capital with a covariance", record)
     (figures,) = record["levels"]
     assert figures["value_at_risk_confidence"]["upper"] == pytest.approx(
         figures["value_at_risk"] * math.exp(0.2 * Z), rel=1e-5

@@ -8,6 +8,7 @@ from typer.testing import CliRunner
 
 import jaxrisk
 from jaxrisk.cli import app
+from tests.surface import check_keys
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 OURS, THEIRS = (str(REFERENCE / f"averaging_{name}.csv") for name in ("internal", "external"))
@@ -21,6 +22,7 @@ def run(*options, ours=OURS, theirs=THEIRS):
 
 def test_json_and_the_warning_about_the_unit():
     result = run("--weights", "likelihood", "--prior", "flat", "--json")
+    check_keys("average", json.loads(result.stdout))
     expected = json.loads((REFERENCE / "averaging.json").read_text())["weights=likelihood prior=flat"]
     for key, figures in expected.items():
         assert json.loads(result.stdout)[key] == pytest.approx(figures, abs=1e-8)

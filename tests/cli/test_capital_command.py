@@ -9,6 +9,7 @@ from jaxrisk.analysis import LevelFigures, figures
 from jaxrisk.analysis.allocation import CellFigures
 from jaxrisk.analysis.results import Benefit
 from jaxrisk.cli import app
+from tests.surface import check_keys
 
 
 def run(*arguments):
@@ -58,6 +59,7 @@ def test_a_simulation_has_a_bar_and_clean_json(reference_file):
     options = ["--method", "monte-carlo", "--years", "2e4", "--seed", 7, "--level", 0.99]
     result = run(reference_file("poisson_10_lognormal"), *options, "--json")
     found = json.loads(result.stdout)
+    check_keys("capital by simulation", found)
     low, high = found["levels"][0]["value_at_risk_interval"]
     assert low < found["levels"][0]["value_at_risk"] < high
     assert (found["method"], found["simulation"]["years"], found["simulation"]["seed"]) == (

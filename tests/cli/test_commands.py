@@ -10,6 +10,8 @@ from typer.testing import CliRunner
 import jaxrisk
 from jaxrisk import analysis
 from jaxrisk.cli import app
+from jaxrisk.io.examples import TABLES
+from tests.surface import check_keys
 
 
 def run(*arguments):
@@ -36,6 +38,7 @@ def test_capital_prints_six_digits(reference_file):
 
 def test_json_is_strict(reference_file):
     found = record("capital", reference_file("poisson_10_pareto_tail"))
+    check_keys("capital", found)
     (figures,) = found["levels"]
     assert list(figures)[:4] == ["level", "value_at_risk", "expected_shortfall", "relative_error"]
     assert figures["value_at_risk"] == pytest.approx(10081.0596, rel=1e-6)
@@ -44,6 +47,7 @@ def test_json_is_strict(reference_file):
 
 def test_sensitivity_gives_derivatives_by_path(bank):
     found = record("sensitivity", bank)
+    check_keys("sensitivity", found)
     assert found["value"] == pytest.approx(41308085.1, rel=1e-6)
     assert found["derivatives"]["causes.economy.probabilities.recession"] == pytest.approx(44793300, rel=1e-4)
 
@@ -128,6 +132,15 @@ def test_each_example_is_listed_and_opens(name, tmp_path):
     file = tmp_path / "model.toml"
     file.write_text(run("example", name).stdout)
     assert jaxrisk.load_model(file) == jaxrisk.example(name)
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_each_example_table_is_listed_and_opens(name, tmp_path):
+    assert name in run("example").stdout
+    check_keys("example", record("example"))
+    check_keys("example NAME", record("example", name))
+    (tmp_path / name).write_text(run("example", name).stdout)
+    assert jaxrisk.read_table(tmp_path / name).equals(jaxrisk.example(name))
 
 
 @pytest.mark.parametrize("command", [command.callback.__name__ for command in app.registered_commands])

@@ -9,6 +9,7 @@ from typer.testing import CliRunner
 
 import jaxrisk
 from jaxrisk.cli import app
+from tests.surface import check_keys
 
 
 def run(*arguments):
@@ -42,7 +43,9 @@ def test_the_report_says_what_the_model_is_of(table, tmp_path):
 
 
 def test_json(table):
-    cell = json.loads(fitting(table, "--json").stdout, parse_constant=pytest.fail)["cells"]["all"]
+    record = json.loads(fitting(table, "--json").stdout, parse_constant=pytest.fail)
+    check_keys("fit", record)
+    cell = record["cells"]["all"]
     assert list(cell["severity"])[:4] == ["family", "parameters", "standard_errors", "log_likelihood"]
     assert (cell["frequency"], cell["losses"] + cell["below_threshold"]) == (None, 400)
 
@@ -51,6 +54,7 @@ def test_json(table):
 def test_the_ranking_gives_the_capital_of_the_model_file(table, tmp_path):
     model = tmp_path / "model.toml"
     result = fitting(table, "--family", "pareto", "--date", "year", "--output", model, "--json")
+    check_keys("fit with a ranking", json.loads(result.stdout))
     best, other = json.loads(result.stdout)["cells"]["all"]["ranking"]
     (figures,) = json.loads(run("capital", model, "--json").stdout)["levels"]
     assert best["value_at_risk"] == pytest.approx(figures["value_at_risk"], rel=1e-4)

@@ -16,6 +16,7 @@ from jaxrisk.estimation.regression import Regression, RegressionPart
 from jaxrisk.estimation.regression.design import learn_design
 from jaxrisk.estimation.regression.families import EXTRAS
 from jaxrisk.model.links import resolve
+from tests.surface import check_keys
 
 RANDOM = np.random.default_rng(0)
 TABLE = pd.DataFrame(
@@ -191,6 +192,7 @@ def test_the_command_takes_a_file_of_causes_alone(tmp_path):
     )
     command = ["embed", fit, base, "--tie", "u=jobless", "--hold", "staff=1", "--json", "--output"]
     record = json.loads(CliRunner().invoke(app, [*command, output]).stdout)
+    check_keys("embed", record)
     assert record["parameters"]["cells.all.frequency.mean.slopes.jobless"] == 0.02
     assert record["standard_errors"].keys() == record["parameters"].keys()
     assert jaxrisk.load_model(output) == embed(

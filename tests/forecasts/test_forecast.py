@@ -13,6 +13,7 @@ from jaxrisk.analysis.forecasting import FIGURES
 from jaxrisk.analysis.forecasting.counts import count_rule
 from jaxrisk.cli import app
 from jaxrisk.presentation.forecasts import forecast_record
+from tests.surface import check_keys
 
 LEVEL = 0.99
 
@@ -102,6 +103,7 @@ def test_the_command_forecasts_a_saved_fit_to_every_digit(make_fit, scenarios, r
     scenarios.to_csv(tmp_path / "scenarios.csv", index=False, sep=";", decimal=",", encoding="utf-16")
     command = ["forecast", str(tmp_path / "fit.toml"), str(tmp_path / "scenarios.csv"), "--level", str(LEVEL)]
     assert json.loads(CliRunner().invoke(app, [*command, "--json"]).stdout) == forecast_record(result)
+    check_keys("forecast", forecast_record(result))
     table = CliRunner().invoke(app, command).stdout
     assert f"{result.scenarios['mild'].horizon.value_at_risk:.3f}" in table and "frequency.lag(rate)" in table
 

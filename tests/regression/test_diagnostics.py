@@ -15,6 +15,7 @@ import jaxrisk
 from jaxrisk.cli import app
 from jaxrisk.cli.regress import _progress
 from jaxrisk.presentation.regression_record import regression_record
+from tests.surface import check_keys
 
 OPTIONS = ("--frequency", "count ~ x + z", "--severity", "total ~ x + z", "--exposure", "years")
 
@@ -71,6 +72,7 @@ def test_a_plot_returns_its_axes(fit, plot):
 def test_the_command(table, fit, tmp_path):
     table.to_csv(file := tmp_path / "losses.csv", index=False)
     found = json.loads(run(file, *OPTIONS, "--json", "--backtest", 3).stdout, parse_constant=pytest.fail)
+    check_keys("regress", found)
     for name, part in fit.parts.items():
         assert (
             list(found[name]["coefficients"])

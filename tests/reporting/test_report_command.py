@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 import jaxrisk
 from jaxrisk.analysis import review
 from jaxrisk.cli import app
+from tests.surface import check_keys
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 SYNTHETIC = Path(__file__).parents[2] / "models" / "synthetic"
@@ -38,6 +39,7 @@ def test_one_cell_without_causes_or_a_mean(reference_file, file, text):
     model = reference_file("poisson_10_pareto_tail")
     result = run("report", model, "--output", file, "--json")
     found = json.loads(result.stdout, parse_constant=pytest.fail)
+    check_keys("report", found)
     assert (result.exit_code, found["cross_check"], found["warnings"]) == (0, "agrees", [])
     for words in ("10,081.1", "The mean is infinite.", "has no causes", "has one cell", digest(model)):
         assert words in text()
