@@ -74,6 +74,14 @@ def numbers(frame: pd.DataFrame, column: str, *, allow_empty: bool = False) -> n
 
 def labels(frame: pd.DataFrame, column: str, *, allow_empty: bool = False) -> np.ndarray:
     """A column as names; with `allow_empty`, an empty cell is None. Names that look alike get a warning."""
+    codes, names = coded_labels(frame, column)
+    if not allow_empty:
+        _refuse(frame, column, np.array([not name for name in names], dtype=bool)[codes], _EMPTY)
+    return np.array([name or None for name in names], dtype=object)[codes]
+
+
+def coded_labels(frame: pd.DataFrame, column: str) -> tuple[np.ndarray, list[str]]:
+    """`labels` as positions in a list of names, in which a name may be empty, or stand twice."""
     codes, cells = _distinct(frame, column)
     names = [as_text(cell) for cell in cells]
     first: dict[str, str] = {}
@@ -83,9 +91,7 @@ def labels(frame: pd.DataFrame, column: str, *, allow_empty: bool = False) -> np
             where = _cell(frame, column, codes == code)
             notify(f"{where}: {name!r} and {other!r} were kept apart. If they are one, spell them alike.")
             break
-    if not allow_empty:
-        _refuse(frame, column, np.array([not name for name in names], dtype=bool)[codes], _EMPTY)
-    return np.array([name or None for name in names], dtype=object)[codes]
+    return codes, names
 
 
 def holds_numbers(frame: pd.DataFrame, column: str) -> bool:
@@ -123,9 +129,11 @@ def _distinct(frame: pd.DataFrame, column: str) -> tuple[np.ndarray, list[Any]]:
     """Each row's position among the distinct cells, which stand in the order of the rows."""
     import pandas as pd
 
-    cells = frame[column].to_numpy(dtype=object, copy=True)
-    cells[pd.isna(cells)] = ""
-    codes, distinct = pd.factorize(cells)
+    codes, found = frame[column].factorize()  # Far quicker for text and categories than as objects.
+    distinct = found.to_numpy(dtype=object)
+    if (codes < 0).any():
+        codes, order = pd.factorize(codes)
+        distinct = np.append(distinct, np.array([""], dtype=object))[order]
     return codes, [cell.strip() if isinstance(cell, str) else cell for cell in distinct]
 
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.estimation.regression.expressions import Labels
-from jaxrisk.tables import find_column, holds_numbers, labels, numbers, place
+from jaxrisk.tables import find_column, holds_numbers, numbers, place
+from jaxrisk.tables.columns import coded_labels
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,18 +28,18 @@ def read_covariate(
         raise InputError(f"{column!r} holds dates. For a trend, add a column that counts the periods.")
     if not (text if text is not None else cells.dtype.kind != "b" and not holds_numbers(frame, column)):
         return numbers(frame, column, allow_empty=True)
-    codes, distinct = pd.factorize(labels(frame, column, allow_empty=True))
-    found = distinct.tolist()
-    names = tuple(sorted(found)) if known is None else known
+    codes, found = coded_labels(frame, column)
+    names = tuple(sorted(set(found) - {""})) if known is None else known
     if known is None and isinstance(cells.dtype, pd.CategoricalDtype):  # Its owner chose the order.
-        rank = dict(zip(codes.tolist(), cells.cat.codes.tolist(), strict=True))
-        names = tuple(found[code] for code in sorted(range(len(found)), key=rank.__getitem__))
+        ranks = np.empty(len(found), int)
+        ranks[codes] = cells.cat.codes
+        names = tuple(dict.fromkeys(found[code] for code in ranks.argsort() if found[code]))
     positions = {level: float(at) for at, level in enumerate(names)} | {"": np.nan}
     for at, level in enumerate(found):
         if level not in positions:
             reason = f"{column} is {level!r}, a level that the fit never saw. {suggest(level, names)}"
             raise InputError(reason, place(frame, int(np.argmax(codes == at))))
-    return Labels(np.array([positions[level] for level in [*found, ""]])[codes], names)
+    return Labels(np.array([positions[level] for level in found])[codes], names)
 
 
 def require_cells(frame: pd.DataFrame, name: str, values: Any, used: np.ndarray, lags: Iterable[int]) -> None:

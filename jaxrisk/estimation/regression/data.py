@@ -10,7 +10,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.errors import InputError
-from jaxrisk.estimation.regression.likelihood import Side, blocks, row_terms, without_lost_rows
+from jaxrisk.estimation.regression.likelihood import (
+    Side,
+    blocks,
+    is_log_poisson,
+    row_terms,
+    without_lost_rows,
+)
+from jaxrisk.estimation.regression.poisson_traced import damped_newton
 from jaxrisk.estimation.regression.search import MAX_STEPS, search
 from jaxrisk.numerics.optimize import Optimum
 from jaxrisk.numerics.pytree import Node
@@ -59,7 +66,11 @@ class RegressionData(Node):
         It works under `jit` and `vmap`, and has implicit derivatives in the data. It checks no input:
         where the search fails, the estimates and their derivatives are NaN.
         """
-        found = search(self, self._checked(start), np.zeros(self.size, bool), optimizer, max_steps).optimum
+        start = self._checked(start)
+        if optimizer is None and is_log_poisson(self):
+            found = damped_newton(self, start, max_steps)
+        else:
+            found = search(self, start, np.zeros(self.size, bool), optimizer, max_steps).optimum
         poison = jnp.where(found.converged, 1, jnp.nan)
         return found._replace(position=found.position * poison, value=found.value * poison)
 

@@ -98,7 +98,7 @@ class Design:
                 _require_finite(frame, name, [codes], used)
                 order = {level: at for at, level in enumerate(known)}
                 found = np.array([order.get(level, -1) for level in seen] + [-1])
-                positions = found[np.nan_to_num(codes, nan=-1).astype(int)]
+                positions = found[np.fmax(codes, -1).astype(int)]
                 for at in np.flatnonzero(used & (positions < 0))[:1]:
                     level = seen[int(codes[at])]
                     reason = f"{name} is {level!r}, a level that the fit never saw. {suggest(level, known)}"
@@ -200,13 +200,13 @@ def learn_design(
             continue
         codes, seen = _categories(value)
         _require_finite(frame, name, [codes], used)
-        present = [seen[int(code)] for code in np.unique(codes[used])]
+        present = _present(codes[used], seen)
         first = dict.fromkeys([*([] if factor.reference is None else [factor.reference]), *factor.order])
         for level in (level for level in first if level not in present):
             raise InputError(f"{name} names the level {level!r}, which no row has. {suggest(level, present)}")
         if len(present) == 1:
             raise InputError(f"{name} is {present[0]!r} in every row, so it explains nothing. Leave it out.")
-        leading = [seen[int(code)] for code in np.unique(codes[used & losses])[:1]]
+        leading = _present(codes[used & losses], seen)[:1]
         levels[name] = tuple(first | dict.fromkeys(leading + present))
     labels = {name: values.names for name, values in columns.items() if isinstance(values, Labels)}
     history = {
@@ -262,9 +262,14 @@ def _multiply(factors: list[Any]) -> Any:
 def _categories(value: Any) -> Labels:
     if isinstance(value, Labels):
         return value
-    distinct = np.unique(value[np.isfinite(value)])
-    codes = np.where(np.isfinite(value), np.searchsorted(distinct, value), np.nan)
-    return Labels(codes, tuple(map(label, distinct.tolist())))
+    import pandas as pd
+
+    codes, distinct = pd.factorize(np.where(np.isfinite(value), value, np.nan), sort=True)
+    return Labels(np.where(codes < 0, np.nan, codes), tuple(map(label, distinct.tolist())))
+
+
+def _present(codes: np.ndarray, names: tuple[str, ...]) -> list[str]:
+    return [names[code] for code in np.flatnonzero(np.bincount(codes.astype(int)))]
 
 
 def _require_finite(frame: pd.DataFrame, name: str, parts: list[Any], used: np.ndarray) -> None:

@@ -17,6 +17,7 @@ from jaxrisk.estimation.regression.identification import check_severity, lost_co
 from jaxrisk.estimation.regression.likelihood import active_weights, blocks
 from jaxrisk.estimation.regression.limit import limiting_log_likelihood
 from jaxrisk.estimation.regression.part import RegressionPart
+from jaxrisk.estimation.regression.poisson import reweighted_fit
 from jaxrisk.estimation.regression.search import MAX_STEPS, Solution, search
 from jaxrisk.estimation.regression.start import starting_values
 from jaxrisk.numerics.optimize import Status
@@ -62,6 +63,8 @@ def solve(
     max_steps: int = MAX_STEPS,
 ) -> tuple[Solution, RegressionData]:
     """The best optimum with the `held` parameters at 0, and the problem with the terms that it took."""
+    if optimizer is None and (quick := reweighted_fit(problem, lost, held)) is not None:
+        return quick, problem
     compound = problem.likelihood == "compound"
     starts = [starting_values(problem, held | lost, k) for k in (_CROWDINGS if compound else (1.0,))]
     starts = [np.where(lost & ~held, -np.inf, start) for start in starts]
@@ -103,9 +106,8 @@ def _identify(problem: RegressionData, designs: Mapping[str, Design]) -> np.ndar
             if not losses[used].any():
                 raise InputError("no row has a loss, so there is nothing to fit.")
             if name == "frequency":
-                lost[: side.rows.shape[1]] = lost_columns(
-                    designs[name], side.link, side.rows[used], losses[used]
-                )
+                rows = side.rows if used.all() else side.rows[used]  # A copy would double the memory.
+                lost[: rows.shape[1]] = lost_columns(designs[name], side.link, rows, losses[used])
             else:
                 count = 1 if problem.count is None else problem.count[used]
                 check_severity(designs[name], side.rows[used], problem.total[used] / count)

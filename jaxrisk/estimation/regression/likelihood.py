@@ -62,6 +62,11 @@ def blocks(data: RegressionData) -> dict[Slot, Block]:
     return layout
 
 
+def is_log_poisson(data: RegressionData) -> bool:
+    """Whether these are Poisson counts alone under the log link, whose likelihood is concave."""
+    return data.severity is None and (data.frequency.family, data.frequency.link) == ("poisson", "log")
+
+
 def active_weights(data: RegressionData, name: str) -> Any:
     """The weight of each row's term. A row without losses says nothing about their size."""
     weights = data.sides[name].weights

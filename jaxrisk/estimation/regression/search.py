@@ -31,7 +31,7 @@ MAX_STEPS = 1000
 # The gradient at which Newton's method takes over. That goes on to round-off.
 _TOLERANCE = 1e-7
 # Enough where the score at an edge is exactly 0, and each step gains only a third.
-_NEWTON_STEPS = 12
+NEWTON_STEPS = 12
 # On a slope that flattens without end the gradient vanishes, but the Newton step does not.
 _LAST_STEP = 1e-5
 # A coordinate this near the edge adds under 1e-7 to the variance of a count.
@@ -44,8 +44,8 @@ class Solution(NamedTuple):
     """The estimates and the log-likelihood, with the covariance from the Hessian and the sandwich one."""
 
     optimum: Optimum
-    covariance: Array
-    robust_covariance: Array
+    covariance: Any
+    robust_covariance: Any
 
 
 def _natural(slot: Slot, t: Array, typical_count: Array) -> Array:
@@ -132,7 +132,7 @@ def search(data: RegressionData, start: Array, held: Array, optimizer: Any, max_
         optimizer=optimizer,
         tolerance=_TOLERANCE,
         max_steps=max_steps,
-        newton_steps=_NEWTON_STEPS,
+        newton_steps=NEWTON_STEPS,
         derivatives=lambda x: derivatives(x)[:3],
     )
     x = jax.lax.stop_gradient(found.position)

@@ -1,0 +1,87 @@
+"""A Poisson regression under the log link, for refits under `jit`, `vmap` and `grad`.
+
+Newton's step is cut to log(1 + d) / d of its length, where d is the most that it moves a log mean. The
+likelihood then rises at every step, so no line search holds up a batch.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from jaxrisk.estimation.regression.likelihood import row_terms, without_lost_rows
+from jaxrisk.estimation.regression.search import NEWTON_STEPS
+from jaxrisk.numerics.optimize import Optimum, Status
+
+if TYPE_CHECKING:
+    from jaxrisk.estimation.regression.data import RegressionData
+
+# A step that moves no log mean by more than this leaves an error of its square.
+_LAST_STEP = 1e-7
+# A curvature this far below the largest is round-off, so some coefficient has no finite estimate.
+_LEAST_CURVATURE = 1e-13
+# Keeps the mean finite in a row of weight 0, whatever its covariates.
+_LARGEST_PREDICTOR = 300.0
+
+
+@jax.jit
+def damped_newton(data: RegressionData, start: Array, max_steps: int) -> Optimum:
+    """The maximum, with implicit derivatives in the data. A start of minus infinity stays there."""
+    start = jax.lax.stop_gradient(start)
+    data, lost = without_lost_rows(data, start), jnp.isneginf(start)
+    weights, rows = data.frequency.weights, data.frequency.rows * ~lost
+    volume, observed = (
+        weights * jnp.where((weights == 0) & ~jnp.isfinite(values), 0, values)
+        for values in (data.exposure, data.count)
+    )
+    # Whitened without the weights, so that a whole batch shares one QR and one matrix.
+    root = jnp.linalg.qr(jnp.concatenate([jax.lax.stop_gradient(rows), jnp.diag(1.0 * lost)]), mode="r")
+    unwhiten = solve_triangular(root, jnp.eye(len(root))) * jnp.outer(~lost, ~lost)
+    whitened, size = rows @ unwhiten, jnp.mean(observed)
+
+    def mean_at(x: Array) -> Array:
+        return volume * jnp.exp(jnp.minimum(whitened @ x, _LARGEST_PREDICTOR))
+
+    def score(x: Array) -> Array:
+        return (observed - mean_at(x)) @ whitened - lost * x
+
+    def advance(carry: Any) -> Any:
+        x, steps, _, _ = carry
+        mean = mean_at(x)
+        factor = jnp.linalg.cholesky((whitened.T * mean) @ whitened + jnp.diag(lost * size))
+        step = cho_solve((factor, True), (observed - mean) @ whitened)
+        moved = jnp.max(jnp.where(volume == 0, 0, jnp.abs(whitened @ step)))
+        curved = jnp.diag(factor).min() ** 2 > _LEAST_CURVATURE * jnp.diag(factor).max() ** 2
+        share = jnp.where(moved > _LAST_STEP, jnp.log1p(moved) / moved, 1)
+        return jnp.where(curved, x + share * step, x), steps + 1, moved, curved
+
+    def unfinished(carry: Any) -> Array:
+        _, steps, moved, curved = carry
+        return curved & (moved > _LAST_STEP) & (steps < max_steps + NEWTON_STEPS)
+
+    def climb(_: Any, x: Array) -> tuple[Array, Array]:
+        # From a start that is worse than one rate for all, a few rows may outweigh the rest beyond round-off.
+        level = whitened.sum(axis=0) * jnp.log(observed.sum() / volume.sum())
+        gain = observed @ whitened @ (x - level) - jnp.sum(mean_at(x) - mean_at(level))
+        x = jnp.where((gain < 0) & jnp.isfinite(level).all(), level, x)
+        x, steps, moved, curved = jax.lax.while_loop(unfinished, advance, (x, 0, jnp.inf, True))
+        status = jnp.select(
+            [~jnp.all((volume >= 0) & (observed >= 0)) | jnp.isnan(x).any(), ~curved, moved <= _LAST_STEP],
+            [Status.NOT_FINITE.value, Status.NOT_A_MINIMUM.value, Status.CONVERGED.value],
+            Status.OUT_OF_STEPS.value,
+        )
+        slope = jnp.max(jnp.abs(score(x))) / jnp.sqrt(observed.sum() * size)
+        return x, jnp.array([status, steps, slope], float)  # custom_root takes only floats.
+
+    def solve(linear: Any, value: Array) -> Array:
+        return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros(value.shape)), value)
+
+    x, report = jax.lax.custom_root(score, ~lost * (root @ jnp.where(lost, 0, start)), climb, solve, True)
+    status, steps, slope = jax.lax.stop_gradient(report)
+    value = row_terms(data, {("frequency", "mean"): whitened @ x}).sum()
+    position = jnp.where(lost, -jnp.inf, unwhiten @ x)
+    return Optimum(position, value, status.astype(int), steps.astype(int), slope)
