@@ -13,7 +13,8 @@ from experiments.benchmark.processes import PEERS, Runner
 
 LEGEND = """\
 Each row is a fresh process with default settings and no compilation cache. The first call includes compiling,
-but not the imports before it. Warm is the median of later calls. Errors are relative, unless a case says otherwise."""
+but not the imports before it. Warm is the median of later calls. Errors are relative, unless a case says
+otherwise."""
 
 
 def machine() -> str:
@@ -44,7 +45,9 @@ def main() -> None:
         parser.error(f"there is no file {options.motor}.")
     run, start = Runner(options.quick, options.motor and os.path.abspath(options.motor)), time.perf_counter()
     versions = ", ".join(map(version, ("jaxrisk", "jax", "numpy", "pandas", *PEERS)))
-    print(f"# Benchmark\n\n{machine()}. Python {platform.python_version()}, {versions}.\n\n{LEGEND}")
+    print(
+        f"# Benchmark\n\n{machine()}. Python {platform.python_version()}, {versions}.\n\n{LEGEND}", flush=True
+    )
     if options.quick:
         print("\nThis is a quick run, whose times and verdicts mean little.")
     for name in options.cases or CASES:

@@ -37,8 +37,8 @@ def cell(run: Runner) -> Sheet:
 
 def grid(run: Runner) -> Sheet:
     sheet = Sheet(
-        "The same to 1e-6, on a grid that is given. Each peer has the coarsest grid that was found to reach "
-        "that. A peer's own quantile is a point of its grid; an interpolated one is formed here from its masses."
+        "The same to 1e-6, on a grid that is given. Each peer has the coarsest grid tried that reached "
+        "that. A peer's own quantile is a point of its grid; an interpolated one comes from its masses."
     )
     own = {
         "prospicio, 2^19 points": run("peers.prospicio_on_grid", 2**19, False),
@@ -135,7 +135,7 @@ def regression(run: Runner) -> Sheet:
     table = f"the Australian motor policies {copies} times over" if run.motor else "a synthetic table"
     sheet = Sheet(
         f"Poisson regression with 28 columns on {table}, {rows * copies:,} rows, from a data frame whose "
-        "factors are categorical. The error is the largest absolute one in a coefficient, against statsmodels. "
+        "factors are categorical. The error is the largest gap to a coefficient of statsmodels. "
         "glum's time is without standard errors; jaxrisk's includes two kinds."
     )
     exact = run("peers.statsmodels_regression", run.motor, copies, once=True)
@@ -161,8 +161,8 @@ def bootstrap(run: Runner) -> Sheet:
     replicates = 20 if run.quick else 1000
     sheet = Sheet(
         f"{replicates:,} refits of a Poisson regression with 3 coefficients, to resamples of 60 synthetic "
-        "quarters. jaxrisk's call is `fit.data.replace(weights=...).maximize(fit.parameters)` under `jit` and "
-        "`vmap`. The error is the largest absolute one in a coefficient, against statsmodels."
+        "quarters. jaxrisk's call is `fit.data.replace(weights=...).maximize(fit.parameters)` under `jit` "
+        "and `vmap`. The error is the largest gap to a coefficient of statsmodels."
     )
     peer, ours = run("peers.statsmodels_bootstrap", replicates), run("ours.bootstrap", replicates)
     sheet.row("A loop of statsmodels fits", peer)

@@ -39,7 +39,7 @@ def chain_var(length: int) -> float:
 
 
 def policies(file: str | None, copies: int, text: bool = False) -> Any:
-    """The motor table so many times over; or a synthetic one of that shape, in which no two rows are equal."""
+    """The motor table so many times over; or a synthetic one of that shape, with no two rows equal."""
     import pandas as pd
 
     if file is None:

@@ -32,9 +32,10 @@ def prospicio_on_grid(points: int, interpolate: bool) -> Work:
     from prospicio.aggregate import fft
     from prospicio.distributions import Grid, Lognormal, Poisson
 
-    # Matching the mean is far more accurate on a coarse grid; on a fine one, rounding does, and is quicker.
-    step, discretize = _LENGTH / points, Grid.local_moment if interpolate else Grid.rounding
-    step = step if interpolate else 16_000 / points
+    # Matching the mean is far more accurate on a coarse grid. On a fine one rounding will do, and is quicker.
+    step, discretize = (
+        (_LENGTH / points, Grid.local_moment) if interpolate else (16_000 / points, Grid.rounding)
+    )
 
     def work() -> float:
         losses = discretize(Lognormal(0.0, 2.0), step, int(_LARGEST_LOSS / step))[0]
@@ -79,7 +80,7 @@ def fft_pair(points: int) -> Work:
     from scipy import fft
 
     masses = np.random.default_rng(0).random(points)
-    return lambda: fft.irfft(fft.rfft(masses))[0] * np.nan
+    return lambda: fft.irfft(fft.rfft(masses))[0]
 
 
 def glum_regression(file: str | None, copies: int) -> Work:
