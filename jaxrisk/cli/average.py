@@ -1,20 +1,16 @@
 """`jaxrisk average`."""
 
-import contextlib
 import math
 import sys
-import time
-from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Annotated, Any
 
 import typer
-from rich.console import Console
-from rich.progress import Progress
 
 from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.options import DEFAULT_LEVEL, AsJson, Text, described, number_or_column
 from jaxrisk.cli.output import show
+from jaxrisk.cli.progress import progress_bar
 from jaxrisk.cli.report import ReportFile, write_report
 from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet
 from jaxrisk.errors import InputError, NumericalError
@@ -29,7 +25,6 @@ from jaxrisk.tables import find_column, numbers, read_table
 
 _FAMILY_HELP = f"{', '.join(FAMILIES)}. Repeat it to average over several.  [default: lognormal]"
 _PRIOR_HELP = "size, flat, hierarchical or inclusion.  [default: size]"
-_QUIET_SECONDS = 0.5
 
 
 def average(
@@ -154,21 +149,3 @@ def _write(result: Any, mixture: bool, output: str) -> None:
     with in_file(output) as place:
         write_text(place, text)
     print(f"Wrote the {what} to {output}", file=sys.stderr)
-
-
-@contextlib.contextmanager
-def progress_bar(title: str) -> Iterator[Callable[[float, int], None]]:
-    """A bar on standard error, which appears only if the fits take a while."""
-    bar = Progress(console=Console(stderr=True), redirect_stdout=False, refresh_per_second=4)
-    task, began = bar.add_task(title), time.monotonic()
-
-    def advance(done: float, fits: int) -> None:
-        bar.update(task, completed=done, total=fits)
-        if done < fits and time.monotonic() - began > _QUIET_SECONDS:
-            bar.start()
-
-    try:
-        yield advance
-    finally:
-        if bar.live.is_started:
-            bar.stop()

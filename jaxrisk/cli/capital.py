@@ -1,18 +1,15 @@
 """`jaxrisk capital`."""
 
-import contextlib
-from collections.abc import Callable, Iterator
 from typing import Annotated
 
 import typer
-from rich.console import Console
-from rich.progress import Progress
 
 from jaxrisk import analysis
 from jaxrisk.analysis.figures import METHODS
 from jaxrisk.analysis.uncertainty import INTERVALS
 from jaxrisk.cli.options import DEFAULT_LEVEL, DEFAULT_RTOL, AsJson, Do, Given, ModelFile, Rtol, parse_states
 from jaxrisk.cli.output import show
+from jaxrisk.cli.progress import progress_bar
 from jaxrisk.io import load_model
 from jaxrisk.presentation import capital_record, capital_report, strict_json
 
@@ -81,7 +78,7 @@ def capital(
     """
     portfolio = load_model(model)
     observed, imposed = parse_states(portfolio, given, "--given"), parse_states(portfolio, do, "--do")
-    with _progress_bar("Bootstrap" if interval == "bootstrap" else "Simulating") as progress:
+    with progress_bar("Bootstrap" if interval == "bootstrap" else "Simulating", patience=None) as progress:
         result = analysis.capital(
             portfolio,
             levels or [DEFAULT_LEVEL],
@@ -101,20 +98,3 @@ def capital(
         print(strict_json({**capital_record(result), "given": observed, "do": imposed}))
     else:
         show(capital_report(result, observed, imposed))
-
-
-@contextlib.contextmanager
-def _progress_bar(label: str) -> Iterator[Callable[[float, int], None]]:
-    """A bar on standard error, which appears only once there is progress to show."""
-    bar = Progress(console=Console(stderr=True), redirect_stdout=False, refresh_per_second=4)
-    task = bar.add_task(label)
-
-    def advance(done: float, years: int) -> None:
-        bar.update(task, completed=done, total=years)
-        bar.start()
-
-    try:
-        yield advance
-    finally:
-        if bar.live.is_started:
-            bar.stop()

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from jaxrisk.cli.destinations import check_outputs
+from jaxrisk.cli.flags import naming_flags
 from jaxrisk.cli.options import DEFAULT_LEVEL, AsJson, Text, described, number_or_column
 from jaxrisk.cli.output import show
 from jaxrisk.cli.report import ReportFile, write_report
@@ -80,7 +81,7 @@ def fit(
     )
     if sys.stderr.isatty() and len(family or FAMILIES) > 1:
         print("Ranking the families, which can take a minute.", file=sys.stderr)
-    try:
+    with naming_flags():
         result = severity.fit(
             frame,
             amount=amount,
@@ -98,10 +99,6 @@ def fit(
             level=level,
             capital=capital,
         )
-    except InputError as error:
-        if not error.path.isidentifier():
-            raise
-        raise InputError(error.reason, "--" + error.path.replace("_", "-")) from None
     if output is not None and result.model is not None:
         text = "".join(f"# {line}\n" for line in scope(result)) + format_model(result.model)
         with in_file(output) as place:

@@ -6,11 +6,11 @@ from typing import Annotated
 import typer
 
 from jaxrisk import analysis
-from jaxrisk.cli.options import DEFAULT_LEVEL, DEFAULT_RTOL, AsJson, Rtol
+from jaxrisk.cli.flags import single_level
+from jaxrisk.cli.options import DEFAULT_RTOL, AsJson, Rtol
 from jaxrisk.cli.output import show
 from jaxrisk.cli.sensitivity import Level
 from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet
-from jaxrisk.errors import InputError
 from jaxrisk.io import load_fit
 from jaxrisk.presentation import strict_json
 from jaxrisk.presentation.forecasts import forecast_record, forecast_report
@@ -56,9 +56,7 @@ def forecast(
       jaxrisk forecast fit.toml scenarios.csv
       jaxrisk forecast fit.toml scenarios.xlsx --level 0.99 --json
     """
-    level, *others = levels or [DEFAULT_LEVEL]
-    if others:
-        raise InputError("is given more than once. Run forecast once for each level.", "--level")
+    level = single_level(levels, "forecast")
     regression = load_fit(fit)
     table = read_table(
         scenarios, sheet=sheet, encoding=encoding, delimiter=delimiter, decimal=decimal, day_first=day_first

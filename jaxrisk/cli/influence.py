@@ -7,13 +7,14 @@ from typing import Annotated, Any
 import typer
 
 from jaxrisk.analysis import influences
-from jaxrisk.cli.average import average, progress_bar
+from jaxrisk.cli.average import average
 from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.fit import fit
-from jaxrisk.cli.options import DEFAULT_LEVEL, DEFAULT_RTOL, AsJson, Rtol, Text, described, number_or_column
+from jaxrisk.cli.flags import flag_of, naming_flags, single_level
+from jaxrisk.cli.options import DEFAULT_RTOL, AsJson, Rtol, Text, described, number_or_column
 from jaxrisk.cli.output import show
+from jaxrisk.cli.progress import progress_bar
 from jaxrisk.cli.sensitivity import Level, Measure, Top
-from jaxrisk.errors import InputError
 from jaxrisk.io.spreadsheet import write_csv
 from jaxrisk.presentation import strict_json
 from jaxrisk.presentation.influences import influence_record, influence_report
@@ -68,24 +69,17 @@ def influence(
       jaxrisk influence ours.csv theirs.csv --amount loss --frequency 12 \\
         --output influence.csv
     """
-    level, *others = levels or [DEFAULT_LEVEL]
-    if others:
-        raise InputError("is given more than once. Run influence once for each level.", "--level")
+    level = single_level(levels, "influence")
     files = [file for file in (table, external) if file is not None]
     check_outputs(files, output=output)
     reading = {name: options.pop(name) for name in _OF_READER}
     frames = [read_table(file, **reading) for file in files]
     for name, at in (("threshold", 0), ("limit", 0), ("external_threshold", -1), ("probability", -1)):
-        options[name] = number_or_column(options[name], list(frames[at].columns), _flag(name))
+        options[name] = number_or_column(options[name], list(frames[at].columns), flag_of(name))
     options["family"] = options["family"] or None
     options |= {"measure": measure.replace("-", "_"), "refits": refits, "label": label, "rtol": rtol}
-    try:
-        with progress_bar("Leaving losses out") as progress:
-            result = influences.influence(*frames, amount=amount, level=level, progress=progress, **options)
-    except InputError as error:
-        if not error.path.isidentifier():
-            raise
-        raise InputError(error.reason, _flag(error.path)) from None
+    with naming_flags(), progress_bar("Leaving losses out") as progress:
+        result = influences.influence(*frames, amount=amount, level=level, progress=progress, **options)
     if output is not None:
         write_csv(result.to_frame(), output)
         print(f"Wrote {len(result.losses):,} losses to {output}", file=sys.stderr)
@@ -93,10 +87,6 @@ def influence(
         print(strict_json(influence_record(result)))
     else:
         show(influence_report(result, top))
-
-
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
 
 
 def _borrow_options(command: Any) -> None:

@@ -12,6 +12,7 @@ import typer
 
 from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.embed import CellName, Hold, Tie, embedded, embedding_options
+from jaxrisk.cli.flags import naming_flags
 from jaxrisk.cli.options import AsJson, Text, described
 from jaxrisk.cli.output import show, tell
 from jaxrisk.cli.report import ReportFile, write_report
@@ -119,7 +120,7 @@ def regress(
     embedding = embedding_options(model, tie, hold, cell)
     reading: dict[str, Any] = {"encoding": encoding, "decimal": decimal, "day_first": day_first}
     frame = read_table(table, sheet=sheet, delimiter=delimiter, **reading)
-    try:
+    with naming_flags():
         if date is not None and amount is not None:
             period, count = period or "quarter", count or (None if frequency else "count")
             beside = None if covariates is None else read_table(covariates, **reading)
@@ -149,10 +150,6 @@ def regress(
                 backtest=backtest,
                 progress=progress,
             )
-    except InputError as error:
-        if not error.path.isidentifier():
-            raise
-        raise InputError(error.reason, "--" + error.path.replace("_", "-")) from None
     if output is not None:
         save_fit(fit, output)
         print(f"Wrote the fit to {output}", file=sys.stderr)

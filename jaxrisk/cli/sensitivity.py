@@ -5,9 +5,9 @@ from typing import Annotated
 import typer
 
 from jaxrisk import analysis
+from jaxrisk.cli.flags import single_level
 from jaxrisk.cli.options import DEFAULT_LEVEL, DEFAULT_RTOL, AsJson, Do, Given, ModelFile, Rtol, parse_states
 from jaxrisk.cli.output import show
-from jaxrisk.errors import InputError
 from jaxrisk.io import load_model
 from jaxrisk.presentation import sensitivity_record, sensitivity_report, strict_json
 
@@ -38,9 +38,7 @@ def sensitivity(
       jaxrisk sensitivity bank.toml
       jaxrisk sensitivity bank.toml --measure expected_shortfall --level 0.99
     """
-    level, *others = levels or [DEFAULT_LEVEL]
-    if others:
-        raise InputError("is given more than once. Run sensitivity once for each level.", "--level")
+    level = single_level(levels, "sensitivity")
     portfolio = load_model(model)
     observed, imposed = parse_states(portfolio, given, "--given"), parse_states(portfolio, do, "--do")
     result = analysis.sensitivity(

@@ -7,10 +7,10 @@ import typer
 
 from jaxrisk import analysis
 from jaxrisk.cli.destinations import check_outputs
-from jaxrisk.cli.options import DEFAULT_LEVEL, DEFAULT_RTOL, AsJson, ModelFile, Rtol
+from jaxrisk.cli.flags import single_level
+from jaxrisk.cli.options import DEFAULT_RTOL, AsJson, ModelFile, Rtol
 from jaxrisk.cli.output import show
 from jaxrisk.cli.sensitivity import Level, Top
-from jaxrisk.errors import InputError
 from jaxrisk.io import load_model, save_model
 from jaxrisk.presentation import strict_json
 from jaxrisk.presentation.stressed import stress_record, stress_report
@@ -35,9 +35,7 @@ def stress(
       jaxrisk stress bank.toml --capital 80e6
       jaxrisk stress bank.toml --capital 80e6 --output stressed.toml
     """
-    level, *others = levels or [DEFAULT_LEVEL]
-    if others:
-        raise InputError("is given more than once. Run stress once for each level.", "--level")
+    level = single_level(levels, "stress")
     portfolio = load_model(model)
     check_outputs([model], output=output)
     result = analysis.stress(portfolio, capital, level, rtol=rtol)
