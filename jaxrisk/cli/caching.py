@@ -43,6 +43,8 @@ class DiskStore:
                 content = file.read_bytes()
                 if content[:_DIGEST] == _checksum(key, content[_DIGEST:]):
                     code, inputs, outputs = pickle.loads(content[_DIGEST:])
+                    if b"lapack_" in code:
+                        _bind_lapack()
                     self._loaded[key] = serialize_executable.deserialize_and_load(
                         code, inputs, outputs, execution_devices=[default_device()]
                     )
@@ -59,6 +61,11 @@ class DiskStore:
 
     def _file(self, key: str) -> Path:
         return self._folder / hashlib.sha256(_in_context(key)).hexdigest()
+
+
+def _bind_lapack() -> None:
+    """JAX finds LAPACK only as it lowers a call. Until then a loaded program that needs it crashes."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
 
 
 def _in_context(key: str) -> bytes:

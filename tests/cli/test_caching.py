@@ -126,3 +126,14 @@ def test_the_command_gives_the_same_figures_whatever_became_of_its_cache(cache, 
         entry.write_bytes(b"damaged")
     assert run() == first
     assert run() == first
+
+
+@pytest.mark.slow
+def test_a_kept_program_may_call_lapack(cache):
+    script = (
+        "import jax.numpy as jnp, numpy as np; from jaxrisk.cli.caching import Program, use_cache; use_cache()\n"
+        "def least(matrix): print('traced'); return jnp.linalg.eigvalsh(matrix)[0]\n"
+        "print(Program(least)(np.diag([3.0, 2.0])))"
+    )
+    runs = [subprocess.check_output([sys.executable, "-c", script], text=True).split() for _ in range(2)]
+    assert runs == [["traced", "2.0"], ["2.0"]]
