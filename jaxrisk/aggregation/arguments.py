@@ -1,4 +1,4 @@
-"""Checks of the levels, totals and tolerances that users pass."""
+"""Checks of the levels, totals, scenarios and tolerances that users pass."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxrisk.errors import InputError
+from jaxrisk.model import Portfolio, check_states
 from jaxrisk.numerics.pytree import concrete, is_traced
 
 
@@ -30,6 +31,21 @@ def check_levels(levels: Any, path: str) -> Any:
         remedy = f" For {level:.12g}%, write {level / 100:.12g}." if 1 < level < 100 else ""
         raise InputError(f"must be a probability above 0 and below 1, but is {level:.12g}.{remedy}", path)
     return array
+
+
+def check_level(level: Any) -> float:
+    """A single plain level, or an `InputError`."""
+    if np.ndim(known := check_levels(level, "level")):
+        raise InputError(f"must be one number, such as 0.999, but is {level!r:.60}.", "level")
+    return float(known)
+
+
+def check_scenario(portfolio: Portfolio, given: Any, do: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The states that are given and those that are set, or an `InputError`."""
+    given, do = check_states(portfolio, given, "given"), check_states(portfolio, do, "do")
+    for name in given.keys() & do.keys():
+        raise InputError(f"the cause {name!r} is both given and set. Keep one of the two.", "given")
+    return given, do
 
 
 def check_totals(totals: Any, path: str) -> Any:

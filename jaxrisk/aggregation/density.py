@@ -1,9 +1,6 @@
 """The distribution of a total loss."""
 
-import functools
-import warnings
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,27 +8,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrisk.aggregation import measures, moments, serving, solver
+from jaxrisk.aggregation import moments, serving
 from jaxrisk.aggregation.arguments import check_levels, check_totals
 from jaxrisk.aggregation.grid import Grid
+from jaxrisk.aggregation.gridded import Gridded
 from jaxrisk.aggregation.hybrid import Hybrid
-from jaxrisk.aggregation.inversion import Scale
 from jaxrisk.aggregation.serving import Source
-from jaxrisk.aggregation.spreading import join
-from jaxrisk.aggregation.verdicts import WORST_ERROR, judge, spoil, traced_tolerance
-from jaxrisk.errors import AccuracyWarning, InputError
-from jaxrisk.numerics.programs import runs_now
-from jaxrisk.numerics.pytree import Node, as_jax, concrete, eager, held_fixed, is_traced
+from jaxrisk.aggregation.verdicts import WORST_ERROR, doubt, judge, spoil, traced_tolerance
+from jaxrisk.numerics.pytree import as_jax, concrete, held_fixed, is_traced
 from jaxrisk.tables.tabular import Tabular
 
-T = TypeVar("T")
 
-_MOST_OWN_SCALES = 8
-_MOST_EXTRA_SCALES = 16
-_MOST_REMEMBERED = 64
-
-
-class Density(Node, Tabular):
+class Density(Gridded, Tabular):
     """The distribution of a period's total loss, as `aggregate` returns it.
 
     A figure whose error is above `rtol` comes with an `AccuracyWarning`, and above 1e-2 there is a
@@ -40,42 +28,16 @@ class Density(Node, Tabular):
     Unless the grid was given, a level or total that it does not serve gets a grid of its own.
     """
 
-    _source: Source
-    _valid: Array
-    _rtol: float
-    _sizes: tuple[int, ...]  # The sizes that further grids may have; none, if the grid was given.
-    _levels: Array | None = None  # Those that were named, for which all has been tried.
-    _given: Grid | None = None
-    _stack: Scale | None = None  # Unless it is held here, it is found when first needed.
-
-    static_fields = ("_rtol", "_sizes")
-
     def __repr__(self) -> str:
         if np.ndim(self._valid):
             return "Density(<a batch>)"
         return "Density(<{} x {} points>)".format(*self._scales.smooth.shape)
 
-    def _remembered(self, key: Any, compute: Callable[[], T]) -> T:
-        memory = vars(self).setdefault("_memory", {})
-        if key in memory:
-            return memory[key]
-        found = compute()
-        if not is_traced(found) and len(memory) < _MOST_REMEMBERED:
-            memory[key] = found
-        return found
-
-    @property
-    def _scales(self) -> Scale:
-        def solve() -> Scale:
-            if self._given is not None:
-                return solver.solve_on(serving.total_of(self._source), self._given)
-            return serving.for_anchors(self._source, self._levels, self._rtol, self._sizes)[1]
-
-        return self._remembered("scales", solve) if self._stack is None else self._stack
-
     @property
     def grid(self) -> Grid:
         """The grid, to pass to `aggregate` for a model with nearby parameters."""
+        if np.ndim(self._valid):
+            return jax.vmap(lambda one: one.grid)(self)
         if self._stack is None:
             self._check_usable()
         scales = self._scales
@@ -142,64 +104,6 @@ class Density(Node, Tabular):
         """E[max(total - x, 0)]."""
         return self._at_total("stop_loss", x)
 
-    def _check_usable(self) -> None:
-        """A density that was made under `jit` or `vmap` may be asked for figures outside it."""
-        if np.ndim(self._valid):
-            raise InputError("this is a batch of densities. Ask for its figures inside jax.vmap.")
-        valid = eager(self._valid)
-        if valid is not None and not valid:
-            raise InputError("this density's model has a parameter out of range. Aggregate it outside jit.")
-
-    def _tails(self, levels: Any) -> measures.Tail:
-        self._check_usable()
-        if self._stack is None and 0 < len(levels) <= _MOST_OWN_SCALES:
-            own = self._own_tails(levels)
-            if own is not None:
-                return own
-        tails = measures.tails(self._scales, levels)
-        if not self._sizes:
-            return tails
-        known = concrete((tails.error, levels))
-        if known is None:
-            if self._levels is not None or len(levels) > _MOST_OWN_SCALES:
-                return tails
-            # The compiler then drops the default grids, so this is the cheaper way as well as the surer.
-            return measures.tails(
-                serving.for_levels(self._source, levels, self._rtol, self._sizes)[1], levels
-            )
-        untried = ~np.isin(known[1], np.asarray([] if self._levels is None else concrete(self._levels)))
-        for _ in range(_MOST_EXTRA_SCALES):
-            errors = np.where(untried, np.asarray(concrete(tails.error)), 0)
-            if errors.max(initial=0) <= self._rtol:
-                break
-            level = np.asarray(known[1])[errors > self._rtol].max(keepdims=True)
-            untried &= np.asarray(known[1]) != level
-            _, scales = serving.for_levels(self._source, level, self._rtol, self._sizes)
-            tails = _better(tails, measures.tails(scales, levels))
-        return tails
-
-    def _own_tails(self, levels: Any) -> measures.Tail | None:
-        """The figures from one grid for each level, without the rest of the stack; None if that is needed."""
-        source, grid, now = self._source, self._given, runs_now((self._source, self._given, levels))
-        if grid is None and not now:
-            return measures.tails(serving.for_levels(source, levels, self._rtol, self._sizes)[1], levels)
-        if is_traced(levels) or (grid is not None and not set(levels.tolist()) <= set(grid._levels)):
-            return None
-
-        def solve(level: float) -> measures.Tail:
-            total, one = serving.total_of(source), np.array([level])
-            if grid is None:
-                return solver.refine(total, one, self._rtol, self._sizes)[1].tails
-            at = slice(first := grid._levels.index(level), first + 1)
-            start, step = (np.asarray(part)[at] if now else part[at] for part in (grid.start, grid.step))
-            return solver.tails_on(total, start, step, grid.points, one)
-
-        parts = [self._remembered(level, functools.partial(solve, level)) for level in levels.tolist()]
-        tails = jax.tree.map(lambda *columns: join(columns), *parts)
-        errors = concrete(tails.error)
-        # If the model has moved far since the grid was chosen, another level's may now serve better.
-        return None if grid is not None and errors is not None and errors.max() > self._rtol else tails
-
     def _at_level(self, measure: str, level: ArrayLike) -> Array:
         levels = check_levels(level, "level")
         tails = self._tails(levels.ravel())
@@ -212,34 +116,6 @@ class Density(Node, Tabular):
             if not (error := float(np.asarray(errors)[worst])) <= self._rtol:
                 judge(error, self._rtol, figure, self._remedy())
         return as_jax(value.reshape(levels.shape))
-
-    def _points(self, kind: str, x: Any) -> measures.Figure:
-        self._check_usable()
-        if self._sizes and len(x) <= _MOST_OWN_SCALES and eager((self._source, x)) is None:
-            size = (
-                self._stack.smooth.shape[-1]
-                if self._stack
-                else serving.traced_size(self._source, self._sizes, len(x))
-            )
-            return measures.at_points(kind, serving.for_totals(self._source, kind, x, self._rtol, size), x)
-        figures = measures.at_points(kind, self._scales, x)
-        known = concrete((figures.error, x))
-        if not self._sizes or known is None:
-            return figures
-        totals, untried = np.asarray(known[1]), np.ones(len(x), bool)
-        for _ in range(_MOST_EXTRA_SCALES):
-            poor = untried & (np.asarray(concrete(figures.error)) > self._rtol)
-            if not poor.any():
-                break
-            worst = np.argmax(np.where(poor, totals, -np.inf))
-            for size in serving.sizes_for(self._source, self._sizes):
-                scales = serving.for_totals(self._source, kind, totals[[worst]], self._rtol, size)
-                figures = _better(figures, measures.at_points(kind, scales, x))
-                if np.asarray(concrete(figures.error))[worst] <= self._rtol:
-                    break
-            # This grid was the best there is for the totals just below, too.
-            untried &= totals < totals[worst] - 0.1 * (totals[worst] - np.asarray(concrete(scales.start)))
-        return figures
 
     def _at_total(self, kind: str, x: ArrayLike) -> Array:
         totals = check_totals(x, "x")
@@ -260,11 +136,10 @@ class Density(Node, Tabular):
                 float(np.asarray(known)[worst]),
                 f"{kind}({np.asarray(concrete(totals)).flat[worst]:.12g})",
             )
-            if (
-                error > WORST_ERROR and totals.size > 1 and self._sizes
-            ):  # One corner must not cost a whole curve.
+            # One corner must not cost a whole curve.
+            if error > WORST_ERROR and totals.size > 1 and self._sizes:
                 value = jnp.where(errors > WORST_ERROR, jnp.nan, value)
-                warnings.warn(f"{figure} cannot be resolved and is NaN. {self._remedy()}", AccuracyWarning, 3)
+                doubt(f"{figure} cannot be resolved and is NaN. {self._remedy()}", stacklevel=3)
             else:
                 judge(error, self._rtol, figure, self._remedy())
         return value.reshape(totals.shape)
@@ -305,11 +180,5 @@ def moment(name: str, source: Source, valid: Any, rtol: float) -> Array:
         if known is not None and not known <= rtol:
             outcome = f"its relative error may be {known:.1e}" if known <= WORST_ERROR else "it is NaN"
             message = f"The {name} does not settle over the range of the continuous causes: {outcome}."
-            warnings.warn(message, AccuracyWarning, stacklevel=3)
+            doubt(message, stacklevel=3)
     return spoil(value, valid, source)
-
-
-def _better(first: Any, second: Any) -> Any:
-    return jax.tree.map(
-        lambda ours, theirs: jnp.where(second.error < first.error, theirs, ours), first, second
-    )

@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.aggregation import measures, serving, solver
-from jaxrisk.aggregation.arguments import check_levels, check_rtol
+from jaxrisk.aggregation.arguments import check_levels, check_rtol, check_scenario
 from jaxrisk.aggregation.blueprint import blueprint_of
 from jaxrisk.aggregation.density import Density, moment
 from jaxrisk.aggregation.grid import Grid, check_points
@@ -17,7 +17,7 @@ from jaxrisk.aggregation.network import Network, check_width
 from jaxrisk.aggregation.serving import Source
 from jaxrisk.aggregation.total import Choice, Sum, Total
 from jaxrisk.errors import InputError
-from jaxrisk.model import Model, as_portfolio, check_model, check_states, is_valid
+from jaxrisk.model import Model, as_portfolio, check_model, is_valid
 from jaxrisk.model.validity import flattened
 from jaxrisk.numerics.constraints import ROW
 from jaxrisk.numerics.programs import Program, runs_now
@@ -80,9 +80,7 @@ def prepare(model: Model, given: Mapping[str, Any] | None, do: Mapping[str, Any]
     if numbers is not None and (ranges.has_joint_conditions or not ranges.hold(np.asarray(numbers))):
         check_model(portfolio)
     valid = is_valid(portfolio, (ranges, values)) if numbers is None else np.True_
-    given, do = check_states(portfolio, given, "given"), check_states(portfolio, do, "do")
-    for name in given.keys() & do.keys():
-        raise InputError(f"the cause {name!r} is both given and set. Keep one of the two.", "given")
+    given, do = check_scenario(portfolio, given, do)
     source: Source
     if ranges.has_links or any(cause.states is None for cause in portfolio.causes.values()):
         source, links_hold = hybrid_of(portfolio, given, do)

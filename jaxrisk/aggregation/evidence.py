@@ -29,6 +29,15 @@ from jaxrisk.numerics.programs import map_stack
 # A compound's transform is held at least this far below its largest, so that it can be divided out again.
 _LOG_FLOOR = -100.0
 
+# The `kinds` of `weights_at`: each picks the density, the atom, P(total < x) or P(total <= x).
+DENSITY, ATOM, BELOW, UP_TO = np.eye(4)
+# For each kind of evidence: a row of those for each of its totals, and the weight of the prior.
+EVIDENCE = {
+    "total": (np.array([DENSITY]), np.float64(0)),
+    "above": (np.array([-UP_TO]), np.float64(1)),
+    "between": (np.array([-BELOW, UP_TO]), np.float64(0)),
+}
+
 
 class Weights(NamedTuple):
     """By column: the weights of the evidence, rows of weights whose sums bound its error, and round-off."""

@@ -5,7 +5,6 @@ over the transform, small enough to compile into an optimiser's loop. It has no 
 is found with it must be checked with `aggregate`.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -18,6 +17,7 @@ from jaxrisk.aggregation.discretization import discretize_rows, log_transforms
 from jaxrisk.aggregation.frame import Frame
 from jaxrisk.aggregation.inversion import WRAP, arguments, filters, growth, split_transform
 from jaxrisk.aggregation.total import Total
+from jaxrisk.numerics.programs import program
 
 
 class Exceedance(NamedTuple):
@@ -51,7 +51,7 @@ def exceedance(total: Total, x: float, inclusive: bool, rtol: float) -> Exceedan
     return _on_frame(total, scales.frame, totals[0], np.bool_(inclusive), points)
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@program(4)
 def _on_frame(total: Total, frames: Frame, x: Array, inclusive: Array, points: int) -> Exceedance:
     frame = jax.tree.map(lambda stack: stack[0], frames)
     s = arguments(frame, points)

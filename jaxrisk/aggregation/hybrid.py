@@ -1,6 +1,5 @@
 """A model with links, and the loop that cuts its continuous causes anew until an answer settles."""
 
-import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
@@ -23,6 +22,7 @@ from jaxrisk.aggregation.spreading import depends_on
 from jaxrisk.errors import InputError
 from jaxrisk.model import Portfolio
 from jaxrisk.model.names import dotted
+from jaxrisk.numerics.programs import program
 from jaxrisk.numerics.pytree import Node, eager, held_fixed
 
 _COUNTS = (16, 12, 8, 6, 4, 3, 2)  # Of intervals: the most that keep every table to a comfortable size.
@@ -51,7 +51,7 @@ class Hybrid(Node):
 
     static_fields = ("given", "do")
 
-    @jax.jit
+    @program()
     def layout(self) -> Layout:
         """The network on the present intervals."""
         given, do = (
@@ -173,7 +173,7 @@ class Trial(NamedTuple):
     round_off: Any = np.float64(0)  # The part of the error that no nodes or points can lessen.
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@program(3, 4, 5)
 def _recut(
     network: Network, edges: dict[str, Array], trial: Trial, points: int, separate: bool, growth: int
 ) -> dict[str, Array]:

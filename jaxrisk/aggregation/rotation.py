@@ -22,6 +22,7 @@ from jaxrisk.distributions import Normal
 from jaxrisk.model import Portfolio
 from jaxrisk.model.links import linked_causes, resolve
 from jaxrisk.model.walk import slots
+from jaxrisk.numerics.programs import program
 from jaxrisk.numerics.pytree import Node, eager, held_fixed
 
 _CROWD = 3
@@ -83,7 +84,7 @@ def turned(
     return rotation._replaced(turns=turns, rule=rule_of(orders)), enough
 
 
-@jax.jit
+@program()
 def _directions(portfolio: Portfolio, chart: Chart) -> tuple[Array, Array, Array]:
     """The turn in each state of the regimes, the greatest strength of each direction but the first, and
     how far the first direction tilts from place to place."""

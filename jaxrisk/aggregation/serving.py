@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.aggregation import measures, solver
+from jaxrisk.aggregation.evidence import EVIDENCE
 from jaxrisk.aggregation.hybrid import Hybrid, Trial, settle
 from jaxrisk.aggregation.inversion import Scale
 from jaxrisk.aggregation.total import Total
@@ -15,8 +16,6 @@ from jaxrisk.numerics.pytree import eager, held_fixed, is_traced
 Source = Total | Hybrid
 
 DEFAULT_LEVELS = np.array([0.5, 0.9, 0.99, 0.999, 0.9999])
-_ABOVE = np.array([0.0, 0.0, 0.0, -1.0])
-_DENSITY = np.array([1.0, 0.0, 0.0, 0.0])
 
 
 def total_of(source: Source) -> Any:
@@ -53,8 +52,7 @@ def for_levels(source: Source, levels: Any, rtol: float, sizes: tuple[int, ...])
         def attempt(network: Total, points: int) -> Trial:
             scales = _scales(network, fixed, rtol, (points,))
             tails = measures.tails(scales, fixed)
-            kinds = np.tile(_ABOVE, (len(levels), 1))
-            return Trial(tails.error, scales.frame, jnp.nan_to_num(tails.value_at_risk), kinds, np.float64(1))
+            return _trial(tails.error, scales, jnp.nan_to_num(tails.value_at_risk), "above")
 
         source, points = settle(source, attempt, rtol, sizes, separate=True)
         sizes = tuple(size for size in sizes[: 3 if source.edges else None] if size >= points)
@@ -77,8 +75,13 @@ def for_totals(source: Source, kind: str, totals: Array | np.ndarray, rtol: floa
         def attempt(network: Total, _: int) -> Trial:
             scales = solver.solve(network, plan)
             errors = measures.at_points(kind, scales, plan.uppers).error
-            kinds = np.tile(_DENSITY if kind == "pdf" else _ABOVE, (len(totals), 1))
-            return Trial(errors, scales.frame, plan.uppers, kinds, np.float64(kind != "pdf"))
+            return _trial(errors, scales, plan.uppers, "total" if kind == "pdf" else "above")
 
         source, _ = settle(source, attempt, rtol, (points,), separate=True)
     return solver.solve(total_of(source), plan)
+
+
+def _trial(errors: Array, scales: Scale, totals: Any, evidence: str) -> Trial:
+    """An answer whose evidence is of one kind, at one total on each grid."""
+    kinds, prior = EVIDENCE[evidence]
+    return Trial(errors, scales.frame, totals, np.tile(kinds, (len(totals), 1)), prior)

@@ -15,9 +15,10 @@ from jaxrisk.aggregation.alone import cells_alone
 from jaxrisk.aggregation.arguments import check_levels
 from jaxrisk.aggregation.entry import density_of, prepare
 from jaxrisk.aggregation.network import Network
-from jaxrisk.aggregation.observing import Observed, at_and_above, first_observation
+from jaxrisk.aggregation.observation import Observed
+from jaxrisk.aggregation.observing import at_and_above, first_observation
 from jaxrisk.aggregation.serving import Source
-from jaxrisk.aggregation.verdicts import WORST_ERROR, spoil, traced_tolerance
+from jaxrisk.aggregation.verdicts import WORST_ERROR, quietly, spoil, traced_tolerance
 from jaxrisk.errors import AccuracyWarning, NumericalError
 from jaxrisk.model import Model, as_portfolio
 from jaxrisk.numerics.programs import program, rehearse
@@ -89,7 +90,7 @@ def _alone(source: Source, valid: Any, levels: Any, rtol: float, name: str) -> t
     level = levels[0]
     _warn(total.relative_error(level), rtol, f"the figures of the cell {name!r} alone")
     try:
-        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        with quietly():
             return total.value_at_risk(level), total.expected_shortfall(level)
     except NumericalError:
         return np.nan, np.nan

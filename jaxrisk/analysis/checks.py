@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxrisk import limits
 from jaxrisk.aggregation import entry
+from jaxrisk.aggregation.arguments import check_scenario
 from jaxrisk.aggregation.density import moment
 from jaxrisk.aggregation.methods.bfe import Bfe
 from jaxrisk.aggregation.methods.panjer import Panjer
@@ -19,7 +20,7 @@ from jaxrisk.aggregation.verdicts import judge
 from jaxrisk.analysis.results import Capital, LevelFigures, Simulation
 from jaxrisk.distributions.counting import whole_number
 from jaxrisk.errors import AccuracyWarning, InputError
-from jaxrisk.model import Conditional, Portfolio, check_model, check_states, linked_causes
+from jaxrisk.model import Conditional, Portfolio, check_model, linked_causes
 
 States = Mapping[str, Any] | None
 
@@ -67,9 +68,7 @@ def by_simulation(
     seed = 0 if seed is None else whole_number(seed, "seed")
     years = check_years(years)
     check_model(portfolio)
-    given, do = check_states(portfolio, given, "given"), check_states(portfolio, do, "do")
-    for name in given.keys() & do.keys():
-        raise InputError(f"the cause {name!r} is both given and set. Keep one of the two.", "given")
+    given, do = check_scenario(portfolio, given, do)
     exact, is_exact = _moments_of(portfolio, given, do)
     tally = simulate(portfolio, given, do, seed, years, progress)
     mean, sd = (

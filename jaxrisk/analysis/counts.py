@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.aggregation.conditioning import count_probabilities
-from jaxrisk.aggregation.observing import Observed
+from jaxrisk.aggregation.observation import Observed
 from jaxrisk.numerics.pytree import concrete, eager, is_traced
 
 _MOST_BLOCKS = 256

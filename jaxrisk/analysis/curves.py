@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.aggregation import Density
-from jaxrisk.aggregation.arguments import check_levels
+from jaxrisk.aggregation.arguments import check_level
+from jaxrisk.aggregation.verdicts import quietly
 from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
 
 # No eye sees more, and every further digit costs grids.
@@ -45,12 +46,10 @@ def curves(total: Density, level: float = 0.999) -> Curves:
     """The curves from the body of the total to well beyond its value at risk at `level`."""
     if not isinstance(total, Density):
         raise InputError(f"must be a result of `aggregate`, but is {total!r:.60}.", "density")
-    if np.ndim(check_levels(level, "level")):
-        raise InputError(f"must be one number, such as 0.999, but is {level!r:.60}.", "level")
-    total, level = total._replaced(_rtol=max(total._rtol, DRAWING_RTOL)), float(level)
+    total, level = total._replaced(_rtol=max(total._rtol, DRAWING_RTOL)), check_level(level)
     value, shortfall = float(total.value_at_risk(level)), float(total.expected_shortfall(level))
     # As many points as the curves have, so that one compiled program serves both.
-    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+    with quietly():
         positive = float(np.nan_to_num(np.asarray(total.survival(np.zeros(2 * POINTS)))[0], nan=1.0))
     lowest = _quantile(total, 0.001, 0.0)
     if positive <= 1e-9:
@@ -90,17 +89,14 @@ def curves(total: Density, level: float = 0.999) -> Curves:
 
 def _quantile(total: Density, level: float, otherwise: float) -> float:
     """One that only sets the range of an axis, so that its error does not matter."""
-    with (
-        contextlib.suppress(NumericalError, InputError),
-        warnings.catch_warnings(action="ignore", category=AccuracyWarning),
-    ):
+    with contextlib.suppress(NumericalError, InputError), quietly():
         return float(total.value_at_risk(level))
     return otherwise
 
 
 def _survival(total: Density, x: np.ndarray) -> Any:
     # A point is either good to 1%, which a line's width covers, or NaN.
-    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+    with quietly():
         survival = np.asarray(total.survival(x))
     if missing := int(np.isnan(survival).sum()):
         message = f"{missing} of {len(x)} points of the curves cannot be resolved, and are left as gaps."

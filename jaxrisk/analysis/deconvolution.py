@@ -13,7 +13,8 @@ from jaxrisk.aggregation.arguments import check_rtol
 from jaxrisk.aggregation.conditioning import cell_moments, conditional, prior_marginals, sweep_parts
 from jaxrisk.aggregation.entry import prepare
 from jaxrisk.aggregation.hybrid import Hybrid
-from jaxrisk.aggregation.observing import Observed, Wanted, observe
+from jaxrisk.aggregation.observation import Observed, Wanted
+from jaxrisk.aggregation.observing import observe
 from jaxrisk.aggregation.verdicts import WORST_ERROR, judge, spoil, traced_tolerance
 from jaxrisk.analysis.counts import count_windows
 from jaxrisk.distributions.base import Parameter

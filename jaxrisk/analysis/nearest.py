@@ -1,4 +1,4 @@
-"""The nearest point at which some gaps are 0: the one solver of `calibrate` and `stress`.
+"""The nearest point at which some gaps are 0: the solver that `calibrate` and `stress` share.
 
 By the method of multipliers, each round minimises
 
@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.numerics.optimize import minimize
+from jaxrisk.numerics.programs import program
 from jaxrisk.numerics.pytree import Node
 
 # The penalty's curvature over the distance's. Each round cuts the gaps by about this factor.
@@ -84,7 +85,7 @@ def nearest(problem: Problem, start: np.ndarray, least_gap: float = 1e-9) -> Nea
     return found
 
 
-@jax.jit
+@program()
 def _survey(problem: Problem, position: Array) -> tuple[Array, Array, Array]:
     """The figures, the scales, and the figures' scaled gradients."""
     scales = problem.scales(position)
@@ -92,7 +93,7 @@ def _survey(problem: Problem, position: Array) -> tuple[Array, Array, Array]:
     return figures, scales, jax.vmap(pull_back)(jnp.eye(len(figures)))[0] * scales
 
 
-@jax.jit
+@program()
 def _round(
     problem: Problem, position: Array, scales: Array, multipliers: Array, penalty: Array, tolerance: Array
 ) -> Array:

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxrisk.aggregation.exceedance import Exceedance, exceedance
 from jaxrisk.analysis.rows import Law, Rows
+from jaxrisk.numerics.programs import program
 
 # The states not chosen keep this probability in the search, so that the rows under them are chosen too.
 _TRACE = 1e-9
@@ -49,7 +50,7 @@ def extreme(
     return matrix, reached
 
 
-@jax.jit
+@program()
 def _with_slopes(matrix: Array, law: Law, tail: Exceedance) -> tuple[Array, Array]:
     return jax.value_and_grad(lambda matrix: tail.probability(law.at(matrix)))(matrix)
 

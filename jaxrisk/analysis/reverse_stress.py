@@ -1,21 +1,20 @@
 """The reverse stress test: the least change in the causes' probabilities that gives a capital figure."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxrisk.aggregation import Density, aggregate, lattice
-from jaxrisk.aggregation.arguments import check_levels, check_rtol
+from jaxrisk.aggregation.arguments import check_level, check_rtol
 from jaxrisk.aggregation.exceedance import exceedance
 from jaxrisk.aggregation.serving import total_of
-from jaxrisk.aggregation.verdicts import judge
+from jaxrisk.aggregation.verdicts import judge, quietly
 from jaxrisk.analysis.divergence import Stressed, nearest_rows
 from jaxrisk.analysis.reach import ROUGH_RTOL, crossing, extreme
 from jaxrisk.analysis.rows import Law, Rows, marginals
-from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
+from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.model import Model, Portfolio, as_portfolio, check_model
 from jaxrisk.numerics.constraints import REAL
 from jaxrisk.numerics.pytree import Node, is_traced
@@ -55,9 +54,7 @@ def stress(model: Model, capital: float, level: float = 0.999, *, rtol: float = 
     portfolio, rtol = as_portfolio(model), check_rtol(rtol)
     if is_traced((portfolio, capital, level)):
         raise InputError("stress chooses its steps from plain numbers. Call it outside JAX transformations.")
-    if np.ndim(level):
-        raise InputError(f"must be one number, such as 0.999, but is {level!r:.60}.", "level")
-    capital, level = float(REAL.check(capital, "capital")), float(check_levels(level, "level"))
+    capital, level = float(REAL.check(capital, "capital")), check_level(level)
     check_model(portfolio)
     rows = Rows(portfolio)
     if not rows.keys:
@@ -96,8 +93,7 @@ class _Search:
         return aggregate(self.rows.model(matrix), levels=[self.level], rtol=self.rtol)
 
     def figure(self, total: Density) -> float:
-        with warnings.catch_warnings():  # Only the figures that are reported deserve a warning.
-            warnings.simplefilter("ignore", AccuracyWarning)
+        with quietly():  # Only the figures that are reported deserve a warning.
             return float(total.value_at_risk(self.level))
 
     def solve(self, present: float, capital: float) -> tuple[Stressed, Density]:

@@ -19,7 +19,7 @@ from jaxrisk.analysis.figures import capital
 from jaxrisk.analysis.results import Capital
 from jaxrisk.analysis.uncertainty import check_request
 from jaxrisk.distributions.counting import whole_number
-from jaxrisk.errors import InputError, NumericalError
+from jaxrisk.errors import InputError, NumericalError, caught_warnings
 from jaxrisk.model import Model, Portfolio, as_portfolio, check_model, check_states
 from jaxrisk.numerics.pytree import eager
 
@@ -147,8 +147,7 @@ class _Parts:
 
     def run(self, part: str, compute: Callable[[], T]) -> T | Missing:
         self.progress(f"Finding the {part}")
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
+        with caught_warnings() as caught:
             try:
                 result: T | Missing = compute()
             except (InputError, NumericalError) as error:

@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
+from jaxrisk.errors import caught_warnings
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -16,7 +18,7 @@ def remembers_warnings(fit: Callable[Arguments, Result]) -> Callable[Arguments, 
     def run(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
         caught: list[warnings.WarningMessage] = []
         try:
-            with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+            with caught_warnings() as caught:
                 result = fit(*arguments, **options)
         finally:
             for warning in caught:

@@ -1,4 +1,4 @@
-"""The one optimiser: optax steps, Newton steps to finish, a status, and implicit derivatives."""
+"""The general optimiser: optax steps, Newton steps to finish, a status, and implicit derivatives."""
 
 import enum
 from collections.abc import Callable
@@ -121,9 +121,8 @@ def _descend(
     function: Objective, x: Array, optimizer: Any, tolerance: float | Array, max_steps: int
 ) -> tuple[_Point, Array, Array, Array]:
     """The last finite point, the number of steps, and whether the last step moved and was finite."""
-    with (
-        jax.core.eval_context()
-    ):  # Imported late, since it is slow to import and most commands never need it.
+    # It is slow to import, and most commands never need it. What it makes on import must not be traced.
+    with jax.core.eval_context():
         import optax
 
     method = optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer)

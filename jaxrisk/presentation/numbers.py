@@ -36,4 +36,4 @@ def error_bound(value: float) -> str:
     """An error estimate to two digits, rounded up so that printing never flatters it."""
     if value == 0 or not math.isfinite(value):
         return significant(value)
-    return f"{float(Context(prec=2, rounding=ROUND_CEILING).create_decimal(repr(value))):.1e}"
+    return f"{float(Context(prec=2, rounding=ROUND_CEILING).create_decimal(repr(float(value)))):.1e}"

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from jaxrisk.analysis.review import Review, review
-from jaxrisk.errors import AccuracyWarning, InputError, suggest
+from jaxrisk.errors import AccuracyWarning, InputError, caught_warnings, suggest
 from jaxrisk.estimation.averaging import Average
 from jaxrisk.estimation.regression import Regression
 from jaxrisk.estimation.remembering import warnings_of
@@ -114,8 +114,7 @@ def write_page(compose: Callable[[], Document], file: FilePath | None) -> Page:
     from jaxrisk.reporting.provenance import stamp
     from jaxrisk.reporting.rendering import render_page
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
+    with caught_warnings() as caught:
         document = compose()
     for warning in caught:
         warnings.warn(warning.message, stacklevel=3)

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from scipy import optimize, stats
@@ -16,6 +18,18 @@ def test_periods_without_losses_count(fit):
     assert result.model.cells["all"].frequency == jaxrisk.Poisson(1.0)
     assert result.cells["all"].frequency.counts == (3, 0, 0, 1)
     assert result.cells["all"].frequency.standard_errors == {"mean": 0.5}
+
+
+def test_a_fit_survives_pickling(fit):
+    result = by_year(fit, [3, 0, 0, 1])
+    again = pickle.loads(pickle.dumps(result))
+    assert again.model == result.model
+    assert again.to_frame().equals(result.to_frame())
+
+
+def test_a_fit_takes_one_level(fit):
+    with pytest.raises(jaxrisk.InputError, match="level: must be one number"):
+        by_year(fit, [3, 0, 0, 1], level=[0.99, 0.999])
 
 
 def test_a_stated_window(fit):

@@ -24,7 +24,7 @@ from jaxrisk.analysis.calibration.figures import (
 )
 from jaxrisk.analysis.calibration.statements import Statement
 from jaxrisk.analysis.coordinates import Coordinates
-from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
+from jaxrisk.errors import InputError, NumericalError, caught_warnings
 from jaxrisk.model import Portfolio
 from jaxrisk.tables import find_column, numbers, place, read_table
 
@@ -79,8 +79,7 @@ def to_totals(
             _check_start(point, totals, where)
         point, settled = search.descend(visit, lambda at: _hessian(visit, at), point, lambda _: 1e-10)
         position = point.position
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", AccuracyWarning)
+        with caught_warnings() as caught:
             value = _checked(coordinates.model(*coordinates.at(position)), subject, totals, rtol)
         if abs(value + point.cost) <= _AGREEMENT:
             break

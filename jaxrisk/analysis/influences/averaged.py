@@ -1,6 +1,5 @@
 """The pull of each internal and external loss on the averaged parameters that `average` gives."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from jaxrisk.analysis.influences.counts import Counts
 from jaxrisk.analysis.influences.results import Pulls, Traced
 from jaxrisk.analysis.influences.reweighting import Reweighting, estimate_of
+from jaxrisk.errors import caught_warnings
 from jaxrisk.estimation.averaging import average, posterior
 from jaxrisk.estimation.averaging.data import Losses, Source, combine
 from jaxrisk.estimation.averaging.fits import Fitter
@@ -38,11 +38,11 @@ def through_average(internal: Any, external: Any, options: dict[str, Any]) -> Tr
     # This checks the options and gives the doubts. Without a frequency it compiles no capital for a mixture.
     result = average(internal, external, **options | _OF_FREQUENCY)
     threshold, other = options["threshold"], options["external_threshold"]
-    with warnings.catch_warnings(action="ignore"):
+    with caught_warnings():
         ours = Source(internal, "internal", options["amount"], threshold, "--threshold")
         theirs = Source(external, "external", options["amount"], threshold if other is None else other, "")
     frequency, _ = frequency_of(ours, *(options[name] for name in _OF_FREQUENCY))
-    with warnings.catch_warnings(action="ignore"):
+    with caught_warnings():
         found, factors = _posterior(ours, theirs, list(result.families), result.family, options)
         in_amount, reweighting = _derivatives(found, factors), Reweighting(found, factors)
         left_out = reweighting.changes(options["progress"])
@@ -62,7 +62,7 @@ def through_average(internal: Any, external: Any, options: dict[str, Any]) -> Tr
 
     def pulls(source: Source, part: slice) -> Pulls:
         def refit(loss: int) -> Portfolio | None:
-            with warnings.catch_warnings(action="ignore"):
+            with caught_warnings():
                 values = reweighting.refit(part.start + loss)
             law = frequency if counts is None else counts.without(part.start + loss).distribution
             return model_of(law, values) if np.isfinite(values).all() else None

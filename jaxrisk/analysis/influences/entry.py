@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxrisk.aggregation import aggregate, total_mean
-from jaxrisk.aggregation.arguments import check_levels, check_rtol
+from jaxrisk.aggregation.arguments import check_level, check_rtol
 from jaxrisk.analysis.derivatives import MEASURES, Sensitivity, sensitivity
 from jaxrisk.analysis.influences.averaged import through_average
 from jaxrisk.analysis.influences.fitted import through_fit
@@ -66,8 +66,7 @@ def influence(
     """
     if measure not in MEASURES:
         raise InputError(f"is {measure!r:.60}. Choose from: {', '.join(MEASURES)}.", "measure")
-    if np.ndim(check_levels(level, "level")):
-        raise InputError(f"must be one number, such as 0.999, but is {level!r:.60}.", "level")
+    level = check_level(level)
     refits, rtol = whole(refits, 0, "refits"), check_rtol(rtol)
     options = _completed(options, external is not None) | {"amount": amount, "level": level}
     frames = {"internal": read_table(table)} | (

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -10,12 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrisk import limits
+from jaxrisk.aggregation.verdicts import quietly
 from jaxrisk.analysis.results import Capital, ConfidenceInterval, Uncertainty
 from jaxrisk.analysis.uncertainty import bootstrap, delta
 from jaxrisk.analysis.uncertainty.heavy import chances_of_no_mean
 from jaxrisk.analysis.uncertainty.question import MEASURES, Question
 from jaxrisk.distributions.counting import whole_number
-from jaxrisk.errors import AccuracyWarning, InputError, NumericalError, suggest
+from jaxrisk.errors import InputError, NumericalError, suggest
 from jaxrisk.model import Portfolio, check_states, parameters
 from jaxrisk.model.covariance import edited
 from jaxrisk.numerics.constraints import REAL
@@ -137,8 +137,7 @@ def _stale(portfolio: Portfolio) -> str | None:
 
 def _by_delta(question: Question, result: Capital) -> tuple[Intervals, list[str]]:
     try:
-        with warnings.catch_warnings():  # The figures themselves have been warned of.
-            warnings.simplefilter("ignore", AccuracyWarning)
+        with quietly():  # The figures themselves have been warned of.
             linear = delta.linearise(question)
     except NumericalError as error:
         return {}, [f"The delta method gives no interval. {error}"]

@@ -15,6 +15,7 @@ from jaxrisk.model import Covariance
 from jaxrisk.model.covariance import estimated
 from jaxrisk.model.estimation import Estimation, Sample
 from jaxrisk.model.names import dotted
+from jaxrisk.numerics.programs import program
 
 POISSON_BOUNDARY = (
     "A negative binomial was asked for, but the counts vary no more than a Poisson's. "
@@ -93,7 +94,7 @@ def _factor_errors(found: CellFit, ground_up: bool) -> tuple[np.ndarray, float]:
     return np.asarray(slopes), max(float(np.sum(shares**2 / counts)) - 1 / len(losses), 0.0)
 
 
-@jax.jit(static_argnums=0)
+@program(0)
 def _slopes(family: Family, values: Array, floor: Array, thresholds: Array, signs: Array) -> Array:
     def total(values: Array) -> Array:
         return jnp.dot(signs, log_exceedance(family.with_values(values, floor), thresholds))

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.aggregation import aggregate
-from jaxrisk.aggregation.arguments import check_levels
-from jaxrisk.errors import AccuracyWarning, InputError, NumericalError, suggest
+from jaxrisk.aggregation.arguments import check_level
+from jaxrisk.aggregation.verdicts import quietly
+from jaxrisk.errors import InputError, NumericalError, suggest
 from jaxrisk.estimation.remembering import remembers_warnings
 from jaxrisk.estimation.severity.candidates import rank
 from jaxrisk.estimation.severity.covariances import DOUBTED, cell_covariance
@@ -72,7 +73,7 @@ def fit(
         NumericalError: If a cell has no family with a finite estimate. The message names the limit.
     """
     families = _families(family)
-    level = float(check_levels(level, "level"))
+    level = check_level(level)
     if count_family not in COUNT_FAMILIES:
         raise InputError(
             f"cannot be {count_family!r}. {suggest(count_family, COUNT_FAMILIES)}", "count_family"
@@ -177,8 +178,7 @@ def _cell(frequency: FrequencyFit, severity: SeverityFit) -> Cell:
 
 def _with_capital(frequency: FrequencyFit, severity: SeverityFit, level: float) -> SeverityFit:
     """One family's failure must not cost the ranking, nor may it print digits that were not reached."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)
+    with quietly():
         try:
             total = aggregate(_cell(frequency, severity), levels=[level], rtol=_RANKING_RTOL)
             served = total.relative_error(level) <= 10 * _RANKING_RTOL

@@ -17,6 +17,7 @@ from jaxrisk.estimation.severity.losses import Losses, Terms, terms_of
 from jaxrisk.estimation.severity.search import Search, newton_search
 from jaxrisk.numerics.elementary import log_complement
 from jaxrisk.numerics.logspace import LOG_ZERO
+from jaxrisk.numerics.programs import program
 
 # Three starts, since only some of the likelihoods are sure to have one peak.
 _SHIFTS = (0.0, -1.0, 1.0)
@@ -153,7 +154,7 @@ def mean_log_likelihood(family: Family, position: Array, terms: Terms, floor: An
     return jnp.where(sound, terms.weights @ densities + terms.signs @ chances, -jnp.inf)
 
 
-@jax.jit(static_argnums=0)
+@program(0)
 def _search(family: Family, terms: Terms, numbers: Array, fixed: Array) -> tuple[Search, Array, Array]:
     """A search that keeps the coordinates that are numbers in `fixed`, its parameters and their Jacobian."""
     floor, unit, shift = numbers

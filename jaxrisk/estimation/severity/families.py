@@ -36,6 +36,14 @@ class Family:
     guess: Callable[["Summary"], Sequence[Any]]
     anchor: str | None = None
 
+    # Functions cannot be pickled, and their reprs change with each process. The name stands for them.
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return family_named, (self.name,)
+
+    def __repr__(self) -> str:
+        return f"Family({self.name!r})"
+
     def values(self, position: Array, unit: Any = 1.0) -> Array:
         """The `parameters`, in the user's unit."""
         return jnp.stack(list(self.decode(position, unit)))

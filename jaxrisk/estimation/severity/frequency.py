@@ -11,6 +11,7 @@ from jaxrisk.estimation.severity.losses import padded
 from jaxrisk.estimation.severity.results import FrequencyFit
 from jaxrisk.estimation.severity.search import Search, newton_search
 from jaxrisk.numerics.chunks import in_chunks
+from jaxrisk.numerics.programs import program
 
 COUNT_FAMILIES = ("poisson", "negative_binomial")
 # A variance this close to the mean, relatively, is the Poisson's.
@@ -75,7 +76,7 @@ def _result(
     )
 
 
-@jax.jit
+@program()
 def _search(start: Array, counts: Array, exposures: Array, weights: Array) -> Search:
     def objective(position: Array) -> Array:
         mean, dispersion = jnp.exp(position)

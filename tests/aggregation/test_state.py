@@ -1,0 +1,76 @@
+"""What a density remembers, and what must not pass from one call or thread to another."""
+
+import pickle
+import threading
+import warnings
+
+import jax
+import numpy as np
+import pytest
+
+from jaxrisk import AccuracyWarning, Cell, Exponential, Poisson, aggregate
+from jaxrisk.aggregation.verdicts import judge, quietly
+from jaxrisk.analysis.curves import curves
+from jaxrisk.errors import caught_warnings
+
+CELL = Cell(Poisson(1000.0), Exponential(1.0))
+
+
+def test_drawing_a_density_leaves_no_coarser_figure_in_it():
+    total = aggregate(CELL)
+    total.value_at_risk(0.99)
+    curves(total)
+    assert list(vars(total)["_memory"]) == [0.99]
+
+
+def test_the_stack_is_remembered_however_many_levels_were():
+    total = aggregate(CELL)
+    for level in np.linspace(0.5, 0.99, 70):
+        total.value_at_risk(level)
+    assert total._scales is total._scales
+
+
+def test_jit_reads_a_finished_density_and_does_not_aggregate_again():
+    total = aggregate(CELL, levels=[0.999])
+    assert "fft" not in str(jax.make_jaxpr(total.value_at_risk)(0.999))
+    assert "fft" not in str(jax.make_jaxpr(total.cdf)(np.linspace(900, 1100, 9)))
+    assert jax.jit(total.value_at_risk)(0.999) == pytest.approx(1142.457226)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("levels", [None, np.array([0.9, 0.999])])
+def test_a_batch_of_densities_gives_a_batch_of_grids(levels):
+    def total(mean, **options):
+        return aggregate(Cell(Poisson(mean), Exponential(1.0)), **options)
+
+    means = np.array([10.0, 1000.0])
+    grids = jax.vmap(lambda mean, level: total(mean, levels=level))(means, levels).grid
+    found = jax.vmap(lambda mean, grid: total(mean, grid=grid).value_at_risk(0.999))(means, grids)
+    assert found[1] == pytest.approx(1142.457226)
+
+
+def test_a_density_survives_pickling():
+    total = aggregate(CELL)
+    assert total.value_at_risk(0.999) == pickle.loads(pickle.dumps(total)).value_at_risk(0.999)
+
+
+@pytest.mark.parametrize("silence", [quietly, caught_warnings])
+def test_threads_that_overlap_leave_the_warnings_on(silence):
+    inside, left = threading.Event(), threading.Event()
+
+    def other():
+        with silence():
+            inside.set()
+            left.wait()
+
+    thread = threading.Thread(target=other)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        with silence():
+            thread.start()
+            inside.wait(0.2)
+            judge(1e-3, 1e-6, "the first", "")
+        left.set()
+        thread.join()
+        judge(1e-3, 1e-6, "the second", "")
+    (warning,) = caught
+    assert warning.category is AccuracyWarning and "the second" in str(warning.message)
