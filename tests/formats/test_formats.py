@@ -69,7 +69,9 @@ def test_the_fit_has_its_figures(side):
 def test_the_statements_have_their_figures():
     assert jaxrisk.load_statements(HERE / "statements.toml") == [
         jaxrisk.Statement(total=40e6, years=20),
-        jaxrisk.Statement(loss=10e6, years=50, cell="linked", given={"controls": "weak", "unemployment": 9.5}),
+        jaxrisk.Statement(
+            loss=10e6, years=50, cell="linked", given={"controls": "weak", "unemployment": 9.5}
+        ),
         jaxrisk.Statement(mean=9e6),
     ]
 

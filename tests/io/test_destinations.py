@@ -23,7 +23,10 @@ COMMANDS = {
     "average": ("a.svg b.svg --amount x --frequency 3", ["--output", "--report"]),
     "calibrate": ("a.svg --parameter x --statements b.svg --totals c.svg", ["--output"]),
     "influence": ("a.svg b.svg --amount x", ["--output"]),
-    "regress": ("a.svg --covariates b.svg --model c.svg", ["--output", "--output-model", "--plots", "--report"]),
+    "regress": (
+        "a.svg --covariates b.svg --model c.svg",
+        ["--output", "--output-model", "--plots", "--report"],
+    ),
     "embed": ("a.svg b.svg", ["--output"]),
     "report": ("a.svg", ["--output"]),
 }
@@ -60,7 +63,9 @@ def fail(number):
 
 
 def test_every_flag_that_writes_is_tried_here():
-    flags = {(name, flag) for name, command in CLI.commands.items() for p in command.params for flag in p.opts}
+    flags = {
+        (name, flag) for name, command in CLI.commands.items() for p in command.params for flag in p.opts
+    }
     assert {pair for pair in flags if pair[1].startswith(("--output", "--plot", "--report"))} == set(FLAGS)
 
 
@@ -78,7 +83,14 @@ def test_an_input_is_kept_under_any_name(command, flag):
 def test_what_cannot_be_written_is_refused_before_the_work(command, flag, monkeypatch):
     os.symlink("loop.svg", "loop.svg")
     os.symlink("missing/x.svg", "astray.svg")
-    for name in ("missing/x.svg", "folder.svg", "old.svg/x.svg", "loop.svg", "astray.svg", "x" * 300 + ".svg"):
+    for name in (
+        "missing/x.svg",
+        "folder.svg",
+        "old.svg/x.svg",
+        "loop.svg",
+        "astray.svg",
+        "x" * 300 + ".svg",
+    ):
         assert f"{flag}: {name!r} cannot be written" in refusal(command, flag, name)
     for name in ("", "new/"):
         assert f"{flag}: " in refusal(command, flag, name)

@@ -11,7 +11,8 @@ from jaxrisk.io.reading import parse_model
 from jaxrisk.io.writing import format_model
 from jaxrisk.numerics.links import LINKS
 
-NAMES = ["a", "b", "0", "1.5", "a.b", "x y", " z", "é", "銀行🏦", '"', "'", "\\", "#", "a\nb", "\t.", "\x7f", "\0"]
+NAMES = ["a", "b", "0", "1.5", "a.b", "x y", " z", "é", "銀行🏦", '"', "'", "\\", "#", "a\nb", "\t."]
+NAMES += ["\x7f", "\0"]
 # The file's own words, as names.
 NAMES += ["family", "link", "when", "parents", "intercept", "slopes", "cells", "format", "true"]
 

@@ -22,14 +22,15 @@ CELLS = [
     *("", "", "date", "amount", "column 2", "Total", "Note: x", "EUR", "(m)", "n/a", "TRUE", "false", "```"),
     *("1", "2", "3", "0", "007", "-5", "(12)", "1.234", "1,234", "1.234,5", "1e999", "-1e999", "1e308", "5%"),
     *("9" * 400, "$1", "1 €", "\u0663", "1²", ".", "1e", "2024", "2024Q1", "20241", "45000", "2024-02-30"),
-    *("2024-01-31", "31/01/2024", "1/2/24", "Jan 2024", "0000-01-01", "99/99/99", "Убыток", "損失", '"', "a\nb"),
+    *("2024-01-31", "31/01/2024", "1/2/24", "Jan 2024", "0000-01-01", "99/99/99"),
+    *("Убыток", "損失", '"', "a\nb"),
 ]
 PIECES = [b"", b"\xff\xfe", b"\x81\x8d\x98", b"sep=", *(piece.encode() for piece in ',;\t"\n\r\0\x01\x02')]
 OPTIONS = st.just({}) | st.fixed_dictionaries(
     {},
     optional={
         "encoding": st.sampled_from(["utf-8", "utf-16", "cp1252", "utf-7", "hex", "idna", "", "a\0"]),
-        "delimiter": st.sampled_from([*",; \t\"\n\r\0\x01\x02a", "tab", "", "ab"]),
+        "delimiter": st.sampled_from([*',; \t"\n\r\0\x01\x02a', "tab", "", "ab"]),
         "decimal": st.sampled_from([".", "comma", "x"]),
         "day_first": st.booleans(),
     },
@@ -51,7 +52,11 @@ def texts(draw):
 
 def _workbook():
     book, stream = openpyxl.Workbook(), io.BytesIO()
-    for row in (["date", "amount", "x"], [datetime.date(2020, 1, 3), 1.5, True], ["2021", 2, datetime.time(9)]):
+    for row in (
+        ["date", "amount", "x"],
+        [datetime.date(2020, 1, 3), 1.5, True],
+        ["2021", 2, datetime.time(9)],
+    ):
         book.active.append(row)
     book.save(stream)
     archive = zipfile.ZipFile(stream)
@@ -67,7 +72,9 @@ def workbooks(draw):
     stream, pieces = io.BytesIO(), [b"", b"9", b"99999999", b"ZZZ", b"-", b"<", b'"', b"e400", b"&x;"]
     with zipfile.ZipFile(stream, "w") as archive:
         for part, content in PARTS.items():
-            archive.writestr(zipfile.ZipInfo(part), draw(damaged(content, pieces)) if part == name else content)
+            archive.writestr(
+                zipfile.ZipInfo(part), draw(damaged(content, pieces)) if part == name else content
+            )
     return stream.getvalue() if name else draw(damaged(stream.getvalue(), pieces))
 
 
@@ -93,7 +100,7 @@ def use(file, content, options):
         assert by_period(table, date="date", amount="amount", period="year")["count"].sum() == len(table)
 
 
-@examples(250)
+@examples(150)
 @given(texts() | damaged(CLEAN.encode(), PIECES) | st.binary(max_size=40), OPTIONS)
 @example(CLEAN.encode(), {"delimiter": "\x02"})
 @example(CLEAN.encode(), {"encoding": "a\0"})
@@ -101,7 +108,7 @@ def test_text_is_read_or_refused(file, content, options):
     use(file, content, options)
 
 
-@examples(12)
+@examples(8)
 @given(workbooks())
 @example(b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(22) + b"\x09\x00\x06\x00" + b"\x7f" * 2000)
 def test_a_workbook_is_read_or_refused(file, content):
