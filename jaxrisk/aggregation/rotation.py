@@ -71,8 +71,9 @@ def turned(
 
     The rule has the first of the `budgets` of nodes; the second, if that gives no score more than 3.
     """
+    strengths: Any
     turns, strengths, tilt = _directions(*held_fixed((portfolio, chart_of(portfolio, rotation, numbers))))
-    known = eager((strengths, tilt))
+    known: Any = eager((strengths, tilt))
     guess = _TRACED_STRENGTH ** np.arange(1, len(rotation.names))
     strengths = strengths if known is None else np.asarray(known[0])
     if known is None:

@@ -131,7 +131,8 @@ def test_the_command_gives_the_same_figures_whatever_became_of_its_cache(cache, 
 @pytest.mark.slow
 def test_a_kept_program_may_call_lapack(cache):
     script = (
-        "import jax.numpy as jnp, numpy as np; from jaxrisk.cli.caching import Program, use_cache; use_cache()\n"
+        "import jax.numpy as jnp, numpy as np\n"
+        "from jaxrisk.cli.caching import Program, use_cache; use_cache()\n"
         "def least(matrix): print('traced'); return jnp.linalg.eigvalsh(matrix)[0]\n"
         "print(Program(least)(np.diag([3.0, 2.0])))"
     )
