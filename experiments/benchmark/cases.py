@@ -13,7 +13,7 @@ from experiments.benchmark.processes import Runner, Timing
 from experiments.benchmark.sheet import Sheet
 
 CALLS = {"plain call": False, "under `jit`": True}
-GRID = (16.0, 1024)
+GRID = (64.0, 256)
 FINE_POINTS = 2**14
 
 
