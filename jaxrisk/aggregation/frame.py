@@ -68,7 +68,9 @@ def _choose(total: Total, survey: Survey, levels: Array, uppers: Array, points: 
 @program()
 def _adopt(total: Total, survey: Survey, starts: Array, steps: Array, points: Array) -> tuple[Frame, Array]:
     def frame(start: Array, step: Array) -> Frame:
-        lower = search.lower_bound(total, survey.rough, jnp.asarray(np.geomspace(30, 3e4, 10)) / (points * step))
+        lower = search.lower_bound(
+            total, survey.rough, jnp.asarray(np.geomspace(30, 3e4, 10)) / (points * step)
+        )
         return _frame(total, survey, lower, jnp.floor(start / step + 1e-9) * step, step, points)
 
     return _with_doubt(map_stack(frame, starts, steps))

@@ -56,9 +56,7 @@ class Tape(NamedTuple):
             cells = from_logs((), sums.reshape(*shape, -1))
             scale, body = scale + cells.scale, body * cells.body
 
-        def advance(
-            memory: tuple[Array, Array], block: Any
-        ) -> tuple[tuple[Array, Array], None]:
+        def advance(memory: tuple[Array, Array], block: Any) -> tuple[tuple[Array, Array], None]:
             scale, body, reads, write = block
             scales, bodies = (part.at[reads].get(mode="promise_in_bounds") for part in memory)
             scale = scale + scales.sum(axis=2)
