@@ -16,7 +16,7 @@ from jaxrisk.aggregation.inversion import Scale
 from jaxrisk.aggregation.serving import Source
 from jaxrisk.aggregation.spreading import join
 from jaxrisk.errors import InputError
-from jaxrisk.numerics.programs import runs_now
+from jaxrisk.numerics.programs import runs_now, when
 from jaxrisk.numerics.pytree import Node, concrete, eager, given_fields, is_traced
 
 T = TypeVar("T")
@@ -32,7 +32,7 @@ class Gridded(Node):
 
     A few levels get a grid each. Totals, and longer lists of levels, are read from the *stack* of scales
     that serves the named levels, or the default ones. Both are found when first needed, and are remembered
-    beside the fields, so JAX does not see them and a node that it rebuilds starts afresh.
+    beside the fields. JAX always sees the stack, so a density that passes in or out of `jit` is finished.
     """
 
     _source: Source
@@ -49,6 +49,13 @@ class Gridded(Node):
         """Without the memory, which holds only for the fields as they are."""
         return self.unchecked(**{**given_fields(self), **fields})
 
+    def _shown(self) -> dict[str, Any]:
+        return {**given_fields(self), "_stack": self._scales}
+
+    @property
+    def _is_traced(self) -> bool:
+        return is_traced(given_fields(self))
+
     def _remembered(self, key: Any, compute: Callable[[], T]) -> T:
         memory = vars(self).setdefault("_memory", {})
         if key in memory:
@@ -62,7 +69,7 @@ class Gridded(Node):
     def _scales(self) -> Scale:
         def solve() -> Scale:
             # Plain numbers get the whole search, and once, even if the first to ask is inside `jit`.
-            with contextlib.nullcontext() if is_traced(self) else jax.core.eval_context():
+            with contextlib.nullcontext() if self._is_traced else jax.core.eval_context():
                 if self._given is not None:
                     return solver.solve_on(serving.total_of(self._source), self._given)
                 return serving.for_anchors(self._source, self._levels, self._rtol, self._sizes)[1]
@@ -108,7 +115,7 @@ class Gridded(Node):
     def _own_tails(self, levels: Any) -> measures.Tail | None:
         """The figures from one grid for each level, without the rest of the stack; None if that is needed."""
         source, grid, now = self._source, self._given, runs_now((self._source, self._given, levels))
-        if not now and (grid is not None or self._levels is not None) and not is_traced(self):
+        if not now and (grid is not None or self._levels is not None) and not self._is_traced:
             return None  # A transformation has closed over this total, whose stack needs no tracing.
         if grid is None and not now:
             return measures.tails(serving.for_levels(source, levels, self._rtol, self._sizes)[1], levels)
@@ -125,15 +132,17 @@ class Gridded(Node):
 
         parts = [self._remembered(level, functools.partial(solve, level)) for level in levels.tolist()]
         tails = jax.tree.map(lambda *columns: join(columns), *parts)
-        errors = concrete(tails.error)
+        if grid is None:
+            return tails
         # If the model has moved far since the grid was chosen, another level's may now serve better.
-        return None if grid is not None and errors is not None and errors.max() > self._rtol else tails
+        poor = (np.asarray(tails.error) if now else tails.error).max() > self._rtol
+        return when(poor, lambda: measures.tails(self._scales, levels), (), tails)
 
     def _points(self, kind: str, x: Any) -> measures.Figure:
         self._check_usable()
         if self._sizes and len(x) <= _MOST_OWN_SCALES and eager((self._source, x)) is None:
             size = 0 if self._stack else serving.traced_size(self._source, self._sizes, len(x))
-            if self._stack or not is_traced(self):
+            if self._stack or not self._is_traced:
                 size = max(size, self._scales.smooth.shape[-1])
             return measures.at_points(kind, serving.for_totals(self._source, kind, x, self._rtol, size), x)
         figures = measures.at_points(kind, self._scales, x)

@@ -45,6 +45,10 @@ class Node:
         """A copy with these fields changed, unchecked."""
         return self.unchecked(**{**vars(self), **fields})
 
+    def _shown(self) -> dict[str, Any]:
+        """The fields as JAX is to see them."""
+        return given_fields(self)
+
     @classmethod
     def _unflatten(cls, structure: Any, children: Any) -> Self:
         names, static = structure
@@ -71,7 +75,7 @@ def given_fields(node: Node) -> dict[str, Any]:
 
 
 def _flatten(node: Node) -> tuple[list[Any], Any]:
-    fields = given_fields(node)
+    fields = node._shown()
     static = tuple((name, fields.pop(name)) for name in node.static_fields if name in fields)
     return list(fields.values()), (tuple(fields), static)
 

@@ -35,6 +35,15 @@ def test_jit_reads_a_finished_density_and_does_not_aggregate_again():
     assert "fft" not in str(jax.make_jaxpr(total.value_at_risk)(0.999))
     assert "fft" not in str(jax.make_jaxpr(total.cdf)(np.linspace(900, 1100, 9)))
     assert jax.jit(total.value_at_risk)(0.999) == pytest.approx(1142.457226)
+    assert "fft" not in str(jax.make_jaxpr(lambda density: density.value_at_risk(0.999))(total))
+
+
+@pytest.mark.slow
+def test_under_jit_any_part_of_a_given_grid_may_serve_a_model_that_has_moved():
+    grid = aggregate(Cell(Poisson(1.0), Exponential(1.0)), levels=[0.5, 0.9999]).grid
+    moved = Cell(Poisson(9.0), Exponential(1.0))
+    median = jax.jit(lambda model: aggregate(model, grid=grid).value_at_risk(0.5))(moved)
+    assert median == pytest.approx(float(aggregate(moved).value_at_risk(0.5)), rel=1e-6)
 
 
 @pytest.mark.slow
