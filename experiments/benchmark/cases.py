@@ -142,10 +142,13 @@ def regression(run: Runner) -> Sheet:
     peer, ours = (run(name, run.motor, copies) for name in ("peers.glum_regression", "ours.regression"))
     sheet.row("statsmodels", exact)
     sheet.row("glum", peer, exact.figure, relative=False)
+    tight = run("peers.glum_regression", run.motor, copies, 1e-8)
+    sheet.row("glum, `gradient_tol=1e-8`", tight, exact.figure, relative=False)
     sheet.row("jaxrisk", ours, exact.figure, relative=False)
     text = run("ours.regression", run.motor, copies, True)
     sheet.row("jaxrisk, with the factors as text", text, exact.figure, relative=False)
     sheet.target("Times faster than glum", peer.warm / ours.warm, least=1)
+    sheet.target("Times faster than glum at that tolerance", tight.warm / ours.warm)
     sheet.target("Times faster than statsmodels, first calls", exact.first / ours.first)
     sizes = (1, copies, 3 * copies)
     single = [run("ours.regression", run.motor, size, once=True) for size in sizes]

@@ -83,13 +83,15 @@ def fft_pair(points: int) -> Work:
     return lambda: fft.irfft(fft.rfft(masses))[0]
 
 
-def glum_regression(file: str | None, copies: int) -> Work:
+def glum_regression(file: str | None, copies: int, tolerance: float | None = None) -> Work:
     from glum import GeneralizedLinearRegressor
 
     frame = inputs.policies(file, copies)
 
     def work() -> np.ndarray:
-        model = GeneralizedLinearRegressor(family="poisson", alpha=0, drop_first=True, solver="irls-ls")
+        model = GeneralizedLinearRegressor(
+            family="poisson", alpha=0, drop_first=True, solver="irls-ls", gradient_tol=tolerance
+        )
         model.fit(frame[["veh_value", *inputs.FACTORS]], frame["numclaims"], offset=np.log(frame["exposure"]))
         return np.r_[model.intercept_, model.coef_]
 
