@@ -62,7 +62,8 @@ def in_chunks(
     Every chunk has `size` rows, so one program serves any number of them, in memory that does not grow.
     `static` must be hashable. `advance` is called with the number of rows in each chunk that is done.
     """
-    count, parts = len(jax.tree.leaves(batch)[0]), []
+    count = len(jax.tree.leaves(batch)[0])
+    parts: list[Any] = []
 
     def chunk(first: int) -> Any:
         rows = np.minimum(np.arange(first, first + size), count - 1)
@@ -76,7 +77,8 @@ def in_chunks(
 
 
 def _mapped(task: tuple[Kernel, Any], shared: Any, chunk: Any) -> Any:
-    return jax.vmap(functools.partial(*task, shared))(chunk)
+    function, static = task
+    return jax.vmap(functools.partial(function, static, shared))(chunk)
 
 
 def _apply(function: Callable[[Any], Any], _: None, row: Any) -> Any:

@@ -167,7 +167,7 @@ def _spread_tails(question: Question, sums: Sequence[tuple[np.ndarray, Laws]]) -
         return _on_first_grids(question, _compound, dict(enumerate(sums)))
     tails, left = {}, {at: laws for at, (_, laws) in enumerate(sums)}
     for size in _RULE_SIZES:
-        tasks = {}
+        tasks: dict[tuple[int, int], tuple[Rule, Laws]] = {}
         for at, laws in left.items():
             with contextlib.suppress(NumericalError):  # It recurs on one device, where the period is named.
                 tasks |= {(at, nodes): (_rules(laws, nodes, size), laws) for nodes in (size, 3 * size // 4)}
@@ -184,7 +184,8 @@ def _spread_tails(question: Question, sums: Sequence[tuple[np.ndarray, Laws]]) -
 
 def _on_first_grids(question: Question, build: Any, tasks: dict[Any, tuple[Any, Laws]]) -> dict[Any, Answer]:
     """The answers that are good to `rtol`. A task of a shape of its own would not repay its program."""
-    groups, found = collections.defaultdict(list), {}
+    groups = collections.defaultdict(list)
+    found: dict[Any, Answer] = {}
     for key, (_, laws) in tasks.items():
         groups[len(laws.frequency["mean"])].append(key)
     for keys in (keys for keys in groups.values() if len(keys) > 1):
