@@ -61,14 +61,14 @@ def test_the_python_page_has_every_public_name_and_no_other():
 @pytest.mark.slow
 @each([page for page in PAGES if blocks(page, "python")])
 def test_python_examples_run(page, tmp_path, monkeypatch):
-    """A page's blocks share their names. An expression whose comment begins with a number has that value."""
+    """A page's blocks share their names. An expression whose comment is a number must have that value."""
     shutil.copytree(ROOT / "models", tmp_path / "models")
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
     for block in blocks(page, "python")[: STANDING_ALONE.get(page.name)]:
         for statement in ast.parse(block).body:
             comment = block.splitlines()[statement.end_lineno - 1][statement.end_col_offset :]
-            shown = NUMBER.match(comment.lstrip(" #"))
+            shown = re.match(rf"{NUMBER.pattern}(?=$|, )", comment.lstrip(" #"))
             if shown and isinstance(statement, ast.Expr):
                 value = eval(compile(ast.Expression(statement.value), page.name, "eval"), names)
                 assert agrees(shown[0], float(value)), (ast.unparse(statement), value)
