@@ -4,7 +4,6 @@ import collections
 import contextlib
 import functools
 import operator
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -15,9 +14,10 @@ import numpy as np
 from jaxrisk.aggregation.entry import density_of
 from jaxrisk.aggregation.horizon import CompoundPeriods, DrawnPeriods, Horizon
 from jaxrisk.aggregation.solver import SIZES
+from jaxrisk.aggregation.verdicts import quietly
 from jaxrisk.analysis.forecasting.counts import Rule, count_rule
 from jaxrisk.analysis.forecasting.means import Laws
-from jaxrisk.errors import AccuracyWarning, NumericalError
+from jaxrisk.errors import NumericalError
 from jaxrisk.estimation.regression.families import count_distribution, loss_distribution, total_distribution
 from jaxrisk.numerics.devices import batch_devices, on_devices
 
@@ -129,8 +129,7 @@ def _plain(found: Answer) -> Answer:
 
 
 def _tail(question: Question, laws: Laws, build: Callable[[Laws], Horizon]) -> Answer:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)  # The caller judges the error, and names the period.
+    with quietly():  # The caller judges the error, and names the period.
         return _plain(_figures(question, laws, build, None))
 
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,8 +11,9 @@ import scipy
 from jax import Array
 
 from jaxrisk.aggregation import aggregate
+from jaxrisk.aggregation.verdicts import quietly
 from jaxrisk.analysis.uncertainty.question import MEASURES, Question
-from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
+from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.estimation.severity.replicates import refit_cell, refit_paths
 from jaxrisk.model import Portfolio, parameters, with_parameters
 from jaxrisk.model.walk import slots
@@ -90,8 +90,7 @@ def _figures(program: _Program, shared: tuple[Portfolio, Array], values: Array) 
 def _one_by_one(program: _Program, shared: Any, batch: np.ndarray, advance: Callable[[int], None]) -> Any:
     """For continuous causes. Batched, the search for their intervals takes minutes to give a first chunk."""
     figures = np.full((len(batch), len(shared[1]), len(MEASURES)), np.nan)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)
+    with quietly():
         for row, values in enumerate(batch):
             with contextlib.suppress(InputError, NumericalError):  # It stays NaN, and is counted as failed.
                 figures[row] = _figures(program, shared, values)
