@@ -13,7 +13,7 @@ from jaxrisk.aggregation.total import batch_size
 from jaxrisk.numerics.programs import program
 
 
-@program()
+@program(work="light")
 def _compound_probabilities(network: Network) -> Array:
     return jax.grad(lambda logs: network.contract(logs)[0])(jnp.zeros((len(network.owners), 1)))[:, 0]
 

@@ -49,7 +49,7 @@ def given_frames(total: Total, starts: ArrayLike, steps: ArrayLike, points: int)
     return _probed(total, survey.rough, *_adopt(total, survey, starts, steps, np.float64(points)))
 
 
-@program()
+@program(work="light")
 def _survey(total: Total, counts: Array) -> Survey:
     atoms, rough = lattice.atoms_of(total), sketch(total)
     span = jnp.zeros(()) if atoms is None else lattice.common_span(atoms)

@@ -119,20 +119,21 @@ class Gridded(Node):
             return None  # A transformation has closed over this total, whose stack needs no tracing.
         if grid is None and not now:
             return measures.tails(serving.for_levels(source, levels, self._rtol, self._sizes)[1], levels)
-        if is_traced(levels) or (grid is not None and not set(levels.tolist()) <= set(grid._levels)):
+        lone = grid is not None and len(grid.step) == 1
+        if is_traced(levels) or not (grid is None or lone or set(levels.tolist()) <= set(grid._levels)):
             return None
 
         def solve(level: float) -> measures.Tail:
             total, one = serving.total_of(source), np.array([level])
             if grid is None:
                 return solver.refine(total, one, self._rtol, self._sizes)[1].tails
-            at = slice(first := grid._levels.index(level), first + 1)
+            at = slice(first := 0 if lone else grid._levels.index(level), first + 1)
             start, step = (np.asarray(part)[at] if now else part[at] for part in (grid.start, grid.step))
             return solver.tails_on(total, start, step, grid.points, one)
 
         parts = [self._remembered(level, functools.partial(solve, level)) for level in levels.tolist()]
         tails = jax.tree.map(lambda *columns: join(columns), *parts)
-        if grid is None:
+        if grid is None or lone:
             return tails
         # If the model has moved far since the grid was chosen, another level's may now serve better.
         poor = (np.asarray(tails.error) if now else tails.error).max() > self._rtol

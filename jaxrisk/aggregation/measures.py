@@ -259,7 +259,7 @@ def _from_best_scale(function: Callable, scales: Scale, arguments: Array) -> tup
     )
 
 
-@program()
+@program(work="light")
 def tails(scales: Scale, levels: Array) -> Tail:
     """VaR and ES at a list of levels."""
     return Tail(*_from_best_scale(_tail, scales, levels))

@@ -33,13 +33,13 @@ def derivatives(function: Callable[[Array], Array]) -> tuple[Array, Array]:
     return jax.jvp(lambda t: jax.jvp(function, (t,), (one,))[1], (zero,), (one,))
 
 
-@program()
+@program(work="light")
 def _mean(total: Total, counts: Array) -> Array:
     found = weighted_sum(counts, total.by_row(lambda severity: severity.mean))
     return jnp.where(total.unbounded_moments()[0], jnp.inf, found)
 
 
-@program()
+@program(work="light")
 def _variance(total: Total, counts: Array) -> Array:
     means, variances = total.by_row(lambda severity: (severity.mean, severity.variance))
     means = jnp.where(jnp.isfinite(means), means, 0)

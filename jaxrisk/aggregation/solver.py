@@ -68,7 +68,10 @@ def _tails_on_given(total: Total, start: Array, step: Array, level: Array, point
     return measures.tails(_on_given(total, start, step, points), level)
 
 
-_WHOLE = {solved_level: Program(solved_level, (3,)), _tails_on_given: Program(_tails_on_given, (4,))}
+_WHOLE = {
+    solved_level: Program(solved_level, (3,), "brief"),
+    _tails_on_given: Program(_tails_on_given, (4,), "brief"),
+}
 
 
 def _whole_if_small(function: Callable[..., Any], total: Total) -> Callable[..., Any]:

@@ -64,7 +64,7 @@ class Total(Node):
         parts = [map_stack(function, batch) for batch in self.severities]
         return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts)
 
-    @program()
+    @program(work="light")
     def expected_counts(self) -> Array:
         """The expected number of losses of each row: the transform's slope where all logs are 0."""
         return jax.grad(lambda logs: self.log_transform(logs)[0])(jnp.zeros((self.rows, 1)))[:, 0]

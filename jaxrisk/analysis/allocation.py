@@ -105,7 +105,7 @@ def _contributions(source: Source, valid: Any, quantile: Any, level: Any, rtol: 
     return spoil(at.losses.mean, sound, source), spoil(shortfall, sound, source)
 
 
-@program()
+@program(work="light")
 def _blend(at: Observed, above: Observed, levels: Array) -> tuple[Array, Array]:
     """With v the quantile, a cell's contribution to it is E[X | total = v], and to the shortfall
 

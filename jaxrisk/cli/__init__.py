@@ -5,6 +5,7 @@ import io
 import sys
 from typing import Annotated
 
+import jax
 import typer
 
 import jaxrisk
@@ -79,6 +80,7 @@ def _prepare_compiler() -> None:
     """Both depend on the device, so they wait until the options have been read."""
     prefer_quick_compiles()
     use_cache()
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # Only a profiler would read them.
 
 
 def main() -> None:

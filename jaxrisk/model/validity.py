@@ -113,7 +113,7 @@ def is_valid(model: Node, flat: tuple[Ranges, Any] | None = None) -> Array:
     return valid
 
 
-@program()
+@program(work="light")
 def _agree(joint: list[Distribution]) -> Array:
     return map_alike(lambda node: node._consistent(), joint)
 

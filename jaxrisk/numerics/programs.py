@@ -11,7 +11,7 @@ import os
 import uuid
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, ClassVar, Protocol, TypeVar
+from typing import Any, ClassVar, Literal, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +21,17 @@ from jaxrisk.numerics.devices import cpu_only
 from jaxrisk.numerics.pytree import eager, is_traced
 
 T = TypeVar("T")
+# Light work is on arrays so small that optimising it would never repay the time. Brief work is a whole
+# computation that ends about as soon as another thread could be woken.
+Work = Literal["usual", "light", "brief"]
 
-# XLA refuses an option that it does not know. This one halves the time to compile, at no cost in speed.
-_KNOWN_OPTIONS = {"xla_cpu_use_fusion_emitters": "false"} if jaxlib.__version__.startswith("0.10.") else {}
 _LEVEL = "xla_backend_optimization_level"
+# XLA refuses an option that it does not know, so each is kept to the versions that were tried. The first
+# halves the time to compile. The second saves a fifth, given that other programs occupy the other cores.
+_VERSION = tuple(map(int, jaxlib.__version__.split(".")[:2]))
+_OLD_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if _VERSION == (0, 10) else {}
+_ONE_MODULE = {"xla_cpu_parallel_codegen_split_count": 1} if _VERSION <= (0, 12) else {}
+_ONE_THREAD = {"xla_cpu_multi_thread_eigen": False} if _VERSION <= (0, 12) else {}
 _REMEMBERED = 1024
 
 _rehearsal: contextvars.ContextVar[Callable[[Callable[[], Any]], None] | None] = contextvars.ContextVar(
@@ -42,9 +49,8 @@ def prefer_quick_compiles() -> None:
     if not cpu_only():
         return
     given = os.environ.get("XLA_FLAGS", "")
-    flags = [
-        f"--{name}={value}" for name, value in {_LEVEL: "0", **_KNOWN_OPTIONS}.items() if name not in given
-    ]
+    wanted = {_LEVEL: 0, **_OLD_EMITTERS, **_ONE_MODULE}
+    flags = [f"--{name}={str(value).lower()}" for name, value in wanted.items() if name not in given]
     os.environ["XLA_FLAGS"] = " ".join([given, *flags]).strip()
 
 
@@ -55,10 +61,14 @@ def compiles_quickly() -> bool:
 
 
 @functools.cache
-def _options() -> dict[str, Any]:
+def _options(work: Work) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
-    wanted: dict[str, Any] = {_LEVEL: 1, **dict.fromkeys(_KNOWN_OPTIONS, False)}
+    wanted = {
+        _LEVEL: 0 if work == "light" else 1,
+        **_OLD_EMITTERS,
+        **(_ONE_THREAD if work == "brief" else _ONE_MODULE),
+    }
     return {name: value for name, value in wanted.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 
@@ -75,9 +85,11 @@ class Program:
 
     store: ClassVar[Store | None] = None
 
-    def __init__(self, function: Callable[..., Any], static: tuple[int, ...] = ()) -> None:
+    def __init__(
+        self, function: Callable[..., Any], static: tuple[int, ...] = (), work: Work = "usual"
+    ) -> None:
         functools.update_wrapper(self, function)
-        self._function, self._static = function, static
+        self._function, self._static, self._work = function, static, work
         self._nested = jax.jit(function, static_argnums=static)
 
     @functools.cached_property
@@ -88,7 +100,7 @@ class Program:
             function = functools.wraps(function)(lambda *arguments: self._function(*arguments))
             function.__name__ += f"_{uuid.uuid4().hex}"
         # JAX takes compiler options on an outermost jit alone.
-        return jax.jit(function, static_argnums=self._static, compiler_options=_options())
+        return jax.jit(function, static_argnums=self._static, compiler_options=_options(self._work))
 
     def __get__(self, instance: Any, owner: type | None = None) -> Any:
         return self if instance is None else functools.partial(self, instance)
@@ -127,9 +139,9 @@ class Program:
         return repr(parts)
 
 
-def program(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
+def program(*static: int, work: Work = "usual") -> Callable[[Callable[..., T]], Callable[..., T]]:
     """A decorator that makes a `Program`, with the arguments at these positions static."""
-    return lambda function: Program(function, static)
+    return lambda function: Program(function, static, work)
 
 
 def runs_now(arguments: Any) -> bool:
