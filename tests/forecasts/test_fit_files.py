@@ -59,7 +59,11 @@ def test_a_formula_is_never_run(saved, term):
 
 @pytest.mark.parametrize(
     "formula",
-    ["center(open('{}', 'w')) ~ index", "{{open('{}', 'w').close()}} ~ index", "scale(open('{}', 'w')) + `~`"],
+    [
+        "center(open('{}', 'w')) ~ index",
+        "{{open('{}', 'w').close()}} ~ index",
+        "scale(open('{}', 'w')) + `~`",
+    ],
 )
 def test_a_response_is_never_run(saved, formula):
     """formulaic's parser would run these, to learn which variables they read."""
