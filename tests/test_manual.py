@@ -14,8 +14,6 @@ import jaxrisk
 from tests.manual import PAGES, PROGRAM, ROOT, anchors, blocks, command_lines, parse, prose
 
 NUMBER = re.compile(r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]\d+)?")
-# How many of a page's blocks are run, where the rest go on from a fit that another page makes.
-STANDING_ALONE = {"devices.md": 1}
 
 
 def each(pages):
@@ -65,7 +63,7 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "models", tmp_path / "models")
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
-    for block in blocks(page, "python")[: STANDING_ALONE.get(page.name)]:
+    for block in blocks(page, "python"):
         for statement in ast.parse(block).body:
             comment = block.splitlines()[statement.end_lineno - 1][statement.end_col_offset :]
             shown = re.match(rf"{NUMBER.pattern}(?=$|, )", comment.lstrip(" #"))

@@ -34,11 +34,13 @@ def draw(seed, unit=1.0, backward=False, split=None):
         "b": Cause(states, parents=["a"], when={("low",): row(), ("high",): row()}),
     }
     rate, tail = count(), GeneralizedPareto(rng.uniform(0.05, 0.8), size())
+    skewed = both("b", lambda: LogNormal(np.log(size()), rng.uniform(0.5, 2.2)))
+    clustered = both("b", lambda: NegativeBinomial(count(), rng.uniform(0, 1)))
     cells = {
-        "x": Cell(both("a", lambda: Poisson(count())), both("b", lambda: LogNormal(np.log(size()), rng.uniform(0.5, 2.2)))),
-        "y": Cell(both("b", lambda: NegativeBinomial(count(), rng.uniform(0, 1))), Gamma(rng.uniform(0.3, 3), size())),
+        "x": Cell(both("a", lambda: Poisson(count())), skewed),
+        "y": Cell(clustered, Gamma(rng.uniform(0.3, 3), size())),
         "z": Cell(Poisson(rate if split is None else rate * split), tail),
-    }  # fmt: skip
+    }
     if split is not None:
         cells["rest"] = Cell(Poisson(rate * (1 - split)), tail)
     return jaxrisk.Portfolio(dict(list(cells.items())[order]), dict(list(causes.items())[order]))

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
@@ -26,6 +27,21 @@ _LAST_STEP = 1e-7
 _LEAST_CURVATURE = 1e-13
 # Keeps the mean finite in a row of weight 0, whatever its covariates.
 _LARGEST_PREDICTOR = 300.0
+# Up to this size, a call of LAPACK for each member of a batch takes longer than the arithmetic.
+_MOST_BY_HAND = 8
+
+
+def _solved(matrix: Array, vector: Array) -> tuple[Array, Array]:
+    """The solution for a positive definite matrix, and the pivots of its elimination."""
+    if len(vector) > _MOST_BY_HAND:
+        factor = jnp.linalg.cholesky(matrix)
+        return cho_solve((factor, True), vector), jnp.diag(factor) ** 2
+    rows, pivots = jnp.column_stack([matrix, vector]), []
+    for at, is_own in enumerate(np.eye(len(vector), dtype=bool)):
+        pivots.append(rows[at, at])
+        own = rows[at] / pivots[-1]
+        rows = jnp.where(is_own[:, None], own, rows - rows[:, at, None] * own)
+    return rows[:, -1], jnp.stack(pivots)
 
 
 @jax.jit
@@ -52,10 +68,10 @@ def damped_newton(data: RegressionData, start: Array, max_steps: int) -> Optimum
     def advance(carry: Any) -> Any:
         x, steps, _, _ = carry
         mean = mean_at(x)
-        factor = jnp.linalg.cholesky((whitened.T * mean) @ whitened + jnp.diag(lost * size))
-        step = cho_solve((factor, True), (observed - mean) @ whitened)
+        curvature = (whitened.T * mean) @ whitened + jnp.diag(lost * size)
+        step, pivots = _solved(curvature, (observed - mean) @ whitened)
         moved = jnp.max(jnp.where(volume == 0, 0, jnp.abs(whitened @ step)))
-        curved = jnp.diag(factor).min() ** 2 > _LEAST_CURVATURE * jnp.diag(factor).max() ** 2
+        curved = pivots.min() > _LEAST_CURVATURE * jnp.abs(pivots).max()
         share = jnp.where(moved > _LAST_STEP, jnp.log1p(moved) / moved, 1)
         return jnp.where(curved, x + share * step, x), steps + 1, moved, curved
 
