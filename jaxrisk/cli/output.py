@@ -13,6 +13,7 @@ from rich.console import Console
 from rich.segment import Segment, Segments
 
 from jaxrisk.cli.caching import forget_damaged
+from jaxrisk.cli.waiting import status_line
 from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
 from jaxrisk.model.names import visible
 from jaxrisk.presentation.tables import Report
@@ -54,7 +55,8 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
             warnings.filterwarnings("always", category=UserWarning, module="jaxrisk")
             _caught.set(caught)
             try:
-                command(**arguments)
+                with status_line():
+                    command(**arguments)
             except InputError as error:
                 # What the reader of a table skipped or guessed is often the cause.
                 _print_warnings([warning for warning in caught if warning.category is UserWarning])
