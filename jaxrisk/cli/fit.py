@@ -18,6 +18,7 @@ from jaxrisk.estimation import severity
 from jaxrisk.estimation.severity.families import FAMILIES
 from jaxrisk.io.text import in_file, write_text
 from jaxrisk.io.writing import format_model
+from jaxrisk.model.names import visible
 from jaxrisk.plots.severity import save_plots
 from jaxrisk.presentation import strict_json
 from jaxrisk.presentation.loss_fits import fit_record, fit_report, scope
@@ -100,7 +101,9 @@ def fit(
             capital=capital,
         )
     if output is not None and result.model is not None:
-        text = "".join(f"# {line}\n" for line in scope(result)) + format_model(result.model)
+        # The file outlives the terminal's warnings, and a report shows its text to the validator.
+        notes = [*scope(result), *(f"Warning: {visible(doubt)}" for doubt in result.warnings)]
+        text = "".join(f"# {note}\n" for note in notes) + format_model(result.model)
         with in_file(output) as place:
             write_text(place, text)
         print(f"Wrote the model to {output}", file=sys.stderr)

@@ -42,6 +42,14 @@ def test_the_report_says_what_the_model_is_of(table, tmp_path):
     assert "from the ground up" in fitting(table, "--ground-up").stdout
 
 
+def test_the_model_file_keeps_the_warnings(table, tmp_path):
+    model = tmp_path / "model.toml"
+    result = fitting(table, "--date", "year", "--start", 2000, "--output", model)
+    (warned,) = [line for line in result.stderr.splitlines() if "variance of a Poisson" in line]
+    assert f"# {warned}" in model.read_text().splitlines()
+    assert list(jaxrisk.load_model(model).cells) == ["all"]
+
+
 def test_json(table):
     record = json.loads(fitting(table, "--json").stdout, parse_constant=pytest.fail)
     check_keys("fit", record)
