@@ -88,6 +88,8 @@ def _syntax_error(text: str, message: str) -> InputError:
         remedy = "Delete the lines of backticks around the text."
     elif re.search(r"[^\S \t]|[\u200b\ufeff]", line):
         remedy = "It has a no-break or invisible space, as pasted text often does. Type the line again."
+    elif place and place[1] == "1" and "=" not in line and re.match(r"[^\[].*[,;\t]", line):
+        remedy = "If this is a table of losses, `jaxrisk fit` makes a model file of it."
     elif re.search("twice|overwrite|Duplicate", message):
         remedy = "Give each table and each key once."
     else:

@@ -91,6 +91,7 @@ def test_a_code_page_is_read_with_a_warning(tmp_path):
         ('"mixture"', "\u201cmixture\u201d", "", "straight quotes"),
         ("format = 1", "\u00a0format = 1", "", "no-break"),
         ("format = 1", "```toml\nformat = 1", "", "backticks"),
+        ("format = 1", "date,amount", "", "jaxrisk fit"),
         ("[causes.controls]", "[causes.economy]", "", "once"),
     ],
 )
