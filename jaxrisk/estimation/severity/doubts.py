@@ -56,9 +56,10 @@ def severity_doubts(cell: CellFit) -> Iterator[str]:
     close = [fit.value_at_risk for fit in cell.ranking if fit.aic < best.aic + _CLOSE]
     figures = [figure for figure in close if figure is not None and figure > 0]
     if figures and max(figures) > 1.5 * min(figures):
+        least, most = (f"{float(f'{figure:.3g}'):,.15g}" for figure in (min(figures), max(figures)))
         yield (
-            f"families that fit about equally well give values at risk from {min(figures):.3g} to "
-            f"{max(figures):.3g}. The data do not settle the figure."
+            f"families that fit about equally well give values at risk from {least} to {most}. "
+            "The data do not settle the figure."
         )
 
 
