@@ -124,14 +124,14 @@ def test_only_likelihood_weights_depend_on_the_unit():
 
 def test_the_penalty_is_reported_and_free_of_the_unit():
     def run(unit):
-        theirs = np.array([30.0, 60, 45, 90]) * unit
+        theirs = np.array([60.0, 90, 120, 150]) * unit  # One subset of the 16 needs no penalty.
         return jaxrisk.average(
-            RUNAWAY * unit, theirs, threshold=10 * unit, external_threshold=20 * unit, top=16
+            RUNAWAY * unit, theirs, threshold=10 * unit, external_threshold=10 * unit, top=16
         )
 
     with pytest.warns(UserWarning, match="no finite optimum"):
         result, other = run(1), run(1e6)
-    assert 0.01 < result.penalised_weight < 1
+    assert 0.01 < result.penalised_weight < 0.99
     assert other.penalised_weight == pytest.approx(result.penalised_weight)
     assert other.estimate["mu"] - np.log(1e6) == pytest.approx(result.estimate["mu"])
     assert result.comparison["internal"].penalised
