@@ -2,6 +2,7 @@
 
 import gc
 import io
+import os
 import sys
 from typing import Annotated
 
@@ -27,7 +28,7 @@ from jaxrisk.cli import (
 from jaxrisk.cli.caching import use_cache
 from jaxrisk.cli.devices import with_devices
 from jaxrisk.cli.help import Command, summary
-from jaxrisk.cli.output import guarded
+from jaxrisk.cli.output import INTERRUPTED, guarded
 from jaxrisk.numerics.programs import prefer_quick_compiles
 
 # Plain help and usage errors: they quote the user's words, which must not be read as markup.
@@ -91,4 +92,11 @@ def main() -> None:
     # Tracing makes millions of objects and next to no garbage, so looking for it takes a tenth of the time.
     gc.freeze()
     gc.set_threshold(100_000)
-    app(prog_name="jaxrisk", obj=_prepare_compiler)
+    try:
+        app(prog_name="jaxrisk", obj=_prepare_compiler)
+    except SystemExit as end:
+        if end.code == INTERRUPTED:
+            # The command has cleaned up. An orderly exit would wait for XLA's threads, or crash under them.
+            sys.stderr.flush()
+            os._exit(INTERRUPTED)
+        raise

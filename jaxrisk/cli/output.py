@@ -20,6 +20,10 @@ from jaxrisk.presentation.tables import Report
 
 BAD_INPUT = 2
 NUMERICAL_FAILURE = 3
+INTERRUPTED = 130
+
+# Arguments of the library that mean the same in every command, and are flags of the same name.
+_FLAGS = ("method", "measure", "rtol", "seed", "years", "interval", "confidence", "replicates")
 
 _caught: ContextVar[Sequence[warnings.WarningMessage]] = ContextVar("caught")
 
@@ -57,10 +61,18 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
             try:
                 with status_line():
                     command(**arguments)
+                sys.stdout.flush()
+            except KeyboardInterrupt:
+                raise typer.Exit(INTERRUPTED) from None
+            except (BrokenPipeError, SystemExit):  # rich turns the first into the second.
+                # Whoever reads only the first lines, as with `head`, still needs the doubts about them.
+                _print_warnings(caught)
+                raise
             except InputError as error:
                 # What the reader of a table skipped or guessed is often the cause.
                 _print_warnings([warning for warning in caught if warning.category is UserWarning])
-                raise _failure(str(error), BAD_INPUT) from None
+                is_flag = error.path in _FLAGS and str(error).startswith(f"{error.path}: ")
+                raise _failure("--" * is_flag + str(error), BAD_INPUT) from None
             except NumericalError as error:
                 raise _failure(str(error), NUMERICAL_FAILURE) from None
             except (MemoryError, jax.errors.JaxRuntimeError) as error:
@@ -68,7 +80,6 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
                     raise
                 remedy = "Ask for a larger --rtol, or give cells fewer parents."
                 raise _failure(f"this machine ran out of memory. {remedy}", NUMERICAL_FAILURE) from None
-        sys.stdout.flush()
         _print_warnings(caught)
 
     return run

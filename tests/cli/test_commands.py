@@ -1,3 +1,4 @@
+import errno
 import json
 import os
 import subprocess
@@ -88,7 +89,8 @@ def test_names_are_never_markup(tmp_path):
     [
         (["capital", "--level", "99.9"], "0.999"),
         (["capital", "--level", "[/b]"], "--level"),
-        (["capital", "--rtol", "-1"], "rtol"),
+        (["capital", "--rtol", "-1"], "--rtol: "),
+        (["capital", "--years", "1e5"], "--years: "),
         (["capital", "--given", "economy"], "CAUSE=STATE"),
         (["capital", "--given", "economy=recesion"], "Did you mean 'recession'"),
         (["capital", "--do", "economy=normal", "--do", "economy=recession"], "cannot be both"),
@@ -123,6 +125,30 @@ def test_a_warning_goes_to_standard_error_once(bank, monkeypatch):
     result = run("capital", bank, "--json")
     assert (result.exit_code, result.stderr) == (0, "Warning: rough\n")
     assert json.loads(result.stdout)["mean"] == 1
+
+
+def test_a_closed_pipe_does_not_hide_a_warning(bank, monkeypatch):
+    def warn(*arguments, **options):
+        warnings.warn("rough", jaxrisk.AccuracyWarning, stacklevel=1)
+        raise BrokenPipeError(errno.EPIPE, "Broken pipe")
+
+    monkeypatch.setattr(analysis, "capital", warn)
+    result = run("capital", bank)
+    assert (result.exit_code, result.stderr) == (1, "Warning: rough\n")
+
+
+def test_an_interrupt_does_not_wait_for_other_threads(bank):
+    script = (
+        "import threading, jaxrisk.analysis, jaxrisk.cli\n"
+        "def interrupted(*arguments, **options):\n"
+        "    threading.Thread(target=threading.Event().wait).start()\n"
+        "    raise KeyboardInterrupt\n"
+        "jaxrisk.analysis.capital = interrupted\n"
+        "jaxrisk.cli.main()"
+    )
+    command = [sys.executable, "-c", script, "capital", bank]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert (result.returncode, result.stdout, result.stderr) == (130, "", "")
 
 
 @pytest.mark.parametrize("name", jaxrisk.example())
