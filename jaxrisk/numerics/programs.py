@@ -94,6 +94,9 @@ class Program:
 
     @functools.cached_property
     def _outermost(self) -> Any:
+        return self._new_jit()
+
+    def _new_jit(self) -> Any:
         function = self._function
         if Program.store is not None:
             # An executable out of JAX's own cache is stored without its code. A new name is never in it.
@@ -115,7 +118,8 @@ class Program:
         key = "" if store is None else self._key(arguments)
         compiled = None if store is None else store.find(key)
         if compiled is None:
-            lowered = self._outermost.lower(*arguments)
+            # Two keys may lower to one module, so each program that is to be kept needs a name of its own.
+            lowered = (self._outermost if store is None else self._new_jit()).lower(*arguments)
 
             def finish() -> jax.stages.Compiled:
                 made = lowered.compile()  # This fills the cache that a call of the jit looks in.

@@ -138,3 +138,17 @@ def test_a_kept_program_may_call_lapack(cache):
     )
     runs = [subprocess.check_output([sys.executable, "-c", script], text=True).split() for _ in range(2)]
     assert runs == [["traced", "2.0"], ["2.0"]]
+
+
+@pytest.mark.slow
+def test_two_kept_programs_may_be_the_same_module(cache):
+    script = (
+        "import jax.numpy as jnp, numpy as np\n"
+        "from jaxrisk.cli.caching import Program, use_cache; use_cache()\n"
+        "doubled = Program(lambda x, unused: jnp.exp(x) * 2, (1,))\n"
+        "print(*(doubled(np.zeros(3), name).sum() for name in 'ab'))"
+    )
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    for _ in range(2):
+        printed = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
+        assert printed.split() == ["6.0", "6.0"]
