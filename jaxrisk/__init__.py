@@ -72,7 +72,7 @@ from jaxrisk.plots.total import plot_density, plot_exceedance
 from jaxrisk.reporting import report
 from jaxrisk.tables import by_period, read_table
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     # Frequencies

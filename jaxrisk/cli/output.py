@@ -1,6 +1,8 @@
 """Results go to standard output; warnings and errors go to standard error, with an exit status."""
 
+import errno
 import functools
+import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -68,6 +70,11 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
                 # Whoever reads only the first lines, as with `head`, still needs the doubts about them.
                 _print_warnings(caught)
                 raise
+            except OSError as error:
+                if error.errno != errno.ENOSPC:
+                    raise
+                sys.stdout = open(os.devnull, "w")  # noqa: SIM115  Python flushes it again as it exits.
+                raise _failure("the disk is full. Free some space, or print elsewhere.", BAD_INPUT) from None
             except InputError as error:
                 # What the reader of a table skipped or guessed is often the cause.
                 _print_warnings([warning for warning in caught if warning.category is UserWarning])

@@ -188,3 +188,14 @@ def test_a_real_process_shows_no_traceback(tmp_path):
     assert (result.returncode, result.stdout) == (2, "")
     assert "no such file" in result.stderr
     assert "Traceback" not in result.stderr
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+def test_printing_to_a_full_disk_gives_a_message():
+    with open("/dev/full", "w") as full:
+        command = [sys.executable, "-m", "jaxrisk", "example", "bank"]
+        done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert (done.returncode, done.stderr) == (
+        2,
+        "Error: the disk is full. Free some space, or print elsewhere.\n",
+    )
