@@ -78,6 +78,7 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
 def test_the_tutorial_word_for_word(tmp_path):
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     environment = os.environ | {"PATH": path, "PYTHONIOENCODING": "utf-8", "PYTHONUNBUFFERED": "1"}
+    environment["JAXRISK_CACHE_DIR"] = str(tmp_path / "cache")  # Each command loads what the last ones kept.
     for block in blocks(ROOT / "docs" / "tutorial.md", "console"):
         for step in re.split(r"(?m)^\$ ", block)[1:]:
             command, shown = re.split(r"(?<!\\)\n", step, maxsplit=1)
