@@ -15,7 +15,6 @@ from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.model import Conditional, Model, Portfolio, as_portfolio, check_model, check_states
 from jaxrisk.model.names import dotted
 from jaxrisk.model.walk import slots
-from jaxrisk.numerics.programs import eager_vjp
 from jaxrisk.numerics.pytree import Node, is_traced
 from jaxrisk.tables.tabular import Tabular
 
@@ -77,7 +76,7 @@ def sensitivity(
         total = aggregate(portfolio, levels=(level,), rtol=rtol, given=given, do=do)
         return getattr(total, measure)(level), total.relative_error(level)
 
-    value, pull_back, error = eager_vjp(figure, portfolio, has_aux=True)
+    value, pull_back, error = jax.vjp(figure, portfolio, has_aux=True)
     _check_finite(float(value), measure, portfolio)
     (gradient,) = pull_back(np.float64(1))
     return Sensitivity(

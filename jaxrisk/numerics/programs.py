@@ -37,7 +37,6 @@ _REMEMBERED = 1024
 _rehearsal: contextvars.ContextVar[Callable[[Callable[[], Any]], None] | None] = contextvars.ContextVar(
     "rehearsal", default=None
 )
-_pulls_back_now = contextvars.ContextVar("pulls_back_now", default=False)
 
 
 def prefer_quick_compiles() -> None:
@@ -64,6 +63,8 @@ def compiles_quickly() -> bool:
 def _options(work: Work) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
+    if compiles_quickly():  # The flag again, so that tests meet JAX's rule on where options may stand.
+        return {_LEVEL: 0}
     wanted = {
         _LEVEL: 0 if work == "light" else 1,
         **_OLD_EMITTERS,
@@ -110,8 +111,7 @@ class Program:
 
     def __call__(self, *arguments: Any) -> Any:
         if not runs_now(arguments):
-            outermost = _pulls_back_now.get() and eager(arguments) is not None
-            return (self._outermost if outermost else self._nested)(*arguments)
+            return self._nested(*arguments)
         later, store = _rehearsal.get(), Program.store
         if store is None and later is None:
             return self._outermost(*arguments)
@@ -184,15 +184,6 @@ def rehearse(function: Callable[..., Any], arguments: Any, *settings: Hashable) 
     finally:
         _rehearsal.reset(token)
         pool.shutdown(wait=False, cancel_futures=True)
-
-
-def eager_vjp(function: Callable[..., Any], primal: Any, has_aux: bool = False) -> Any:
-    """`jax.vjp`, compiled in half the time, for a pull-back that will never be called inside `jit`."""
-    token = _pulls_back_now.set(Program.store is None)
-    try:
-        return jax.vjp(function, primal, has_aux=has_aux)  # type: ignore[call-overload]
-    finally:
-        _pulls_back_now.reset(token)
 
 
 def when(needed: Any, function: Callable[..., T], arguments: tuple[Any, ...], otherwise: Any) -> T:

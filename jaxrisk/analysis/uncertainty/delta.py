@@ -19,7 +19,6 @@ from jaxrisk.analysis.uncertainty.question import MEASURES, Question
 from jaxrisk.model import Portfolio, with_parameters
 from jaxrisk.model.names import dotted
 from jaxrisk.model.walk import slots
-from jaxrisk.numerics.programs import eager_vjp
 
 # An interval needs far fewer digits than its figure, so the many rival models get small grids.
 _RIVAL_RTOL = 1e-4
@@ -54,7 +53,7 @@ def _figures(question: Question) -> tuple[np.ndarray, np.ndarray]:
         total = aggregate(model, levels=levels, rtol=rtol, given=given, do=do)
         return [getattr(total, measure)(level) for level in levels for measure in MEASURES]
 
-    outputs, pull_back = eager_vjp(figures, portfolio)
+    outputs, pull_back = jax.vjp(figures, portfolio)
     values = np.array(jax.device_get(outputs))
     gradients = np.zeros((len(values), len(covariance.paths)))
     for at in np.flatnonzero(np.isfinite(values)):
