@@ -63,8 +63,6 @@ def compiles_quickly() -> bool:
 def _options(work: Work) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
-    if compiles_quickly():  # The flag again, so that tests meet JAX's rule on where options may stand.
-        return {_LEVEL: 0}
     wanted = {
         _LEVEL: 0 if work == "light" else 1,
         **_OLD_EMITTERS,

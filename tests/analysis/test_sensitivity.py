@@ -1,4 +1,7 @@
 import math
+import os
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -134,3 +137,12 @@ def test_bad_arguments_are_refused(cell):
         sensitivity(cell, [0.99, 0.999])
     with pytest.raises(InputError, match=r"jax\.grad"):
         jax.eval_shape(sensitivity, cell)
+
+
+@pytest.mark.slow
+def test_with_the_compiler_options_of_a_library_user():
+    """The suite's own flags leave those options empty, and JAX refuses any under a derivative."""
+    script = "import jaxrisk; print(jaxrisk.sensitivity(jaxrisk.example('one_cell')).value)"
+    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    printed = subprocess.check_output([sys.executable, "-c", script], env=environment)
+    assert float(printed) == pytest.approx(5853.0601, rel=1e-7)
