@@ -2,6 +2,7 @@ import json
 import time
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from matplotlib.figure import Figure
@@ -53,6 +54,14 @@ def test_a_backtest_has_not_seen_its_rows(table, fit):
     assert_allclose(found.expected_count, expected, rtol=1e-7)
     law = stats.poisson(expected)
     assert_allclose(found.count_level, law.cdf(last["count"]) - law.pmf(last["count"]) / 2, rtol=1e-6)
+
+
+@pytest.mark.parametrize("family", ["poisson", pytest.param("negative_binomial", marks=pytest.mark.slow)])
+def test_a_backtest_may_hold_the_first_loss_of_a_group(family):
+    rows = pd.DataFrame({"n": [1, 7, 0, 2, 0, 12, 0, 3, 4, 2], "g": list("aabababaab")})
+    found = jaxrisk.regress(rows, frequency="n ~ g", count_family=family).backtest(2)
+    assert found.expected_count.tolist() == pytest.approx([25 / 5, 0])
+    assert found.count_level[9] == 1
 
 
 def test_a_lag_leaves_out_rows_and_says_so(table):

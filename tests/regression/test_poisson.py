@@ -93,3 +93,10 @@ def test_a_refit_has_the_derivatives_of_differences_beside_a_group_without_losse
     (low, _), (middle, gradient), (high, _) = (both(1 + step * along) for step in (-1e-5, 0, 1e-5))
     assert float(middle) == pytest.approx(fit.parameters[1], abs=1e-12)
     assert np.asarray(gradient) @ along == pytest.approx(float(high - low) / 2e-5, rel=1e-6)
+
+
+def test_a_refit_fails_on_a_loss_without_exposure():
+    frame = table(60)
+    fit = jaxrisk.regress(frame, frequency="n ~ x + factor(group)", exposure="exposure")
+    exposures = np.where(np.arange(60) == frame.n.argmax(), 0, frame.exposure)
+    assert fit.data.replace(exposure=exposures).maximize(fit.parameters).status == Status.NOT_FINITE

@@ -79,8 +79,8 @@ def without_lost_rows(data: RegressionData, parameters: Array) -> RegressionData
         return data
     side = data.frequency
     lost = jnp.any(jnp.isneginf(parameters[: side.rows.shape[1]]) & (side.rows > 0), axis=1)
-    empty = (data.total if data.count is None else data.count) == 0
-    weights = jnp.where(lost, jnp.where(empty, 0, jnp.nan), side.weights)
+    impossible = ((data.total if data.count is None else data.count) != 0) & (side.weights != 0)
+    weights = jnp.where(lost, jnp.where(impossible, jnp.nan, 0), side.weights)
     return data._replaced(frequency=side._replaced(weights=weights))
 
 

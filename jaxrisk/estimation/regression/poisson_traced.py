@@ -85,8 +85,9 @@ def damped_newton(data: RegressionData, start: Array, max_steps: int) -> Optimum
         gain = observed @ whitened @ (x - level) - jnp.sum(mean_at(x) - mean_at(level))
         x = jnp.where((gain < 0) & jnp.isfinite(level).all(), level, x)
         x, steps, moved, curved = jax.lax.while_loop(unfinished, advance, (x, 0, jnp.inf, True))
+        possible = jnp.where(volume == 0, observed == 0, (volume > 0) & (observed >= 0))
         status = jnp.select(
-            [~jnp.all((volume >= 0) & (observed >= 0)) | jnp.isnan(x).any(), ~curved, moved <= _LAST_STEP],
+            [~possible.all() | jnp.isnan(x).any(), ~curved, moved <= _LAST_STEP],
             [Status.NOT_FINITE.value, Status.NOT_A_MINIMUM.value, Status.CONVERGED.value],
             Status.OUT_OF_STEPS.value,
         )
