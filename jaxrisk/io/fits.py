@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.estimation.regression import Design, Regression, RegressionPart
+from jaxrisk.estimation.regression.design import TABLES
 from jaxrisk.estimation.regression.families import COUNT_FAMILIES, EXTRAS, LIKELIHOODS, LOSS_FAMILIES
 from jaxrisk.io.documents import check_keys, parse_toml, refuse_newer, within_stack
 from jaxrisk.io.text import FilePath, in_file, read_text, write_text
@@ -124,7 +125,7 @@ def _part(table: dict[str, Any], families: Sequence[str]) -> RegressionPart:
     )
     record, named = (_entry(table, key, dict, "a table") for key in ("design", "coefficients"))
     with inside("design"):
-        check_keys(record, "a design", ("formula", "levels", "labels", "state", "history", "ranges"))
+        check_keys(record, "a design", ("formula", *TABLES))
         design = Design.from_record(record)
     with inside("coefficients"):
         check_keys(named, "the formula's coefficients", dict.fromkeys(design.names))

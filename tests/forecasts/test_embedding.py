@@ -13,8 +13,8 @@ import jaxrisk
 from jaxrisk import Cause, Cell, Covariance, Exponential, InputError, Normal, Poisson, Portfolio, embed
 from jaxrisk.cli import app
 from jaxrisk.estimation.regression import Regression, RegressionPart
-from jaxrisk.estimation.regression.design import learn_design
 from jaxrisk.estimation.regression.families import EXTRAS
+from jaxrisk.estimation.regression.learning import learn_design
 from jaxrisk.model.links import resolve
 from tests.surface import check_keys
 

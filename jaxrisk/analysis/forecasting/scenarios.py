@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxrisk.errors import InputError
 from jaxrisk.estimation.regression import Regression
-from jaxrisk.estimation.regression.design import lags_of, reach
+from jaxrisk.estimation.regression.formula import lags_of, reach
 from jaxrisk.tables import find_column, labels, place
 from jaxrisk.tables.calendars import date_parts, spans
 from jaxrisk.tables.columns import date_spans, first_column

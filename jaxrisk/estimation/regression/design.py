@@ -13,12 +13,16 @@ import numpy as np
 
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.estimation.regression.covariates import read_covariate, require_cells
-from jaxrisk.estimation.regression.expressions import Labels, State, evaluate, polynomials, reads
-from jaxrisk.estimation.regression.formula import Formula, label, lay_out, parse_formula
+from jaxrisk.estimation.regression.expressions import Labels, reads
+from jaxrisk.estimation.regression.factors import categories, factor_value, numeric_parts, require_finite
+from jaxrisk.estimation.regression.formula import Formula, lags_of, lay_out, parse_formula, reach
 from jaxrisk.tables import place
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# What a design learnt, by the names of its fields.
+TABLES = ("levels", "labels", "state", "history", "ranges")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,7 +86,7 @@ class Design:
             columns[name] = jnp.concatenate([columns[name][:depth], jnp.asarray(covariates[name], float)])
         for name in self.parsed.factors.keys() - self.levels.keys():
             parts[name] = [
-                part[depth:] for part in _numeric(self.parsed, name, columns, dict(self.state), jnp)
+                part[depth:] for part in numeric_parts(self.parsed, name, columns, dict(self.state), jnp)
             ]
         return self._product(parts, len(frame), jnp)
 
@@ -93,9 +97,9 @@ class Design:
         parts, state = {}, dict(self.state)
         for name, factor in self.parsed.factors.items():
             if name in self.levels:
-                codes, seen = _categories(_value(factor.node, columns, state))
+                codes, seen = categories(factor_value(factor, columns, state))
                 codes, known = codes[depth:], self.levels[name]
-                _require_finite(frame, name, [codes], used)
+                require_finite(frame, name, [codes], used)
                 order = {level: at for at, level in enumerate(known)}
                 found = np.array([order.get(level, -1) for level in seen] + [-1])
                 positions = found[np.fmax(codes, -1).astype(int)]
@@ -105,8 +109,8 @@ class Design:
                     raise InputError(reason, place(frame, at))
                 parts[name] = [positions == k for k in range(len(known))]
             else:
-                parts[name] = [part[depth:] for part in _numeric(self.parsed, name, columns, state, np)]
-                _require_finite(frame, name, parts[name], used)
+                parts[name] = [part[depth:] for part in numeric_parts(self.parsed, name, columns, state, np)]
+                require_finite(frame, name, parts[name], used)
         if state.keys() != self.state.keys():
             raise InputError(f"the design of {self.formula!r} lacks the constants of a transform. Fit again.")
         return parts
@@ -122,15 +126,14 @@ class Design:
 
     def to_record(self) -> dict[str, Any]:
         """The design as text, lists and tables."""
-        tables = ("levels", "labels", "state", "history", "ranges")
-        lists = {name: {key: list(row) for key, row in getattr(self, name).items()} for name in tables}
+        lists = {name: {key: list(row) for key, row in getattr(self, name).items()} for name in TABLES}
         return {"formula": self.formula, **lists}
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> Design:
         """The design that `to_record` gave. Nothing in the record is run."""
         tables: dict[str, Any] = {}
-        for name in ("levels", "labels", "state", "history", "ranges"):
+        for name in TABLES:
             kind: type = str if name in ("levels", "labels") else float
             table, kinds = record.get(name, {}), (str,) if kind is str else (int, float)
             if not isinstance(table, Mapping) or not all(
@@ -165,116 +168,5 @@ class Design:
         return design
 
 
-def lags_of(formula: Formula) -> dict[str, set[int]]:
-    """How many rows back each column is read."""
-    lags: dict[str, set[int]] = {}
-    for factor in formula.factors.values():
-        for name, lag in reads(factor.node):
-            lags.setdefault(name, set()).add(lag)
-    return lags
-
-
-def reach(formula: Formula) -> int:
-    """The longest lag."""
-    return max(map(max, lags_of(formula).values()), default=0)
-
-
-def learn_design(
-    text: str, frame: pd.DataFrame, used: np.ndarray, losses: np.ndarray
-) -> tuple[Design, np.ndarray]:
-    """The design of a table and its matrix, which is 0 outside the `used` rows. Those are past `reach`.
-
-    The reference level of a factor is its first one with `losses`: against any other, no effect is finite.
-    """
-    formula = parse_formula(text)
-    lags = lags_of(formula)
-    columns = {name: read_covariate(frame, name) for name in lags}
-    for name, values in columns.items():
-        require_cells(frame, name, values, used, lags[name])
-    levels = {}
-    state: State = {}
-    for name, factor in formula.factors.items():
-        value = _value(factor.node, columns, state)
-        if factor.degree or not (factor.categorical or isinstance(value, Labels)):
-            _numeric(formula, name, columns, state, np)
-            continue
-        codes, seen = _categories(value)
-        _require_finite(frame, name, [codes], used)
-        present = _present(codes[used], seen)
-        first = dict.fromkeys([*([] if factor.reference is None else [factor.reference]), *factor.order])
-        for level in (level for level in first if level not in present):
-            raise InputError(f"{name} names the level {level!r}, which no row has. {suggest(level, present)}")
-        if len(present) == 1:
-            raise InputError(f"{name} is {present[0]!r} in every row, so it explains nothing. Leave it out.")
-        leading = _present(codes[used & losses], seen)[:1]
-        levels[name] = tuple(first | dict.fromkeys(leading + present))
-    labels = {name: values.names for name, values in columns.items() if isinstance(values, Labels)}
-    history = {
-        name: tuple(getattr(values, "codes", values)[-max(lags[name]) :].tolist())
-        for name, values in columns.items()
-        if max(lags[name])
-    }
-    ranges = {
-        name: (float(np.nanmin(values)), float(np.nanmax(values)))
-        for name, values in columns.items()
-        if name not in labels
-    }
-    design = Design(text, levels, labels, state, history, ranges)
-    if len(design.columns) > used.sum():  # Before a factor of identifiers fills the memory.
-        raise InputError(too_few_rows(design, int(used.sum()), "rows"))
-    matrix = design._product(design._parts(frame, columns, used, 0), len(frame), np)
-    matrix[~used] = 0
-    return design, matrix
-
-
-def too_few_rows(design: Design, rows: int, noun: str) -> str:
-    """Why a design cannot be fitted to so few rows."""
-    widest = max(design.levels, key=lambda name: len(design.levels[name]), default=None)
-    hint = "" if widest is None else f" ({widest} has {len(design.levels[widest]):,} levels)"
-    return (
-        f"too few {noun} ({rows:,}) for {len(design.columns):,} coefficients{hint}. "
-        "Use fewer terms, or more rows."
-    )
-
-
-@np.errstate(all="ignore")  # A value that is not finite is refused later, with its row.
-def _value(node: Any, columns: Mapping[str, Any], state: State, xp: Any = np) -> Any:
-    return evaluate(node, columns, state, xp)
-
-
-@np.errstate(all="ignore")
-def _numeric(formula: Formula, name: str, columns: Mapping[str, Any], state: State, xp: Any) -> list[Any]:
-    factor = formula.factors[name]
-    value = evaluate(factor.node, columns, state, xp)
-    if isinstance(value, Labels):
-        raise InputError(f"{name} needs numbers, but its column holds text.")
-    if factor.raw or not factor.degree:
-        return [value**k for k in range(1, max(factor.degree, 1) + 1)]
-    if name not in state and len(np.unique(value[np.isfinite(value)])) <= factor.degree:
-        raise InputError(f"{name} needs more than {factor.degree} different values. Lower its degree.")
-    return polynomials(value, factor.degree, state, name)
-
-
 def _multiply(factors: list[Any]) -> Any:
     return math.prod(factors[1:], start=factors[0]) if factors else 1.0
-
-
-def _categories(value: Any) -> Labels:
-    if isinstance(value, Labels):
-        return value
-    import pandas as pd
-
-    codes, distinct = pd.factorize(np.where(np.isfinite(value), value, np.nan), sort=True)
-    return Labels(np.where(codes < 0, np.nan, codes), tuple(map(label, distinct.tolist())))
-
-
-def _present(codes: np.ndarray, names: tuple[str, ...]) -> list[str]:
-    return [names[code] for code in np.flatnonzero(np.bincount(codes.astype(int)))]
-
-
-def _require_finite(frame: pd.DataFrame, name: str, parts: list[Any], used: np.ndarray) -> None:
-    for at in np.flatnonzero(used & ~np.isfinite(parts).all(axis=0))[:1]:
-        reason = (
-            f"{name} is not a finite number here. Check for a logarithm of 0 or less, or a division by 0."
-        )
-        raise InputError(reason, place(frame, at))

@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxrisk.distributions import Fixed, Gamma, InverseGaussian, LogNormal, NegativeBinomial, Poisson
 from jaxrisk.errors import AccuracyWarning, InputError
-from jaxrisk.estimation.regression.design import lags_of
 from jaxrisk.estimation.regression.entry import UNDECIDED_COUNTS
+from jaxrisk.estimation.regression.formula import lags_of
 from jaxrisk.estimation.regression.links import link_function
 from jaxrisk.estimation.regression.part import RegressionPart
 from jaxrisk.estimation.regression.predictors import check_lags, check_terms, predictor_rows

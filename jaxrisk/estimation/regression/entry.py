@@ -10,11 +10,12 @@ import numpy as np
 
 from jaxrisk.errors import AccuracyWarning, InputError, suggest
 from jaxrisk.estimation.regression.data import RegressionData
-from jaxrisk.estimation.regression.design import Design, lags_of, learn_design, reach
+from jaxrisk.estimation.regression.design import Design
 from jaxrisk.estimation.regression.estimate import estimate
 from jaxrisk.estimation.regression.families import COUNT_FAMILIES, LIKELIHOODS, LOSS_FAMILIES
-from jaxrisk.estimation.regression.formula import Formula, parse_formula
+from jaxrisk.estimation.regression.formula import Formula, lags_of, parse_formula, reach
 from jaxrisk.estimation.regression.identification import group
+from jaxrisk.estimation.regression.learning import learn_design
 from jaxrisk.estimation.regression.likelihood import Side
 from jaxrisk.estimation.regression.limit import limiting_log_likelihood
 from jaxrisk.estimation.regression.links import LinkLike, checked_link

@@ -85,6 +85,20 @@ def parse_formula(text: str) -> Formula:
     return Formula(responses[0].expr if responses else None, tuple(terms), factors)
 
 
+def lags_of(formula: Formula) -> dict[str, set[int]]:
+    """How many rows back each column is read."""
+    lags: dict[str, set[int]] = {}
+    for factor in formula.factors.values():
+        for name, lag in reads(factor.node):
+            lags.setdefault(name, set()).add(lag)
+    return lags
+
+
+def reach(formula: Formula) -> int:
+    """The longest lag."""
+    return max(map(max, lags_of(formula).values()), default=0)
+
+
 def _screen(text: str) -> None:
     """Refuse code and runaway products before formulaic's parser meets them.
 

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.errors import InputError
-from jaxrisk.estimation.regression.design import Design, lags_of, reach
+from jaxrisk.estimation.regression.design import Design
 from jaxrisk.estimation.regression.expressions import reads
+from jaxrisk.estimation.regression.formula import lags_of, reach
 
 
 def check_terms(design: Design, tied: Collection[str], side: str) -> None:

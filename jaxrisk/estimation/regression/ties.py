@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrisk.errors import InputError, suggest
-from jaxrisk.estimation.regression.design import lags_of
-from jaxrisk.estimation.regression.formula import label
+from jaxrisk.estimation.regression.formula import label, lags_of
 from jaxrisk.estimation.regression.result import Regression
 from jaxrisk.model import Cause, Conditional, linked_causes
 from jaxrisk.numerics.constraints import POSITIVE, REAL
