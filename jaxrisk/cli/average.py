@@ -1,7 +1,6 @@
 """`jaxrisk average`."""
 
 import math
-import sys
 from functools import partial
 from typing import Annotated, Any
 
@@ -9,15 +8,13 @@ import typer
 
 from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.options import DEFAULT_LEVEL, AsJson, Text, described, number_or_column
-from jaxrisk.cli.output import show
+from jaxrisk.cli.output import show, write_model
 from jaxrisk.cli.progress import progress_bar
 from jaxrisk.cli.report import ReportFile, write_report
 from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet
 from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.estimation import averaging
 from jaxrisk.estimation.severity.families import FAMILIES
-from jaxrisk.io.text import in_file, write_text
-from jaxrisk.io.writing import format_model
 from jaxrisk.presentation import strict_json
 from jaxrisk.presentation.averages import average_record, average_report, scope
 from jaxrisk.reporting.fit_pages import average_document
@@ -143,9 +140,4 @@ def _write(result: Any, mixture: bool, output: str) -> None:
     notes = scope(result).splitlines()
     if mixture:
         notes.append(f"A few fits stand for all. They were chosen for the value at risk at {result.level}.")
-    text = "".join(f"# {note}\n" for note in notes) + format_model(
-        result.mixture if mixture else result.model
-    )
-    with in_file(output) as place:
-        write_text(place, text)
-    print(f"Wrote the {what} to {output}", file=sys.stderr)
+    write_model(result.mixture if mixture else result.model, output, notes, what)

@@ -7,13 +7,11 @@ from jaxrisk.analysis import calibration
 from jaxrisk.analysis.calibration import Statement
 from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.options import DEFAULT_RTOL, AsJson, Given, ModelFile, Rtol, Text, described, parse_states
-from jaxrisk.cli.output import show
+from jaxrisk.cli.output import show, tell, write_model
 from jaxrisk.cli.table_options import Decimal, Delimiter, Encoding, Sheet
 from jaxrisk.errors import InputError
 from jaxrisk.io import load_model
 from jaxrisk.io.statements import load_statements
-from jaxrisk.io.text import in_file, write_text
-from jaxrisk.io.writing import format_model
 from jaxrisk.presentation import strict_json
 from jaxrisk.presentation.calibrated import calibration_record, calibration_report, verdict
 from jaxrisk.tables import read_table
@@ -77,7 +75,7 @@ def calibrate(
         frame = read_table(totals, sheet=sheet, encoding=encoding, delimiter=delimiter, decimal=decimal)
     states = parse_states(portfolio, given, "--given")
     if sys.stderr.isatty():
-        print("Compiling the search, which can take a minute.", file=sys.stderr)
+        tell("Compiling the search, which can take a minute.")
     try:
         result = calibration.calibrate(
             portfolio,
@@ -92,9 +90,8 @@ def calibrate(
     except InputError as error:
         raise InputError(error.reason, _FLAGS.get(error.path, error.path)) from None
     if output is not None:
-        with in_file(output) as place:
-            write_text(place, f"# {verdict(result)}.\n{format_model(result.model)}")
-        print(f"Wrote the {'closest fit' if result.met is False else 'model'} to {output}", file=sys.stderr)
+        what = "closest fit" if result.met is False else "model"
+        write_model(result.model, output, [f"{verdict(result)}."], what)
     if as_json:
         print(strict_json(calibration_record(result)))
     else:
@@ -107,8 +104,11 @@ def _statement(kind: str, text: str) -> Statement:
             zip([kind] + ["years"] * (kind != "mean"), map(float, text.split(":")), strict=True)
         )
     except ValueError:
+        remedy = f"Write --{kind} 40e6:20." + " For a table of observed totals, use --totals." * (
+            kind == "total"
+        )
         raise InputError(
-            f"{text!r} is not an amount and a return period in years. Write --{kind} 40e6:20.", f"--{kind}"
+            f"{text!r} is not an amount and a return period in years. {remedy}", f"--{kind}"
         ) from None
     try:
         return Statement(**fields)

@@ -10,15 +10,12 @@ import typer
 from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.flags import naming_flags
 from jaxrisk.cli.options import DEFAULT_LEVEL, AsJson, Text, described, number_or_column
-from jaxrisk.cli.output import show
+from jaxrisk.cli.output import show, tell, write_model
 from jaxrisk.cli.report import ReportFile, write_report
 from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet
 from jaxrisk.errors import InputError
 from jaxrisk.estimation import severity
 from jaxrisk.estimation.severity.families import FAMILIES
-from jaxrisk.io.text import in_file, write_text
-from jaxrisk.io.writing import format_model
-from jaxrisk.model.names import visible
 from jaxrisk.plots.severity import save_plots
 from jaxrisk.presentation import strict_json
 from jaxrisk.presentation.loss_fits import fit_record, fit_report, scope
@@ -81,7 +78,7 @@ def fit(
         table, sheet=sheet, encoding=encoding, delimiter=delimiter, decimal=decimal, day_first=day_first
     )
     if sys.stderr.isatty() and len(family or FAMILIES) > 1:
-        print("Ranking the families, which can take a minute.", file=sys.stderr)
+        tell("Ranking the families, which can take a minute.")
     with naming_flags():
         result = severity.fit(
             frame,
@@ -101,15 +98,10 @@ def fit(
             capital=capital,
         )
     if output is not None and result.model is not None:
-        # The file outlives the terminal's warnings, and a report shows its text to the validator.
-        notes = [*scope(result), *(f"Warning: {visible(doubt)}" for doubt in result.warnings)]
-        text = "".join(f"# {note}\n" for note in notes) + format_model(result.model)
-        with in_file(output) as place:
-            write_text(place, text)
-        print(f"Wrote the model to {output}", file=sys.stderr)
+        write_model(result.model, output, scope(result))
     if plots is not None:
         save_plots(result, os.path.expanduser(plots))
-        print(f"Wrote the plots to {plots}", file=sys.stderr)
+        tell(f"Wrote the plots to {plots}")
     if report is not None:
         write_report(report, [table], output, partial(fit_document, result))
     if as_json:

@@ -1,7 +1,6 @@
 """`jaxrisk influence`."""
 
 import inspect
-import sys
 from typing import Annotated, Any
 
 import typer
@@ -12,7 +11,7 @@ from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.fit import fit
 from jaxrisk.cli.flags import flag_of, naming_flags, single_level
 from jaxrisk.cli.options import DEFAULT_RTOL, AsJson, Rtol, Text, described, number_or_column
-from jaxrisk.cli.output import show
+from jaxrisk.cli.output import show, tell
 from jaxrisk.cli.progress import progress_bar
 from jaxrisk.cli.sensitivity import Level, Measure, Top
 from jaxrisk.io.spreadsheet import write_csv
@@ -82,7 +81,7 @@ def influence(
         result = influences.influence(*frames, amount=amount, level=level, progress=progress, **options)
     if output is not None:
         write_csv(result.to_frame(), output)
-        print(f"Wrote {len(result.losses):,} losses to {output}", file=sys.stderr)
+        tell(f"Wrote {len(result.losses):,} losses to {output}")
     if as_json:
         print(strict_json(influence_record(result)))
     else:

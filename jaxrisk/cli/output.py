@@ -5,7 +5,7 @@ import functools
 import os
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextvars import ContextVar
 from typing import Any
 
@@ -17,6 +17,9 @@ from rich.segment import Segment, Segments
 from jaxrisk.cli.caching import forget_damaged
 from jaxrisk.cli.waiting import status_line
 from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
+from jaxrisk.io.text import in_file, write_text
+from jaxrisk.io.writing import format_model
+from jaxrisk.model import Model
 from jaxrisk.model.names import visible
 from jaxrisk.presentation.tables import Report
 
@@ -26,6 +29,7 @@ INTERRUPTED = 130
 
 # Arguments of the library that mean the same in every command, and are flags of the same name.
 _FLAGS = ("method", "measure", "rtol", "seed", "years", "interval", "confidence", "replicates")
+_OF_THE_CACHE = "persistent compilation cache"
 
 _caught: ContextVar[Sequence[warnings.WarningMessage]] = ContextVar("caught")
 
@@ -47,7 +51,17 @@ def tell(message: str) -> None:
 
 def warnings_so_far() -> list[str]:
     """Those of the running command, for a file that must hold them too."""
-    return list(dict.fromkeys(str(warning.message) for warning in _caught.get(())))
+    messages = dict.fromkeys(str(warning.message) for warning in _caught.get(()))
+    return [message for message in messages if _OF_THE_CACHE not in message]
+
+
+def write_model(model: Model, file: str, notes: Iterable[str], what: str = "model") -> None:
+    """Write a model under comments, which a report shows: the notes, and any warning that it lacks."""
+    held = "" if model.covariance is None else "\n".join(model.covariance._estimation.caveats)
+    notes = [*notes, *(f"Warning: {message}" for message in warnings_so_far() if message not in held)]
+    with in_file(file) as place:
+        write_text(place, "".join(f"# {visible(note)}\n" for note in notes) + format_model(model))
+    tell(f"Wrote the {what} to {file}")
 
 
 def guarded(command: Callable[..., None]) -> Callable[..., None]:
@@ -94,7 +108,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
 
 def _print_warnings(caught: list[warnings.WarningMessage]) -> None:
     for message in dict.fromkeys(str(warning.message) for warning in caught):
-        if "persistent compilation cache" not in message:
+        if _OF_THE_CACHE not in message:
             tell(f"Warning: {message}")
         elif message.startswith("Error reading"):
             forget_damaged()

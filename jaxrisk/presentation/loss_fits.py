@@ -79,7 +79,7 @@ def scope(result: LossFit) -> Iterator[str]:
         yield "Without --date, the severity alone is fitted."
         return
     length = f"{as_entered(window.periods)} {window.period}{'s' * (window.periods != 1)}"
-    source = "" if window.stated else " (--start and --end set it)"
+    source = "" if window.stated else " (from the dates; --start and --end change it)"
     outside = f" Rows outside it, left out: {window.rows_outside:,}." if window.rows_outside else ""
     yield f"Window: {window.start} to {window.end}, {length}{source}.{outside}"
 

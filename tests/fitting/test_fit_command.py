@@ -42,12 +42,16 @@ def test_the_report_says_what_the_model_is_of(table, tmp_path):
     assert "from the ground up" in fitting(table, "--ground-up").stdout
 
 
-def test_the_model_file_keeps_the_warnings(table, tmp_path):
+def test_the_model_file_keeps_each_warning_once(table, tmp_path):
     model = tmp_path / "model.toml"
+    table.write_text("Losses of the firm\n" + table.read_text())
     result = fitting(table, "--date", "year", "--start", 2000, "--output", model)
-    (warned,) = [line for line in result.stderr.splitlines() if "variance of a Poisson" in line]
-    assert f"# {warned}" in model.read_text().splitlines()
-    assert list(jaxrisk.load_model(model).cells) == ["all"]
+    warned = [line.removeprefix("Warning: ") for line in result.stderr.splitlines() if "Warning" in line]
+    of_reader, *of_fit = warned
+    assert of_fit and all(model.read_text().count(message) == 1 for message in warned)
+    assert f"# Warning: {of_reader}" in model.read_text().splitlines()
+    caveats = jaxrisk.load_model(model).covariance._estimation.caveats
+    assert caveats[1:] == tuple(f"Warning of the fit: {message}" for message in of_fit)
 
 
 def test_json(table):

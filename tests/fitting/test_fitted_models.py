@@ -5,6 +5,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxrisk
+from jaxrisk.estimation.severity.doubts import _has_trend
 
 
 def by_year(fit, counts, **options):
@@ -77,6 +78,31 @@ def test_a_negative_binomial(fit):
         (counts.mean() + best.x * counts.mean() ** 2) / 7
     )
     assert "--count-family negative_binomial" in by_year(fit, counts).warnings[-1]
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+def test_a_trend_is_noticed_whatever_the_law_of_the_counts(fit, family):
+    first, *_ = by_year(fit, [10, 14, 25, 29, 41, 49], count_family=family).warnings
+    assert "from 12 a year in the first third of the window to 45 in the last" in first
+    assert "their mean, 28." in first
+    for counts in ([49, 10, 29, 14, 41, 25], [1, 2, 3, 4, 5, 6], [10, 49]):
+        assert not any("have a trend," in doubt for doubt in by_year(fit, counts).warnings)
+
+
+def test_the_test_for_a_trend_is_scipys_where_counts_scatter_more_than_a_poissons():
+    rows = np.random.default_rng(0).negative_binomial(5, 5 / (5 + np.linspace(100, 300, 12)), (200, 12))
+    expected = [stats.linregress(np.arange(12), counts).pvalue < 0.01 for counts in rows]
+    assert 20 < sum(expected) < 180
+    assert [_has_trend(counts, np.ones(12)) for counts in rows] == expected
+
+
+def test_a_model_carries_its_fits_warnings_but_not_a_hundred(fit):
+    amounts = stats.lognorm(1).rvs(48, random_state=1)
+    columns = {"year": np.repeat([2001, 2002], 24), "kind": list("abcdefghijkl") * 4}
+    result = fit(amounts, columns, date="year", cell="kind", family="lognormal")
+    _, *kept, rest = result.model.covariance._estimation.caveats
+    assert kept == [f"Warning of the fit: {doubt}" for doubt in result.warnings[:8]]
+    assert rest.endswith("there were 4 more.")
 
 
 def test_above_the_threshold_or_from_the_ground_up(fit):

@@ -1,12 +1,16 @@
 """The covariance that the averaged cell carries, and that of the mixture over models."""
 
+import functools
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 
 from jaxrisk.errors import AccuracyWarning, InputError
 from jaxrisk.estimation.averaging.posterior import Posterior
-from jaxrisk.estimation.severity.covariances import parameter_path
+from jaxrisk.estimation.averaging.result import Average
+from jaxrisk.estimation.remembering import Arguments, warnings_of
+from jaxrisk.estimation.severity.covariances import parameter_path, with_warnings
 from jaxrisk.model import Cell, Covariance, parameters
 from jaxrisk.model.covariance import bound, estimated, joined
 from jaxrisk.model.estimation import Estimation
@@ -34,6 +38,24 @@ def with_covariance(
     if parts[1] is None:
         return cell
     return cell._replaced(covariance=bound(joined([part for part in parts if part]), parameters(cell)))
+
+
+def warns_in_its_models(average: Callable[Arguments, Average]) -> Callable[Arguments, Average]:
+    """The same function, which must remember its warnings. Its two models carry them as caveats."""
+
+    @functools.wraps(average)
+    def run(*arguments: Arguments.args, **options: Arguments.kwargs) -> Average:
+        result = average(*arguments, **options)
+        # JAX's complaints about its cache say nothing of the fit.
+        messages = [message for message in warnings_of(result) if "compilation cache" not in message]
+        models = {
+            name: model._replaced(covariance=with_warnings(model.covariance, messages))
+            for name, model in (("model", result.model), ("mixture", result.mixture))
+            if model is not None and model.covariance is not None
+        }
+        return result._replaced(**models)
+
+    return run
 
 
 def usable(paths: list[str], matrix: np.ndarray, estimation: Estimation) -> Covariance | None:

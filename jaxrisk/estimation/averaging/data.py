@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.errors import InputError
+from jaxrisk.estimation.severity.doubts import threshold_doubts
 from jaxrisk.estimation.severity.families import Family
 from jaxrisk.numerics.pytree import eager, is_traced
 from jaxrisk.tables import find_column, labels, numbers, place, read_table
@@ -135,6 +136,10 @@ def combine(internal: Source, external: Source, families: list[Family]) -> Losse
             raise InputError("a pareto begins at the threshold, so both sources need one.", "--threshold")
     if not external.kept.any():
         warnings.warn("there are no external losses, so this is the internal fit alone.", stacklevel=3)
+    for source, flag in ((internal, "--threshold"), (external, "--external-threshold")):
+        amounts, lowest = source.values[source.kept], source.thresholds.min(initial=np.inf)
+        for doubt in threshold_doubts(amounts, lowest, f"{source.name} losses", flag):
+            warnings.warn(doubt, stacklevel=3)
     unit = float(np.exp(np.log(ours).mean()))
     parts = (internal.amounts, external.amounts, internal.thresholds, external.thresholds)
     # A product rounds alike in NumPy and in XLA, so a loss that is at its threshold stays there.

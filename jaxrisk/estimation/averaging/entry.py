@@ -11,7 +11,7 @@ from jaxrisk.distributions import Frequency, Severity
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.estimation.averaging import posterior, summary
 from jaxrisk.estimation.averaging.comparison import compare
-from jaxrisk.estimation.averaging.covariances import with_covariance
+from jaxrisk.estimation.averaging.covariances import warns_in_its_models, with_covariance
 from jaxrisk.estimation.averaging.data import Losses, Source, combine
 from jaxrisk.estimation.averaging.fits import Fitter
 from jaxrisk.estimation.averaging.frequency import frequency_of
@@ -30,6 +30,7 @@ _FEWEST_DRAWS = 1024
 _TOO_MANY_SUBSETS = 2**32
 
 
+@warns_in_its_models
 @remembers_warnings
 def average(
     internal: Any,

@@ -9,6 +9,7 @@ from jaxrisk.distributions import Frequency, Poisson
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.estimation.averaging.data import Source, known
 from jaxrisk.estimation.severity.covariances import POISSON_BOUNDARY, frequency_paths
+from jaxrisk.estimation.severity.doubts import frequency_doubts
 from jaxrisk.estimation.severity.frequency import COUNT_FAMILIES, fit_frequency
 from jaxrisk.estimation.severity.window import calendar_of
 from jaxrisk.model import Covariance
@@ -52,5 +53,7 @@ def frequency_of(
         warnings.warn(message, stacklevel=3)
     counts = np.bincount(dates.bins[counted], minlength=len(dates.exposures))
     found = fit_frequency(count_family, counts, dates.exposures)
+    for doubt in frequency_doubts(found, count_family, dates.exposures, "year"):
+        warnings.warn(doubt, stacklevel=3)
     estimation = Estimation(caveats=(POISSON_BOUNDARY,) * (found.family != count_family))
     return found.distribution, estimated(frequency_paths("all", found), found.covariance, estimation)

@@ -1,5 +1,7 @@
 """The covariance of a fitted cell's parameters, under the paths that they have in the model."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +24,10 @@ POISSON_BOUNDARY = (
     "The interval takes the dispersion as exactly 0."
 )
 _CHOSEN_FAMILY = "The severity's family was chosen by AIC. The interval takes that choice as right."
-DOUBTED = "The fit came with warnings. The interval takes its families as right all the same."
+_DOUBTED = "The fit came with warnings. The interval takes its families as right all the same."
+WARNED = "Warning of the fit: "
+# A caveat is printed with every interval, and a fit of many cells may have a hundred warnings.
+_MOST_WARNINGS = 8
 
 
 def cell_covariance(
@@ -53,6 +58,17 @@ def cell_covariance(
     caveats += (POISSON_BOUNDARY,) * (frequency.family != count_family)
     sample = _sample(losses, periods)
     return estimated(paths, matrix, Estimation({} if sample is None else {name: sample}, None, caveats))
+
+
+def with_warnings(covariance: Covariance, messages: Sequence[str]) -> Covariance:
+    """The covariance with a fit's warnings as caveats, so that they reach whoever is given the model."""
+    if not messages:
+        return covariance
+    kept = list(messages)
+    if len(kept) > _MOST_WARNINGS + 1:
+        kept[_MOST_WARNINGS:] = [f"there were {len(kept) - _MOST_WARNINGS:,} more."]
+    caveats = (_DOUBTED, *(WARNED + message for message in kept))
+    return covariance._with(_estimation=covariance._estimation | Estimation(caveats=caveats))
 
 
 def frequency_paths(name: str, frequency: FrequencyFit) -> list[str]:

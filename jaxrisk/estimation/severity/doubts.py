@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxrisk.estimation.severity.results import CellFit
+from jaxrisk.estimation.severity.results import CellFit, FrequencyFit
 
 _FEW = 25
 # The 1% point of sqrt(n) times the Kolmogorov-Smirnov statistic. Fitted parameters only lower it.
@@ -13,6 +13,8 @@ _KOLMOGOROV = 1.63
 _CLOSE = 4.0
 # Within this much log-likelihood of a limit, a 95% likelihood region reaches all the way to it.
 _INDISTINCT = 1.92
+# A trend that leaves the latest rate within this share of the mean is not worth a shorter window.
+_SMALL_TREND = 0.1
 
 
 def severity_doubts(cell: CellFit) -> Iterator[str]:
@@ -23,11 +25,7 @@ def severity_doubts(cell: CellFit) -> Iterator[str]:
         yield f"the tail rests on under {_FEW} losses, so its shape is poorly known. Try a lower --splice."
     if cell.losses < _FEW and not tail_is_thin:
         yield f"only {cell.losses} losses were fitted, so the far tail is little more than a guess."
-    if _starts_abruptly(cell):
-        yield (
-            f"the losses begin abruptly at {cell._data.amounts.min():.6g}. If smaller ones were not "
-            "recorded, give that --threshold: without it the fit is biased."
-        )
+    yield from threshold_doubts(cell._data.amounts, cell.threshold, "losses", "--threshold")
     if best.kolmogorov_smirnov * np.sqrt(cell.losses) > _KOLMOGOROV:
         yield (
             f"the {name} fits poorly: the Kolmogorov-Smirnov test rejects it at 1%. Look at --plots, "
@@ -43,8 +41,8 @@ def severity_doubts(cell: CellFit) -> Iterator[str]:
     if index is not None and index <= 1:
         yield f"the fitted {name} has an infinite mean, and so an infinite expected shortfall."
     if tail.family.name == "generalized_pareto" and tail.values[0] < 0:
-        end = tail.floor - tail.values[1] / tail.values[0]
-        yield f"the generalized Pareto has a negative shape, so the model allows no loss above {end:.6g}."
+        end = _rounded(tail.floor - tail.values[1] / tail.values[0], 6)
+        yield f"the generalized Pareto has a negative shape, so the model allows no loss above {end}."
     body = best._estimates[0]
     if body.family.name == "normal" and body.values[0] < 3 * body.values[1] and body.floor == 0:
         yield "the fitted normal has over 0.1% of its losses below 0, and the model counts those as gains."
@@ -56,24 +54,34 @@ def severity_doubts(cell: CellFit) -> Iterator[str]:
     close = [fit.value_at_risk for fit in cell.ranking if fit.aic < best.aic + _CLOSE]
     figures = [figure for figure in close if figure is not None and figure > 0]
     if figures and max(figures) > 1.5 * min(figures):
-        least, most = (f"{float(f'{figure:.3g}'):,.15g}" for figure in (min(figures), max(figures)))
+        least, most = _rounded(min(figures)), _rounded(max(figures))
         yield (
             f"families that fit about equally well give values at risk from {least} to {most}. "
             "The data do not settle the figure."
         )
 
 
-def frequency_doubts(cell: CellFit, asked: str, exposures: np.ndarray) -> Iterator[str]:
+def frequency_doubts(fit: FrequencyFit, asked: str, exposures: np.ndarray, period: str) -> Iterator[str]:
     """Doubts about the law of the counts."""
     from scipy.special import chdtrc
 
-    if cell.frequency is None or cell.frequency.family != "poisson":
+    counts, mean = np.array(fit.counts), fit.parameters["mean"]
+    if _has_trend(counts, exposures):
+        third = round(len(counts) / 3)
+        early, late = (counts[part].sum() / exposures[part].sum() for part in (np.s_[:third], np.s_[-third:]))
+        if abs(late - mean) > _SMALL_TREND * mean:
+            yield (
+                f"the counts have a trend, from {_rounded(early)} a {period} in the first third of the "
+                f"window to {_rounded(late)} in the last, but the model has their mean, {_rounded(mean)}. "
+                "Give a later --start, or fit the trend with regress."
+            )
+    if fit.family != "poisson":
         return
     if asked != "poisson":
         yield "the counts vary no more than a Poisson's, so the negative binomial is Poisson (dispersion 0)."
         return
-    expected, freedom = cell.frequency.parameters["mean"] * exposures, len(exposures) - 1
-    pearson = np.sum((np.array(cell.frequency.counts) - expected) ** 2 / expected)
+    expected, freedom = mean * exposures, len(exposures) - 1
+    pearson = np.sum((counts - expected) ** 2 / expected)
     if freedom and chdtrc(freedom, pearson) < 0.01:
         yield (
             f"the counts have {pearson / freedom:.1f} times the variance of a Poisson. "
@@ -81,11 +89,38 @@ def frequency_doubts(cell: CellFit, asked: str, exposures: np.ndarray) -> Iterat
         )
 
 
-def _starts_abruptly(cell: CellFit) -> bool:
-    """Whether the smallest losses are packed together, well above any threshold that was given.
+def threshold_doubts(amounts: np.ndarray, threshold: float, what: str, flag: str) -> Iterator[str]:
+    """The doubt if the smallest losses are packed together, well above any threshold that was given.
 
     In logs, the lowest tenth of a lognormal sample spans about as much as the next four; a Pareto's, a fifth.
     """
-    lowest, tenth, middle = np.log(np.quantile(cell._data.amounts, [0, 0.1, 0.5]))
-    clear = cell.threshold == 0 or lowest - np.log(cell.threshold) > tenth - lowest
-    return bool(cell.losses >= 2 * _FEW and clear and tenth - lowest < 0.4 * (middle - tenth))
+    if len(amounts) < 2 * _FEW:
+        return
+    lowest, tenth, middle = np.log(np.quantile(amounts, [0, 0.1, 0.5]))
+    clear = threshold == 0 or lowest - np.log(threshold) > tenth - lowest
+    if clear and tenth - lowest < 0.4 * (middle - tenth):
+        yield (
+            f"the {what} begin abruptly at {_rounded(amounts.min(), 6)}. If smaller ones were not "
+            f"recorded, give that {flag}: without it the fit is biased."
+        )
+
+
+def _has_trend(counts: np.ndarray, exposures: np.ndarray) -> bool:
+    """Whether a straight line through the rates slopes, by a t test at 1%.
+
+    The scatter about the line is taken as at least a Poisson's, so a few counts in a row prove nothing.
+    """
+    from scipy.special import stdtr
+
+    if (freedom := len(counts) - 2) < 1:
+        return False
+    mean, times = counts.sum() / exposures.sum(), np.cumsum(exposures) - exposures / 2
+    times -= np.average(times, weights=exposures)
+    spread = exposures @ times**2
+    slope = counts @ times / spread
+    scatter = max(exposures @ (counts / exposures - mean - slope * times) ** 2 / freedom, mean)
+    return bool(2 * stdtr(freedom, -abs(slope) * np.sqrt(spread / scatter)) < 0.01)
+
+
+def _rounded(value: float, digits: int = 3) -> str:
+    return f"{float(f'{value:.{digits}g}'):,.15g}"

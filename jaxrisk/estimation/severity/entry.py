@@ -13,7 +13,7 @@ from jaxrisk.aggregation.verdicts import quietly
 from jaxrisk.errors import InputError, NumericalError, suggest
 from jaxrisk.estimation.remembering import remembers_warnings
 from jaxrisk.estimation.severity.candidates import rank
-from jaxrisk.estimation.severity.covariances import DOUBTED, cell_covariance
+from jaxrisk.estimation.severity.covariances import cell_covariance, with_warnings
 from jaxrisk.estimation.severity.doubts import frequency_doubts, severity_doubts
 from jaxrisk.estimation.severity.estimate import NoEstimateError
 from jaxrisk.estimation.severity.families import FAMILIES, Family, family_named
@@ -24,7 +24,6 @@ from jaxrisk.estimation.severity.results import CellFit, FrequencyFit, LossFit, 
 from jaxrisk.estimation.severity.window import calendar_of
 from jaxrisk.model import Cell, Portfolio
 from jaxrisk.model.covariance import joined
-from jaxrisk.model.estimation import Estimation
 from jaxrisk.tables import TableSource, find_column, read_table
 
 # Enough to compare families, whose figures differ in the first digit, and the smallest grid often gives it.
@@ -118,17 +117,16 @@ def fit(
         found = CellFit(tuple(fits), rejected, frequency, losses.floor, len(losses), censored, below, losses)
         cells[name] = found
         doubts += [prefixes[name] + doubt for doubt in severity_doubts(found)]
-        if dates is not None:
-            doubts += [prefixes[name] + x for x in frequency_doubts(found, count_family, dates.exposures)]
+        if dates is not None and frequency is not None:
+            about_counts = frequency_doubts(frequency, count_family, dates.exposures, period)
+            doubts += [prefixes[name] + doubt for doubt in about_counts]
     for doubt in doubts:
         warnings.warn(doubt, UserWarning, stacklevel=2)
     model = None
     if dates is not None:
         periods = dates.window.periods
         covariances = [cell_covariance(*item, periods, count_family, ground_up) for item in cells.items()]
-        whole = joined(covariances)
-        whole = whole._with(_estimation=whole._estimation | Estimation(caveats=(DOUBTED,) * bool(doubts)))
-        model = Portfolio(parts, period=period, covariance=whole)
+        model = Portfolio(parts, period=period, covariance=with_warnings(joined(covariances), doubts))
     return LossFit(cells, model, bool(ground_up), dates and dates.window, level, tuple(doubts))
 
 
