@@ -69,12 +69,14 @@ def _in_rounds(
 ) -> Iterator[Any]:
     mesh, together = Mesh(np.array(devices), (_AXIS,)), jax.process_count() > 1
     placed = _place(shared, NamedSharding(mesh, _WHOLE))
+    # Such as a forecast's level. The rest of `static` may be functions, which processes cannot compare.
+    options = [leaf for leaf in jax.tree.leaves(static) if isinstance(leaf, str | int | float)]
 
     def started() -> Iterator[tuple[int, Any]]:
         while own := list(itertools.islice(chunks, len(devices))):
             stack = jax.tree.map(lambda *parts: np.stack(parts), *own, *own[-1:] * (len(devices) - len(own)))
             if together:
-                _check_agreement((shared, stack))
+                _check_agreement((options, shared, stack))
             split = _place(stack, NamedSharding(mesh, _SPLIT))
             yield len(own), _program(kernel, mesh, hot)(static, placed, split)
 

@@ -15,6 +15,7 @@ import pandas as pd
 
 import jaxrisk
 from jaxrisk.estimation.regression import Design, Regression, RegressionPart
+from jaxrisk.numerics.chunks import in_chunks
 
 CELL = jaxrisk.Cell(jaxrisk.Poisson(4.0), jaxrisk.LogNormal(0.0, 1.0))
 
@@ -80,8 +81,13 @@ def offset_forecast():
 
 
 def disagreement():
+    """Each process has other rows, and then another option, as a forecast's level is."""
+    return [refusal(jax.process_index(), 0.99), refusal(0, (0.99, 0.999)[jax.process_index()])]
+
+
+def refusal(first, level):
     try:
-        jaxrisk.map_batch(jax.numpy.exp, np.arange(5.0) + jax.process_index(), chunk=1)
+        in_chunks(lambda level, _, row: level * row, level, None, first + np.arange(5.0), 1)
     except jaxrisk.InputError as error:
         return str(error)
 

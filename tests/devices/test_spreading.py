@@ -47,6 +47,12 @@ def on(count, folder, kinds):
     return pickle.loads((folder / "found").read_bytes())
 
 
+def in_two_processes(address, folder, kinds):
+    settings = {"ADDRESS": address, "JAX_NUM_CPU_DEVICES": "2"}
+    together(*(([BATCHES, folder / index, *kinds], settings | {"INDEX": index}) for index in "01"))
+    return [pickle.loads((folder / index).read_bytes()) for index in "01"]
+
+
 def assert_same(found, expected, kinds):
     for kind in kinds:
         assert expected[kind]
@@ -80,13 +86,16 @@ def test_three_devices_give_the_results_of_one(kinds, tmp_path):
 @pytest.mark.slow
 def test_two_processes_give_the_results_of_one_device(address, tmp_path):
     expected, _ = on(1, tmp_path, CHEAP)
-    kinds, settings = [*CHEAP, "disagreement"], {"ADDRESS": address, "JAX_NUM_CPU_DEVICES": "2"}
-    together(*(([BATCHES, tmp_path / index, *kinds], settings | {"INDEX": index}) for index in "01"))
-    for index in "01":
-        found, spread = pickle.loads((tmp_path / index).read_bytes())
+    for found, spread in in_two_processes(address, tmp_path, CHEAP):
         assert spread == {(kind, 4) for kind in CHEAP}
         assert_same(found, expected, CHEAP)
-        assert "processes 0 and 1 were given different numbers" in str(found["disagreement"][0])
+
+
+@pytest.mark.slow
+def test_processes_with_other_rows_or_options_are_refused(address, tmp_path):
+    for found, _ in in_two_processes(address, tmp_path, ["disagreement"]):
+        of_rows, of_options = map(str, found["disagreement"])
+        assert of_rows == of_options and "processes 0 and 1 were given different numbers" in of_rows
 
 
 @pytest.mark.slow
