@@ -3,6 +3,7 @@
 import os
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -17,13 +18,13 @@ from jaxrisk.cli.options import AsJson, Text, described
 from jaxrisk.cli.output import show, tell
 from jaxrisk.cli.report import ReportFile, write_report
 from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet
-from jaxrisk.errors import InputError
+from jaxrisk.errors import AccuracyWarning, InputError
 from jaxrisk.estimation import regression
 from jaxrisk.io import save_fit
 from jaxrisk.plots.regression import save_plots
 from jaxrisk.presentation import strict_json
 from jaxrisk.presentation.regression_record import regression_record
-from jaxrisk.presentation.regression_report import regression_report
+from jaxrisk.presentation.regression_report import regression_report, remarks
 from jaxrisk.reporting.fit_pages import regression_document
 from jaxrisk.tables import by_period, read_table
 
@@ -161,6 +162,8 @@ def regress(
     if output_model is not None:
         embedded(fit, embedding, output_model)
     if as_json:
+        for remark in remarks(record):  # The summary holds these, and the record does not.
+            warnings.warn(remark, AccuracyWarning, stacklevel=1)
         print(strict_json(record))
     else:
         show(regression_report(record))

@@ -9,6 +9,7 @@ import numpy as np
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.estimation.regression import Design, Regression, RegressionPart
 from jaxrisk.estimation.regression.design import TABLES
+from jaxrisk.estimation.regression.doubts import doubts
 from jaxrisk.estimation.regression.families import COUNT_FAMILIES, EXTRAS, LIKELIHOODS, LOSS_FAMILIES
 from jaxrisk.io.documents import check_keys, parse_toml, refuse_newer, within_stack
 from jaxrisk.io.text import FilePath, in_file, read_text, write_text
@@ -29,15 +30,17 @@ _REMEDY = "Write the file again with `jaxrisk regress --output`."
 def save_fit(fit: Regression, file: FilePath) -> None:
     """Write a fit from which `load_fit` forecasts the same, to every digit. The fitted rows are not saved.
 
+    What their residuals say against the fit is added to its notes, so that `forecast` and `embed` repeat it.
     An existing file is replaced only once the new one is whole.
     """
     if not isinstance(fit, Regression):
         raise InputError(f"must be a result of `regress`, but is {fit!r:.60}.", "fit")
-    known = concrete(fit._replaced(data=None))
+    known = concrete(fit)
     if known is None:
         raise InputError("has no values under jax.jit or jax.vmap. Save it outside them.", "fit")
     document = {"format": FORMAT, "kind": _KIND} | {key: getattr(known, key) for key in _TEXTS}
-    document |= {"notes": known.notes, "cross_covariance": known.cross_covariance}
+    notes = tuple(dict.fromkeys((*known.notes, *doubts(known))))
+    document |= {"notes": notes, "cross_covariance": known.cross_covariance}
     document |= {side: _part_record(side, part) for side, part in known.parts.items()}
     # The last key shows that a file was not cut short, which could otherwise lose a digit or a whole part.
     text = (

@@ -6,6 +6,7 @@ from typing import Any
 
 from rich.text import Text
 
+from jaxrisk.estimation.regression.doubts import SIDES, misfits
 from jaxrisk.model.names import visible
 from jaxrisk.presentation.numbers import significant
 from jaxrisk.presentation.tables import Report, text_table
@@ -17,8 +18,6 @@ _LIKELIHOODS = {
     "offset": "the count scales only the total's mean",
     "compound": "the counts are summed out",
 }
-# A p-value below this earns a remark. It is strict, since a summary makes several such checks.
-_NOTABLE = 0.01
 
 
 def regression_report(record: Record) -> Report:
@@ -136,12 +135,9 @@ def backtest_report(rows: list[Record]) -> Report:
 
 
 def remarks(record: Record) -> Iterator[str]:
-    """What the residuals say against the standard errors."""
+    """What the residuals say against the fit."""
     for name, found in record.get("residuals", {}).items():
-        side = record["frequency" if name == "count" else "severity"]
-        # The sd of n standard normal draws has a standard error of 1 / sqrt(2 n).
-        if found["sd"] > 1.05 + 2.58 / math.sqrt(2 * side["observations"]):
-            remedy = "negative_binomial" if side["family"].endswith("poisson") else "another family"
-            yield f"The {name}s vary more than the fit allows, so it understates risk. Try {remedy}."
-        if found["ljung_box_p_value"] < _NOTABLE:
-            yield f"The {name}s' residuals follow those of nearby rows, so both errors may be too small."
+        side = record[SIDES[name]]
+        yield from misfits(
+            name, side["family"], side["observations"], found["sd"], found["ljung_box_p_value"]
+        )

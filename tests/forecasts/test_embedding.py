@@ -3,10 +3,12 @@
 import dataclasses
 import json
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special
 from typer.testing import CliRunner
 
 import jaxrisk
@@ -112,6 +114,23 @@ def test_the_covariance_is_that_of_the_delta_method(families, link):
     jacobian = np.transpose([values(fit.parameters + h) - values(fit.parameters - h) for h in steps]) / 2e-6
     assert np.linalg.matrix_rank(jacobian, 1e-6) == len(steps) - 1  # The held w merges two coefficients.
     np.testing.assert_allclose(covariance.matrix, jacobian @ fit.covariance @ jacobian.T, rtol=1e-6)
+
+
+@pytest.mark.parametrize("degree", [2, 3])
+def test_a_standard_error_is_right_or_withheld_under_raw_powers_of_a_year(degree):
+    fit, years = fitted(f"n ~ poly(I(u + 2000), {degree}, raw=True)", "t ~ 1"), np.linspace(1985, 2015, 30)
+    # Least squares on centred years, and its covariance carried exactly to the raw powers.
+    centred = np.linalg.inv((rows := np.vander(years - 2000, degree + 1, increasing=True)).T @ rows)
+    powers = np.arange(degree + 1)
+    shift = special.comb(powers[:, None], powers) * (-2000.0) ** (powers[:, None] - powers)
+    part = fit.frequency._replaced(coefficients=np.zeros(degree + 1), covariance=shift.T @ centred @ shift)
+    fit, hold = fit._replaced(frequency=part), {"u": 0, "staff": 1}
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        covariance = embed(fit, hold=hold).covariance
+    if degree == 2:
+        assert covariance.matrix[0, 0] == pytest.approx(centred[0, 0], rel=1e-4)
+    else:
+        assert covariance is None and "round-off hides" in str(caught[0].message)
 
 
 def test_the_base_keeps_its_cells_and_covariance_through_a_file(tmp_path):

@@ -12,6 +12,7 @@ import jaxrisk
 from jaxrisk.analysis.forecasting import FIGURES
 from jaxrisk.analysis.forecasting.counts import count_rule
 from jaxrisk.cli import app
+from jaxrisk.estimation.regression.covariates import far_outside
 from jaxrisk.presentation.forecasts import forecast_record
 from tests.surface import check_keys
 
@@ -160,6 +161,18 @@ def test_a_forecast_repeats_a_doubt_about_the_counts(make_fit, scenarios):
     fit = make_fit()._replaced(notes=("These totals do not decide the number of losses: ...",))
     with pytest.warns(jaxrisk.AccuracyWarning, match="do not decide"):
         jaxrisk.forecast(fit, scenarios[2:], LEVEL)
+
+
+def test_yearly_rows_do_not_pass_for_years_in_a_quarterly_fit(make_fit, scenarios):
+    fit = make_fit()
+    design = dataclasses.replace(fit.frequency.design, formula="count ~ rate + regime + index", history={})
+    fit = fit._replaced(frequency=fit.frequency._replaced(design=design))
+    with pytest.warns(jaxrisk.AccuracyWarning, match="row 3: the quarter before '2026-12-31' has no row"):
+        jaxrisk.forecast(fit, scenarios[2:].assign(period=["2025-12-31", "2026-12-31"]), LEVEL)
+
+
+def test_fractions_are_noticed_beside_a_cell_that_no_lag_reads():
+    assert far_outside(np.array([0.05, np.nan]), 3, 9).tolist() == [True, False]
 
 
 @pytest.mark.parametrize(("fitted", "row"), [((3.0, 5.6), 3), ((100.0, 900.0), 2)])

@@ -15,6 +15,7 @@ from typer.testing import CliRunner
 import jaxrisk
 from jaxrisk.cli import app
 from jaxrisk.cli.regress import _progress
+from jaxrisk.estimation.regression.diagnostics import tails
 from jaxrisk.presentation.regression_record import regression_record
 from tests.surface import check_keys
 
@@ -45,6 +46,16 @@ def test_quantile_residuals(table, fit):
     series = fit.autocorrelation()["count"]
     assert_allclose(series.values, acf(found["count"], nlags=8)[1:])
     assert series.p_value == pytest.approx(acorr_ljungbox(found["count"], [8]).lb_pvalue[8])
+
+
+@pytest.mark.slow
+def test_the_residuals_of_more_rows_than_are_taken_at_once():
+    counts = np.random.default_rng(0).negative_binomial(3, 0.4, 5000)
+    part = (fit := jaxrisk.regress(pd.DataFrame({"n": counts}), frequency="n ~ 1")).frequency
+    part = part._replaced(family="zero_inflated_negative_binomial", dispersion=1 / 3, zero_probability=0.1)
+    law = stats.nbinom(3, 3 / (3 + counts.mean()))
+    expected = [0.1 * (n >= 0) + 0.9 * law.cdf(n) for n in (counts - 1, counts)]
+    assert_allclose(tails(fit.data, {"frequency": part})["count"][:2], expected, rtol=1e-10)
 
 
 def test_a_backtest_has_not_seen_its_rows(table, fit):

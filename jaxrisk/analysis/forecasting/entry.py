@@ -18,7 +18,8 @@ from jaxrisk.analysis.forecasting.scenarios import Scenario, split
 from jaxrisk.analysis.forecasting.totals import Answer, Question, answers
 from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
 from jaxrisk.estimation.regression import Regression
-from jaxrisk.estimation.regression.entry import UNDECIDED_COUNTS
+from jaxrisk.estimation.regression.covariates import far_outside
+from jaxrisk.estimation.regression.doubts import doubts
 from jaxrisk.numerics.pytree import is_traced
 from jaxrisk.tables import TableSource, place, read_table
 
@@ -94,7 +95,7 @@ def _loss_family(fit: Regression) -> str:
 
 def _cautions(fit: Regression, tables: dict[str, Scenario], paths: dict[str, Path]) -> Iterator[str]:
     """What was doubtful in the fit is so in its forecast, whose reader may not have seen the summary."""
-    yield from (note for note in fit.notes if note.startswith(UNDECIDED_COUNTS))
+    yield from doubts(fit)
     for name, path in paths.items():
         yield from _extrapolations(fit, tables[name])
         for at in np.flatnonzero(path.laws.frequency["mean"] == 0)[:1].tolist():
@@ -105,15 +106,11 @@ def _cautions(fit: Regression, tables: dict[str, Scenario], paths: dict[str, Pat
 
 
 def _extrapolations(fit: Regression, table: Scenario) -> Iterator[str]:
-    """A stress goes beyond the fitted range, but seldom by its whole width, as a change of unit does."""
     found = {}
     for part in fit.parts.values():
         for name, values in part.design.covariates(table.rows).items():
             low, high = part.design.ranges.get(name, (-math.inf, math.inf))
-            far = (values < low - (high - low)) | (values > high + (high - low))
-            # Fractions in place of percentages are all tiny, but may be within one width.
-            far |= (low > 0) & (values.max() < low / 10)
-            for at in np.flatnonzero(far)[:1].tolist():
+            for at in np.flatnonzero(far_outside(values, low, high))[:1].tolist():
                 found[name] = (
                     f"{place(table.rows, at)}: {name} is {values[at]:.6g}, far outside the fitted table's "
                     f"{low:.6g} to {high:.6g}. Check its unit: nothing shows that the fit holds there."

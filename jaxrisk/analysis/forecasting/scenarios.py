@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Collection
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxrisk.errors import InputError
+from jaxrisk.errors import AccuracyWarning, InputError
 from jaxrisk.estimation.regression import Regression
 from jaxrisk.estimation.regression.formula import lags_of, reach
 from jaxrisk.tables import find_column, labels, place
@@ -110,7 +111,17 @@ def _check_periods(fit: Regression, history: _History, scenario: Scenario, times
                 f"{place(rows, at)}: the {history.unit or 'period'} of {periods[at]!r} already has a row, at "
                 f"{place(rows, seen[key])}. Give one for each, or name the scenarios' column with --scenario."
             )
-    if times is None or not longest_lag(fit):
+    if times is None:
+        return
+    if not longest_lag(fit):
+        # Yearly rows for a quarterly fit would pass for whole years.
+        for at in np.argsort(times)[1:][np.diff(np.sort(times)) > 1][:1].tolist():
+            warnings.warn(
+                f"{place(rows, at)}: the {history.unit} before {periods[at]!r} has no row. Each row is one "
+                f"{history.unit}, as in the fit, and the horizon sums only those that are given.",
+                AccuracyWarning,
+                stacklevel=4,
+            )
         return
     for gap in np.flatnonzero(np.diff(times) != 1)[:1].tolist():
         raise InputError(

@@ -48,3 +48,10 @@ def require_cells(frame: pd.DataFrame, name: str, values: Any, used: np.ndarray,
     for lag in sorted(lags):
         for at in np.flatnonzero(empty[: max(len(empty) - lag, 0)] & used[lag:])[:1]:
             raise InputError(f"the cell in column {name!r} is empty. Fill it in.", place(frame, at))
+
+
+def far_outside(values: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Which values suggest another unit. A stress leaves the fitted range, but seldom by its whole width."""
+    # Fractions in place of percentages are all tiny, but may be within one width.
+    tiny = low > 0 and not (values >= low / 10).any()
+    return (values < 2 * low - high) | (values > 2 * high - low) | (tiny & np.isfinite(values))

@@ -20,6 +20,8 @@ Parts = Mapping[str, RegressionPart]
 
 # Two years of quarters, which shows a seasonal pattern twice.
 LAGS = 8
+# A negative binomial's tails take hundreds of nodes for each row.
+_ROWS_AT_ONCE = 4096
 
 
 class Autocorrelation(NamedTuple):
@@ -58,10 +60,13 @@ def fitted_values(data: RegressionData, parts: Parts) -> dict[str, np.ndarray]:
 
 @jax.jit
 def _count_tails(data: RegressionData, part: RegressionPart) -> tuple[Array, ...]:
-    law = part.distribution(data.frequency.rows, data.exposure)
-    # One at a time, since a negative binomial's tails take hundreds of nodes for each row.
-    lower, upper = jax.lax.map(law._tails, jnp.stack([data.count - 1, data.count]))
-    return lower[0], lower[1], upper[0], upper[1]
+    def of_row(row: tuple[Any, Array]) -> tuple[Array, Array]:
+        law, count = row
+        return law._tails(jnp.stack([count - 1, count]))
+
+    laws = part.distribution(data.frequency.rows, data.exposure)
+    lower, upper = jax.lax.map(of_row, (laws, data.count), batch_size=_ROWS_AT_ONCE)
+    return *lower.T, *upper.T
 
 
 @jax.jit

@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxrisk.distributions import Fixed, Gamma, InverseGaussian, LogNormal, NegativeBinomial, Poisson
 from jaxrisk.errors import AccuracyWarning, InputError
-from jaxrisk.estimation.regression.entry import UNDECIDED_COUNTS
+from jaxrisk.estimation.regression.doubts import doubts
 from jaxrisk.estimation.regression.formula import lags_of
 from jaxrisk.estimation.regression.links import link_function
 from jaxrisk.estimation.regression.part import RegressionPart
@@ -18,8 +18,10 @@ from jaxrisk.estimation.regression.predictors import check_lags, check_terms, pr
 from jaxrisk.estimation.regression.result import Regression
 from jaxrisk.estimation.regression.ties import Ties, check_ties, extrapolations
 from jaxrisk.model import Cause, Cell, Conditional, Covariance, Link, Portfolio, parameters
-from jaxrisk.model.covariance import bound, joined
+from jaxrisk.model.covariance import bound, estimated, joined
+from jaxrisk.model.estimation import Estimation
 from jaxrisk.model.names import check_name, dotted
+from jaxrisk.model.walk import nodes
 from jaxrisk.numerics.pytree import is_traced
 
 # By the keys of a parameter of the model, its derivative in the parameters of one part of the fit.
@@ -28,6 +30,8 @@ Slopes = dict[tuple[str, ...], np.ndarray]
 # An exposure to this power multiplies the predictor. Under the log link it adds to it.
 _EXPOSURE_POWERS = {"identity": 1.0, "sqrt": 0.5, "inverse": -1.0}
 _ACTIVITY = ("active", "idle")
+# A variance that is this share of the terms that cancelled in it still has two digits.
+_LEAST_LEFT = 1e-14
 
 
 def embed(
@@ -41,8 +45,9 @@ def embed(
 ) -> Portfolio:
     """The model with the fit as one more cell, whose means depend on causes through the fit's links.
 
-    The result carries the covariance of the new estimates, beside any that the model had. A zero-inflated
-    count brings a cause of its own, `CELL_activity`, which is `idle` with the probability of an extra zero.
+    The result carries the covariance of the new estimates, beside any that the model had, and with it the
+    doubts about the fit, which `capital` repeats. A zero-inflated count brings a cause of its own,
+    `CELL_activity`, which is `idle` with the probability of an extra zero.
 
     Args:
         fit: A result of `regress` or `load_fit`, with a frequency and a severity, and not `offset`.
@@ -79,11 +84,26 @@ def embed(
         laws[side], found = _by_state(part, side, causes, ties, exposure, switch)
         slopes.append(own | {("cells", cell, side, *keys): row for keys, row in found.items()})
     result = Portfolio(cells | {cell: Cell(**laws)}, causes, period)
-    doubts = [note for note in fit.notes if note.startswith(UNDECIDED_COUNTS)]
-    for caution in (*doubts, *extrapolations(fit, causes, ties)):
+    added = _covariance(fit, slopes, result)
+    cautions = [*doubts(fit), *extrapolations(fit, causes, ties), *_without_losses(laws["frequency"])]
+    for caution in cautions:
         warnings.warn(caution, AccuracyWarning, stacklevel=2)
-    known = [part for part in (covariance, _covariance(fit, slopes, result)) if part is not None]
-    return result._replaced(covariance=joined(known) if known else None)
+    known = [part for part in (covariance, added) if part is not None]
+    if not known:
+        return result
+    # Caveats stay in the model's file, and `capital` prints them.
+    whole, caveats = joined(known), tuple(f"Of the cell {cell!r}: {caution}" for caution in cautions)
+    return result._replaced(
+        covariance=whole._with(_estimation=whole._estimation | Estimation(caveats=caveats))
+    )
+
+
+def _without_losses(frequency: Any) -> Iterator[str]:
+    if any(isinstance(law, Poisson | NegativeBinomial) and law.mean == 0 for _, law in nodes(frequency)):
+        yield (
+            "The expected count is 0, as it is for a group that had no loss in the fitted table, but the "
+            "true risk may not be."
+        )
 
 
 def _check_fit(fit: Regression) -> None:
@@ -157,11 +177,6 @@ def _mean(part: RegressionPart, rows: np.ndarray, causes: list[str], exposure: f
     if rows[:, lost].any():
         if rows[1:, lost].any() or (rows[0, lost] < 0).any():
             raise InputError("has no value here: the fitted table had no loss in a group that it rests on.")
-        message = (
-            "The expected count is 0 for a group that had no loss in the fitted table, but its true risk "
-            "may not be."
-        )
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
         return 0.0, {}
     values = rows[:, ~lost] @ np.asarray(part.coefficients)[~lost]
     rows = np.pad(rows, ((0, 0), (0, len(part.parameter_names) - len(lost))))
@@ -210,5 +225,14 @@ def _covariance(fit: Regression, slopes: list[Slopes], model: Portfolio) -> Cova
     jacobian = block_diag(
         *(np.reshape([*own.values()], (-1, n)) for own, n in zip(slopes, widths, strict=True))
     )
+    matrix = jacobian @ fit.covariance @ jacobian.T
+    uncancelled = np.abs(jacobian) @ np.abs(fit.covariance) @ np.abs(jacobian).T
+    if (np.diag(matrix) < _LEAST_LEFT * np.diag(uncancelled)).any():
+        message = (
+            "The fit's terms are so nearly collinear that round-off hides the new cell's standard errors, so "
+            "confidence intervals will take it as known. Fit again with center(x) or poly(x, 3) for powers."
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        return None
     paths = [dotted(*keys) for own in slopes for keys in own]
-    return bound(Covariance(paths, jacobian @ fit.covariance @ jacobian.T), parameters(model))
+    return bound(estimated(paths, matrix, Estimation()), parameters(model))

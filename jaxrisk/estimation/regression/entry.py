@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,13 +11,12 @@ import numpy as np
 from jaxrisk.errors import AccuracyWarning, InputError, suggest
 from jaxrisk.estimation.regression.data import RegressionData
 from jaxrisk.estimation.regression.design import Design
+from jaxrisk.estimation.regression.doubts import cautions, edges
 from jaxrisk.estimation.regression.estimate import estimate
 from jaxrisk.estimation.regression.families import COUNT_FAMILIES, LIKELIHOODS, LOSS_FAMILIES
 from jaxrisk.estimation.regression.formula import Formula, lags_of, parse_formula, reach
-from jaxrisk.estimation.regression.identification import group
 from jaxrisk.estimation.regression.learning import learn_design
 from jaxrisk.estimation.regression.likelihood import Side
-from jaxrisk.estimation.regression.limit import limiting_log_likelihood
 from jaxrisk.estimation.regression.links import LinkLike, checked_link
 from jaxrisk.estimation.regression.observations import (
     Column,
@@ -33,11 +32,6 @@ from jaxrisk.tables.periods import MONTHS
 
 if TYPE_CHECKING:
     import pandas as pd
-
-# The fall in log-likelihood at the end of a 95% profile interval.
-_NOTABLE_GAIN = 1.92
-# How the notes begin that a forecast repeats.
-UNDECIDED_COUNTS = ("These totals do not decide the number of losses", "No total is 0")
 
 
 @remembers_warnings
@@ -102,10 +96,10 @@ def regress(
         last_period=str(frame["period"].iloc[-1]) if "period" in frame.columns else None,
         index=RowLabels(frame.index),
     )
-    cautions = list(_cautions(fit))
-    for caution in cautions:
+    warned = list(cautions(fit))
+    for caution in warned:
         warnings.warn(caution, AccuracyWarning, stacklevel=2)
-    return fit._replaced(notes=(*cautions, *_edges(fit), *notes))
+    return fit._replaced(notes=(*warned, *edges(fit), *notes))
 
 
 def _one_of(name: Any, choices: Iterable[str], option: str) -> str:
@@ -205,34 +199,3 @@ def _prepare(
 
 def _rows(number: int) -> str:
     return f"{number:,} row{'s' * int(number != 1)}"
-
-
-def _cautions(fit: Regression) -> Iterator[str]:
-    if fit.frequency is not None:
-        design = fit.frequency.design
-        for at in np.flatnonzero(np.isneginf(fit.frequency.coefficients)).tolist():
-            yield (
-                f"There is no loss {group(design, at)}, so {design.names[at]} has no finite estimate. "
-                "The fitted rate there is 0, but the true rate may not be."
-            )
-    if fit.likelihood != "compound":
-        return
-    lost = np.isneginf(fit.parameters)
-    gain = fit.log_likelihood - limiting_log_likelihood(fit.data, lost, np.zeros_like(lost))
-    if gain < _NOTABLE_GAIN:
-        yield (
-            f"{UNDECIDED_COUNTS[0]}: infinitely many tiny ones fit almost as well, "
-            f"with a log-likelihood only {gain:.2g} lower. Do not rely on the intercepts, the dispersions, "
-            "the expected count or the probability of no loss. Record the counts if you can."
-        )
-    elif (fit.data.total[fit.data.frequency.weights > 0] > 0).all():
-        yield f"{UNDECIDED_COUNTS[1]}, so their split into counts and sizes rests on their shape alone."
-
-
-def _edges(fit: Regression) -> Iterator[str]:
-    part = fit.frequency
-    if part is not None and part.dispersion == 0:
-        simpler = "zero-inflated Poisson" if part.zero_probability else "Poisson"
-        yield f"The dispersion is 0, the edge of its range: the counts are {simpler}, or vary even less."
-    if part is not None and part.zero_probability == 0:
-        yield "The zero probability is 0, the edge of its range: the counts have no extra zeros."

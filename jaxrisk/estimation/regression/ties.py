@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrisk.errors import InputError, suggest
+from jaxrisk.estimation.regression.covariates import far_outside
 from jaxrisk.estimation.regression.formula import label, lags_of
 from jaxrisk.estimation.regression.result import Regression
 from jaxrisk.model import Cause, Conditional, linked_causes
@@ -95,7 +96,7 @@ def extrapolations(fit: Regression, causes: Mapping[str, Cause], ties: Ties) -> 
     usual |= {name: _middles(causes[cause]) for name, cause in ties.by_value.items()}
     for name, values in usual.items():
         low, high = ranges.get(name, (-math.inf, math.inf))
-        if values and all(x < 2 * low - high or x > 2 * high - low or x < low / 10 > 0 for x in values):
+        if values and far_outside(np.array(values), low, high).all():
             what = (
                 f"{name} is held at" if name in ties.held else f"the cause {ties.by_value[name]!r} is about"
             )
