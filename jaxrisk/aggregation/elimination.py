@@ -55,6 +55,16 @@ def from_probabilities(scope: Scope, table: Array, floor: Array | None) -> Facto
     return Factor(scope, jnp.where(size > RULED_OUT, jnp.log(size), 1e3 * logspace.LOG_ZERO), table / size)
 
 
+def parted(whole: Factor, scopes: Sequence[Scope], sizes: tuple[int, ...]) -> list[Factor]:
+    """The factors whose entries lie end to end in one. Making them all at once keeps a program small."""
+    shapes = [[sizes[cause] for cause in scope] for scope in scopes]
+    scales, bodies = (jax.lax.split(part, list(map(math.prod, shapes))) for part in whole[1:])
+    return [
+        Factor(scope, scale.reshape(*shape, -1), body.reshape(*shape, -1))
+        for scope, shape, scale, body in zip(scopes, shapes, scales, bodies, strict=True)
+    ]
+
+
 @functools.lru_cache(maxsize=256)
 def elimination_order(scopes: tuple[Scope, ...], sizes: tuple[int, ...]) -> tuple[tuple[int, Scope], ...]:
     """Each cause in turn with the scope of the table that removes it, always taking the smallest next."""

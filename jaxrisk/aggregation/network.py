@@ -80,10 +80,14 @@ class Network(Total):
             rows = [compound_logs[jnp.concatenate(list(groups.values()), axis=None)]] if groups else []
             rows += [probe.reshape(-1, probe.shape[-1]) for probe in probes.values()]
             return result + tape.contract(self.tables, jnp.concatenate(rows), floor) - self.log_evidence()
-        logs = dict(probes)
-        for scope, numbers in groups.items():
-            logs[scope] = logs.get(scope, 0) + compound_logs[numbers].sum(axis=0)
-        factors = self._probabilities(floor) + [elimination.from_logs(*entry) for entry in logs.items()]
+        factors = self._probabilities(floor)
+        for scope, probe in probes.items():
+            cells = compound_logs[groups.pop(scope)].sum(axis=0) if scope in groups else 0
+            factors.append(elimination.from_logs(scope, probe + cells))
+        for count in sorted(set(map(len, groups.values()))):
+            alike = {scope: own.reshape(count, -1) for scope, own in groups.items() if len(own) == count}
+            logs = compound_logs[jnp.concatenate(list(alike.values()), axis=1)].sum(axis=0)
+            factors += elimination.parted(elimination.from_logs((), logs), list(alike), self.sizes)
         return result + elimination.variable_elimination(factors, self.sizes) - self.log_evidence()
 
     def log_evidence(self) -> Array:
@@ -97,8 +101,8 @@ class Network(Total):
         return jnp.where(value > -1e20, value, jnp.nan)
 
     def _probabilities(self, floor: Array | None) -> list[elimination.Factor]:
-        pairs = zip(self.table_scopes, self.tables, strict=True)
-        return [elimination.from_probabilities(scope, table, floor) for scope, table in pairs]
+        whole = elimination.from_probabilities((), jnp.concatenate(self.tables, axis=None), floor)
+        return elimination.parted(whole, self.table_scopes, self.sizes)
 
     def _tape(self, probes: tuple[Scope, ...], columns: int) -> Tape | None:
         if columns > 1 and len(self.sizes) <= _MOST_UNROLLED:
