@@ -7,6 +7,7 @@ transformation none of this applies, and a program is a plain `jax.jit`.
 
 import contextvars
 import functools
+import gc
 import os
 import uuid
 from collections.abc import Callable, Hashable
@@ -16,6 +17,7 @@ from typing import Any, ClassVar, Literal, Protocol, TypeVar
 import jax
 import jax.numpy as jnp
 import jaxlib
+import numpy as np
 
 from jaxrisk.numerics.devices import cpu_only
 from jaxrisk.numerics.pytree import eager, is_traced
@@ -93,16 +95,17 @@ class Program:
 
     @functools.cached_property
     def _outermost(self) -> Any:
-        return self._new_jit()
+        return self._jit(self._function)
 
-    def _new_jit(self) -> Any:
-        function = self._function
-        if Program.store is not None:
-            # An executable out of JAX's own cache is stored without its code. A new name is never in it.
-            function = functools.wraps(function)(lambda *arguments: self._function(*arguments))
-            function.__name__ += f"_{uuid.uuid4().hex}"
+    def _jit(self, function: Callable[..., Any]) -> Any:
         # JAX takes compiler options on an outermost jit alone.
         return jax.jit(function, static_argnums=self._static, compiler_options=_options(self._work))
+
+    def _renamed(self) -> Any:
+        """An executable out of JAX's own cache would be stored without its code. A new name is never in it."""
+        function = functools.wraps(self._function)(lambda *arguments: self._function(*arguments))
+        function.__name__ += f"_{uuid.uuid4().hex}"
+        return self._jit(function)
 
     def __get__(self, instance: Any, owner: type | None = None) -> Any:
         return self if instance is None else functools.partial(self, instance)
@@ -117,7 +120,7 @@ class Program:
         compiled = None if store is None else store.find(key)
         if compiled is None:
             # Two keys may lower to one module, so each program that is to be kept needs a name of its own.
-            lowered = (self._outermost if store is None else self._new_jit()).lower(*arguments)
+            lowered = (self._outermost if store is None else self._renamed()).lower(*arguments)
 
             def finish() -> jax.stages.Compiled:
                 made = lowered.compile()  # This fills the cache that a call of the jit looks in.
@@ -131,14 +134,19 @@ class Program:
             compiled = finish()
         if later is not None:
             return jax.tree.map(_outline, compiled.out_info)
-        return compiled(*(given for place, given in enumerate(arguments) if place not in self._static))
+        return compiled(*self._dynamic(arguments))
 
     def _key(self, arguments: tuple[Any, ...]) -> str:
-        parts: list[Any] = [self._function.__module__, self._function.__qualname__]
-        for place, given in enumerate(arguments):
-            leaves, structure = jax.tree.flatten(given)
-            parts.append(given if place in self._static else (structure, list(map(_outline, leaves))))
-        return repr(parts)
+        static = tuple(arguments[place] for place in self._static)
+        leaves, structure = jax.tree.flatten(self._dynamic(arguments))
+        name = self._function.__module__, self._function.__qualname__
+        return _spelt_out((name, static, structure, tuple(map(_kind, leaves))))
+
+    def _dynamic(self, arguments: tuple[Any, ...]) -> list[Any]:
+        return [given for place, given in enumerate(arguments) if place not in self._static]
+
+
+_spelt_out = functools.lru_cache(maxsize=_REMEMBERED)(repr)
 
 
 def program(*static: int, work: Work = "usual") -> Callable[[Callable[..., T]], Callable[..., T]]:
@@ -151,9 +159,14 @@ def runs_now(arguments: Any) -> bool:
     return not is_traced(arguments) and eager(()) is not None
 
 
-def _outline(leaf: Any) -> jax.ShapeDtypeStruct:
+def _kind(leaf: Any) -> tuple[tuple[int, ...], np.dtype, bool]:
     kind = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
-    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+    return kind.shape, kind.dtype, kind.weak_type
+
+
+def _outline(leaf: Any) -> jax.ShapeDtypeStruct:
+    shape, dtype, weak_type = _kind(leaf)
+    return jax.ShapeDtypeStruct(shape, dtype, weak_type=weak_type)
 
 
 _rehearsed: set[Hashable] = set()
@@ -175,11 +188,15 @@ def rehearse(function: Callable[..., Any], arguments: Any, *settings: Hashable) 
     started: list[Future[Any]] = []
     pool = ThreadPoolExecutor(min(4, os.cpu_count() or 1))
     token = _rehearsal.set(lambda finish: started.append(pool.submit(finish)))
+    collects = gc.isenabled()
+    gc.disable()  # Tracing makes next to no garbage, and looking for it takes a tenth of the time.
     try:
         function(*arguments, *settings)
         for future in started:
             future.result()
     finally:
+        if collects:
+            gc.enable()
         _rehearsal.reset(token)
         pool.shutdown(wait=False, cancel_futures=True)
 

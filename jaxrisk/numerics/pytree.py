@@ -152,8 +152,16 @@ def is_traced(tree: Any) -> bool:
 
 
 def as_jax(array: Any) -> jax.Array:
-    """A JAX array. Unlike `jnp.asarray`, this compiles nothing."""
-    return array if isinstance(array, jax.Array) else jax.device_put(array)
+    """A JAX array. Unlike `jnp.asarray`, this compiles nothing for each new shape."""
+    if isinstance(array, jax.Array):
+        return array
+    return jax.device_put(array) if np.ndim(array) else _same(array)
+
+
+@jax.jit
+def _same(number: Any) -> jax.Array:
+    """A call of this takes a tenth of the time of `device_put`."""
+    return number
 
 
 def held_fixed(tree: T) -> T:
