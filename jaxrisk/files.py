@@ -58,12 +58,16 @@ def write_bytes(file: Path, content: bytes) -> None:
     with _writing():
         if _is_stream(file):
             file.write_bytes(content)
-            return
-        target = Path(os.path.realpath(file))
-        with _draft(target, content) as draft:
-            if target.exists():
-                shutil.copymode(target, draft)
-            os.replace(draft, target)
+        else:
+            replace_file(Path(os.path.realpath(file)), content)
+
+
+def replace_file(file: Path, content: bytes) -> None:
+    """Put a whole file in place at once, or raise an `OSError` and leave nothing behind."""
+    with _draft(file, content) as draft:
+        if file.exists():
+            shutil.copymode(file, draft)
+        os.replace(draft, file)
 
 
 def check_writable(file: Path) -> None:

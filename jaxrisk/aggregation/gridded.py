@@ -98,9 +98,7 @@ class Gridded(Node):
             if self._levels is not None or len(levels) > _MOST_OWN_SCALES:
                 return tails
             # The compiler then drops the default grids, so this is the cheaper way as well as the surer.
-            return measures.tails(
-                serving.for_levels(self._source, levels, self._rtol, self._sizes)[1], levels
-            )
+            return self._tails_on_new_grids(levels)
         untried = ~np.isin(known[1], np.asarray([] if self._levels is None else concrete(self._levels)))
         for _ in range(_MOST_EXTRA_SCALES):
             errors = np.where(untried, np.asarray(concrete(tails.error)), 0)
@@ -108,9 +106,13 @@ class Gridded(Node):
                 break
             level = np.asarray(known[1])[errors > self._rtol].max(keepdims=True)
             untried &= np.asarray(known[1]) != level
-            _, scales = serving.for_levels(self._source, level, self._rtol, self._sizes)
-            tails = _better(tails, measures.tails(scales, levels))
+            tails = _better(tails, self._tails_on_new_grids(levels, served=level))
         return tails
+
+    def _tails_on_new_grids(self, levels: Any, served: Any = None) -> measures.Tail:
+        """The figures at the levels, from grids for each of them or for those that are to be `served`."""
+        served = levels if served is None else served
+        return measures.tails(serving.for_levels(self._source, served, self._rtol, self._sizes)[1], levels)
 
     def _own_tails(self, levels: Any) -> measures.Tail | None:
         """The figures from one grid for each level, without the rest of the stack; None if that is needed."""
@@ -118,7 +120,7 @@ class Gridded(Node):
         if not now and (grid is not None or self._levels is not None) and not self._is_traced:
             return None  # A transformation has closed over this total, whose stack needs no tracing.
         if grid is None and not now:
-            return measures.tails(serving.for_levels(source, levels, self._rtol, self._sizes)[1], levels)
+            return self._tails_on_new_grids(levels)
         lone = grid is not None and len(grid.step) == 1
         if is_traced(levels) or not (grid is None or lone or set(levels.tolist()) <= set(grid._levels)):
             return None

@@ -11,7 +11,6 @@ import pickle
 import platform
 import shutil
 import sys
-import tempfile
 from pathlib import Path
 
 import jax
@@ -20,6 +19,7 @@ import numpy as np
 import platformdirs
 from jax.experimental import serialize_executable
 
+from jaxrisk.files import replace_file
 from jaxrisk.numerics.devices import default_device
 from jaxrisk.numerics.programs import Program
 
@@ -55,9 +55,7 @@ class DiskStore:
         self._loaded[key] = compiled
         with contextlib.suppress(Exception):
             content = pickle.dumps(serialize_executable.serialize(compiled))
-            with tempfile.NamedTemporaryFile(dir=self._folder, delete=False) as partial:
-                partial.write(_checksum(key, content) + content)
-            os.replace(partial.name, self._file(key))
+            replace_file(self._file(key), _checksum(key, content) + content)
 
     def _file(self, key: str) -> Path:
         return self._folder / hashlib.sha256(_in_context(key)).hexdigest()

@@ -14,6 +14,7 @@ from jaxrisk.distributions.base import Distribution, formulas
 from jaxrisk.errors import InputError
 from jaxrisk.model.names import inside
 from jaxrisk.model.walk import Slot, nodes, slots
+from jaxrisk.numerics.constraints import within
 from jaxrisk.numerics.programs import program
 from jaxrisk.numerics.pytree import Node, concrete, given_fields, is_traced, map_alike
 
@@ -47,9 +48,8 @@ class Ranges:
 
     def hold(self, values: Any) -> Any:
         """Whether every parameter is in its own range."""
-        inside = (values > self.lower) | ((values == self.lower) & ~self._excludes_lower)
-        inside &= (values <= self._upper) & (abs(values) < np.inf)
-        return (inside & (self._row_sums(values, self._in_row) > 0)).all()
+        in_range = within(values, self.lower, self._upper, ~self._excludes_lower)
+        return (in_range & (self._row_sums(values, self._in_row) > 0)).all()
 
     def normalised(self, values: Any) -> Any:
         """The parameters, with each cause's rows of probabilities summing to 1."""

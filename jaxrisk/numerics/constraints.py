@@ -16,6 +16,12 @@ from jaxrisk.numerics.pytree import concrete
 ROW_TOLERANCE = 1e-9
 
 
+def within(value: Any, lower: Any, upper: Any, includes_lower: Any) -> Any:
+    """Elementwise, whether a value is finite and in its range."""
+    above = (value > lower) | ((value == lower) & includes_lower)
+    return above & (value <= upper) & (abs(value) < np.inf)
+
+
 @dataclasses.dataclass(frozen=True)
 class Constraint:
     """A range for a number or, if `is_list`, for each number of a list."""
@@ -28,8 +34,7 @@ class Constraint:
     sums_to_one: bool = False
 
     def _inside(self, value: Any) -> Any:
-        above = value > self.lower if self.excludes_lower else value >= self.lower
-        return above & (value <= self.upper) & (abs(value) < np.inf)
+        return within(value, self.lower, self.upper, not self.excludes_lower)
 
     def holds(self, value: Any) -> Array:
         """Whether a value, which may be traced, can be computed with. Rows are normalised where used."""
