@@ -92,6 +92,7 @@ def main() -> None:
     # Tracing makes millions of objects and next to no garbage, so looking for it takes a tenth of the time.
     gc.freeze()
     gc.set_threshold(100_000)
+    gc.enable()
     try:
         app(prog_name="jaxrisk", obj=_prepare_compiler)
     except SystemExit as end:

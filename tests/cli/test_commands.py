@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import signal
 import subprocess
 import sys
 import warnings
@@ -149,6 +150,20 @@ def test_an_interrupt_does_not_wait_for_other_threads(bank):
     command = [sys.executable, "-c", script, "capital", bank]
     result = subprocess.run(command, capture_output=True, text=True, timeout=300)
     assert (result.returncode, result.stdout, result.stderr) == (130, "", "")
+
+
+def test_an_interrupt_while_jax_is_imported_leaves_no_traceback():
+    script = (
+        "import signal, sys, _jaxrisk_command\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "def on_import(event, arguments):\n"
+        "    if event == 'import' and arguments[0] == 'jax':\n"
+        "        signal.raise_signal(signal.SIGINT)\n"
+        "sys.addaudithook(on_import)\n"
+        "_jaxrisk_command.main()"
+    )
+    result = subprocess.run([sys.executable, "-c", script, "example"], capture_output=True, timeout=300)
+    assert (result.returncode, result.stdout, result.stderr) == (-signal.SIGINT, b"", b"")
 
 
 @pytest.mark.parametrize("name", jaxrisk.example())
