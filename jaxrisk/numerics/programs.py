@@ -102,7 +102,7 @@ class Program:
         return jax.jit(function, static_argnums=self._static, compiler_options=_options(self._work))
 
     def _renamed(self) -> Any:
-        """An executable out of JAX's own cache would be stored without its code. A new name is never in it."""
+        """A jit under a name that JAX's cache lacks: what comes from there is stored without its code."""
         function = functools.wraps(self._function)(lambda *arguments: self._function(*arguments))
         function.__name__ += f"_{uuid.uuid4().hex}"
         return self._jit(function)
