@@ -145,3 +145,18 @@ def test_skewed_causes_under_a_regime_are_within_their_stated_error():
     ends = figures.value_at_risk * (1 + figures.relative_error * np.array([-1, 1]))
     assert weights @ above(ends[0], counts, 1.0) > 1e-3 > weights @ above(ends[1], counts, 1.0)
     assert found.mean == np.inf  # A log link on a lognormal cause.
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["given", "do"])
+def test_one_cause_is_fixed_and_the_other_three_are_rotated(how):
+    growth = -2.0
+    covariance = FACTOR @ FACTOR.T
+    # Seeing growth tells of unemployment; setting it does not.
+    gain = covariance[1] / covariance[1, 1] if how == "given" else np.eye(4)[1]
+    rest = np.eye(4) - np.outer(gain, np.eye(4)[1])
+    centre = COUNT[0] + COUNT[1:] @ (MEANS + gain * (growth - MEANS[1]))
+    scores, weights = np.polynomial.hermite_e.hermegauss(60)
+    counts = np.exp(centre + np.linalg.norm(COUNT[1:] @ rest @ FACTOR) * scores)
+    (figures,) = jaxrisk.capital(economy(), **{how: {"growth": growth}}).levels
+    assert figures.value_at_risk == pytest.approx(quantile(weights / weights.sum(), counts, 1.0), rel=1e-6)
