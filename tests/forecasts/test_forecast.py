@@ -219,7 +219,10 @@ def test_an_offset_fit_is_the_count_times_one_draw(make_fit, scenarios):
     def expected(parameters):
         weights, n, loss = law(parameters, 1)
         tail = gamma_mixture(weights, 1 / parameters[-1], n * loss * parameters[-1])
-        return np.array([weights @ n, weights @ n * loss, 1 - weights.sum(), *tail])
+        # In closed form, since differences would magnify the round-off of a long sum.
+        count, (dispersion, extra) = means(rows, parameters)[0][1], parameters[4:6]
+        none = extra + (1 - extra) * (1 + dispersion * count) ** (-1 / dispersion)
+        return np.array([(1 - extra) * count, (1 - extra) * count * loss, none, *tail])
 
     whole = jaxrisk.forecast(fit, rows, LEVEL).scenarios["adverse"]
     found = whole.periods["2025 Q2"]
