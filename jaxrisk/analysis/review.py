@@ -146,7 +146,7 @@ class _Parts:
         self.warnings: list[tuple[str, str]] = []
 
     def run(self, part: str, compute: Callable[[], T]) -> T | Missing:
-        self.progress(f"Finding the {part}")
+        self.progress(f"Computing the {part}")
         with caught_warnings() as caught:
             try:
                 result: T | Missing = compute()

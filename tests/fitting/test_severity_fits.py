@@ -142,9 +142,10 @@ def test_an_estimate_near_its_limit_is_doubted(fit, danish):
 
 
 def test_a_forgotten_threshold_is_noticed(fit, danish):
-    first, second = fit(danish, family="lognormal").warnings
+    first, second, third = fit(danish, family="lognormal").warnings
     assert "begin abruptly at 1." in first
     assert "fits poorly" in second
+    assert "too light" in third
     assert not fit(drawn("lognormal"), family="lognormal").warnings
 
 

@@ -1,6 +1,7 @@
 """`average`: the paper's four steps, which are a family, a space of models, a prior and the estimate."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,7 +22,9 @@ from jaxrisk.estimation.averaging.result import Average
 from jaxrisk.estimation.averaging.space import Space, space_of, whole
 from jaxrisk.estimation.averaging.weights import WEIGHTS, Scorer, fitted_factors, given_factors, unit_factors
 from jaxrisk.estimation.remembering import remembers_warnings
+from jaxrisk.estimation.severity.doubts import misfit_doubts
 from jaxrisk.estimation.severity.families import Family, family_named
+from jaxrisk.estimation.severity.losses import Losses as Records
 from jaxrisk.model import Cell
 from jaxrisk.numerics.pytree import held_fixed, is_traced
 
@@ -125,6 +128,7 @@ def average(
         fields["comparison"], fields["mixture"] = compare(
             posteriors, shares, fields["estimate"], counts, count_covariance, float(level), floor, above
         )
+        _warn_of_misfit(family_named(fields["family"]), list(fields["estimate"].values()), floor, ours)
     if counts is not None:
         values = list(fields["estimate"].values())
         fields["model"] = Cell(counts, severity_of(family_named(fields["family"]), values, floor, above))
@@ -139,6 +143,14 @@ def average(
         level=float(level),
         **fields,
     )
+
+
+def _warn_of_misfit(family: Family, values: list[Any], floor: float, internal: Source) -> None:
+    rows = np.flatnonzero(internal.kept)
+    losses = Records(internal.values[rows], internal.thresholds, np.zeros(len(rows), bool), rows)
+    law, remedy = severity_of(family, values, floor, 0.0), "Add another --family, or raise --threshold."
+    for doubt in misfit_doubts(law, losses, f"averaged {family.name}", remedy):
+        warnings.warn(f"for the internal losses, {doubt}", stacklevel=3)
 
 
 def _families(names: Any, weights: str, background: Any) -> list[Family]:

@@ -4,11 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxrisk.distributions import Severity
+from jaxrisk.estimation.severity.goodness import distances, least_likely_extremes
+from jaxrisk.estimation.severity.losses import Losses
 from jaxrisk.estimation.severity.results import CellFit, FrequencyFit
 
 _FEW = 25
 # The 1% point of sqrt(n) times the Kolmogorov-Smirnov statistic. Fitted parameters only lower it.
 _KOLMOGOROV = 1.63
+# Up to ten counts of extreme losses are tried, so a right family is doubted at most once in a hundred.
+_REMOTE = 1e-3
 # The data do not tell apart families whose AIC differ by less than this.
 _CLOSE = 4.0
 # Within this much log-likelihood of a limit, a 95% likelihood region reaches all the way to it.
@@ -26,11 +31,8 @@ def severity_doubts(cell: CellFit) -> Iterator[str]:
     if cell.losses < _FEW and not tail_is_thin:
         yield f"only {cell.losses} losses were fitted, so the far tail is little more than a guess."
     yield from threshold_doubts(cell._data.amounts, cell.threshold, "losses", "--threshold")
-    if best.kolmogorov_smirnov * np.sqrt(cell.losses) > _KOLMOGOROV:
-        yield (
-            f"the {name} fits poorly: the Kolmogorov-Smirnov test rejects it at 1%. Look at --plots, "
-            "and try another family, a higher --threshold or a --splice."
-        )
+    remedy = "Look at --plots, and try another family, a higher --threshold or a --splice."
+    yield from misfit_doubts(best.distribution, cell._data, name, remedy)
     for found in best._estimates:
         if found.limit and found.log_likelihood - found.limit.log_likelihood < _INDISTINCT:
             yield (
@@ -58,6 +60,35 @@ def severity_doubts(cell: CellFit) -> Iterator[str]:
         yield (
             f"families that fit about equally well give values at risk from {least} to {most}. "
             "The data do not settle the figure."
+        )
+
+
+def misfit_doubts(severity: Severity, losses: Losses, name: str, remedy: str) -> Iterator[str]:
+    """The doubts if the losses contradict a law, as a whole or in its tail."""
+    poor = distances(severity, losses)[0] * np.sqrt(len(losses)) > _KOLMOGOROV
+    if poor:
+        yield f"the {name} fits poorly: the Kolmogorov-Smirnov test rejects it at 1%. {remedy}"
+    chance, amounts = least_likely_extremes(severity, losses)
+    if chance < _REMOTE:
+        which = "a loss" if len(amounts) == 1 else f"{len(amounts)} losses"
+        shown = f"{chance:.0e}" if chance > 1e-9 else "under 1e-09"
+        doubt = (
+            f"the tail of the {name} is too light, so capital is likely too low: the records have {which} "
+            f"of {_rounded(amounts.min(), 6)} or more, to which it gives a chance of {shown}."
+        )
+        yield doubt if poor else f"{doubt} {remedy}"
+
+
+def backtest_doubts(totals: np.ndarray, figure: float | None, level: float, period: str) -> Iterator[str]:
+    """The doubt if the recorded totals of periods exceed the value at risk too often, by a test at 5%."""
+    from scipy.special import bdtrc
+
+    breaches = 0 if figure is None else int(np.sum(totals > figure))
+    if figure is not None and breaches and bdtrc(breaches - 1, len(totals), 1 - level) < 0.05:
+        yield (
+            f"the recorded total is above the value at risk at {level}, {_rounded(figure)}, in {breaches:,} "
+            f"of the {len(totals):,} {period}s, and reaches {_rounded(totals.max())}. The figure is likely "
+            "too low. Try a heavier family, or --count-family negative_binomial."
         )
 
 

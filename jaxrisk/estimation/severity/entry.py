@@ -14,7 +14,7 @@ from jaxrisk.errors import InputError, NumericalError, suggest
 from jaxrisk.estimation.remembering import remembers_warnings
 from jaxrisk.estimation.severity.candidates import rank
 from jaxrisk.estimation.severity.covariances import cell_covariance, with_warnings
-from jaxrisk.estimation.severity.doubts import frequency_doubts, severity_doubts
+from jaxrisk.estimation.severity.doubts import backtest_doubts, frequency_doubts, severity_doubts
 from jaxrisk.estimation.severity.estimate import NoEstimateError
 from jaxrisk.estimation.severity.families import FAMILIES, Family, family_named
 from jaxrisk.estimation.severity.frequency import COUNT_FAMILIES, fit_frequency, scaled
@@ -118,8 +118,12 @@ def fit(
         cells[name] = found
         doubts += [prefixes[name] + doubt for doubt in severity_doubts(found)]
         if dates is not None and frequency is not None:
-            about_counts = frequency_doubts(frequency, count_family, dates.exposures, period)
-            doubts += [prefixes[name] + doubt for doubt in about_counts]
+            totals = np.bincount(dates.bins[losses.rows], losses.amounts, len(dates.exposures))
+            by_period = (
+                *backtest_doubts(totals, found.severity.value_at_risk, level, period),
+                *frequency_doubts(frequency, count_family, dates.exposures, period),
+            )
+            doubts += [prefixes[name] + doubt for doubt in by_period]
     for doubt in doubts:
         warnings.warn(doubt, UserWarning, stacklevel=2)
     model = None

@@ -5,11 +5,18 @@ import numpy as np
 from jaxrisk.distributions import Severity
 from jaxrisk.estimation.severity.losses import Losses, padded
 
+_MOST_EXTREMES = 10
+
 
 def log_survivals(severity: Severity, x: np.ndarray) -> np.ndarray:
     """log P(X > x), which is 0 at a threshold of 0, from a program of a shared size."""
     distinct, at = np.unique(x, return_inverse=True)
     return np.where(x > 0, np.asarray(severity.log_survival(padded(distinct)))[at], 0)
+
+
+def _hazards(severity: Severity, losses: Losses) -> np.ndarray:
+    """-log P(X > loss | X >= its threshold): standard exponentials, if the law is right."""
+    return log_survivals(severity, losses.thresholds) - log_survivals(severity, losses.amounts)
 
 
 def product_limit(
@@ -30,7 +37,7 @@ def distances(severity: Severity, losses: Losses) -> tuple[float, float]:
     With G the product-limit cdf of u, they are the largest |G - u| and the integral of
     n (G - u)^2 / (u (1 - u)), both over the range that censoring leaves in view.
     """
-    hazards = log_survivals(severity, losses.thresholds) - log_survivals(severity, losses.amounts)
+    hazards = _hazards(severity, losses)
     on_edge = hazards <= 0
     # A loss rounded onto its threshold would make the integral infinite for every family alike.
     hazards[on_edge] = hazards[~on_edge].min() * (np.arange(on_edge.sum()) + 0.5) / max(on_edge.sum(), 1)
@@ -41,3 +48,17 @@ def distances(severity: Severity, losses: Losses) -> tuple[float, float]:
     rising = np.sum(steps[1:] ** 2 * np.diff(np.log(u[1:])))
     falling = np.sum((1 - steps[steps < 1]) ** 2 * np.diff(knots)[steps < 1])
     return float(largest), float(len(losses) * (rising + falling - u[-1]))
+
+
+def least_likely_extremes(severity: Severity, losses: Losses) -> tuple[float, np.ndarray]:
+    """The least, over k, of the chance that k losses lie as far out as the farthest k do; and their amounts.
+
+    The distances above weigh the body, and can pass a law under which the largest losses never happen.
+    A censored loss counts at its limit, which can only raise the chance.
+    """
+    from scipy.special import bdtrc
+
+    hazards = _hazards(severity, losses)
+    farthest = np.argsort(-hazards)[: np.clip(len(losses) // 10, 1, _MOST_EXTREMES)]
+    chances = bdtrc(np.arange(len(farthest)), len(losses), np.exp(-hazards[farthest]))
+    return float(chances.min()), losses.amounts[farthest[: chances.argmin() + 1]]
