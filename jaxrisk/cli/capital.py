@@ -8,7 +8,7 @@ from jaxrisk import analysis
 from jaxrisk.analysis.figures import METHODS
 from jaxrisk.analysis.uncertainty import INTERVALS
 from jaxrisk.cli.options import DEFAULT_LEVEL, DEFAULT_RTOL, AsJson, Do, Given, ModelFile, Rtol, parse_states
-from jaxrisk.cli.output import show
+from jaxrisk.cli.output import repeat_doubts, show
 from jaxrisk.cli.progress import progress_bar
 from jaxrisk.io import load_model
 from jaxrisk.presentation import capital_record, capital_report, strict_json
@@ -94,6 +94,8 @@ def capital(
             confidence=confidence,
             replicates=replicates,
         )
+    if result.uncertainty is None or result.uncertainty.method == "none":  # An interval has them as notes.
+        repeat_doubts(portfolio)
     if as_json:
         print(strict_json({**capital_record(result), "given": observed, "do": imposed}))
     else:

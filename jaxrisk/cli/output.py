@@ -55,6 +55,12 @@ def warnings_so_far() -> list[str]:
     return [message for message in messages if _OF_THE_CACHE not in message]
 
 
+def repeat_doubts(model: Model) -> None:
+    """Warn of what was doubted when the model was fitted, since whoever runs it may not have seen that."""
+    for doubt in () if model.covariance is None else model.covariance._estimation.doubts:
+        warnings.warn(doubt, stacklevel=2)
+
+
 def write_model(model: Model, file: str, notes: Iterable[str], what: str = "model") -> None:
     """Write a model under comments, which a report shows: the notes, and any warning that it lacks."""
     held = "" if model.covariance is None else "\n".join(model.covariance._estimation.caveats)

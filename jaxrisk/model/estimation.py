@@ -11,6 +11,10 @@ from jaxrisk.model.cause import Cause, all_parents
 from jaxrisk.model.names import check_name, dotted
 from jaxrisk.numerics.constraints import NON_NEGATIVE, POSITIVE
 
+# How a caveat begins if it doubts the model itself, and so bears on more than an interval.
+OF_THE_FIT = "Warning of the fit: "
+OF_THE_CELL = "Of the cell "
+
 
 @dataclasses.dataclass(frozen=True)
 class Sample:
@@ -58,6 +62,15 @@ class Estimation:
     def __or__(self, other: "Estimation") -> "Estimation":
         caveats = tuple(dict.fromkeys(self.caveats + other.caveats))
         return Estimation({**self.cells, **other.cells}, self.between or other.between, caveats)
+
+    @property
+    def doubts(self) -> list[str]:
+        """The caveats that hold for a figure without an interval too, worded as warnings."""
+        return [
+            caveat.replace(OF_THE_FIT, "From the model's fit: ", 1)
+            for caveat in self.caveats
+            if caveat.startswith((OF_THE_FIT, OF_THE_CELL))
+        ]
 
     def check(self, cells: Mapping[str, Any], causes: Mapping[str, Cause]) -> None:
         """Raise an `InputError` unless the names are those of this model."""

@@ -54,7 +54,7 @@ def model_document(review: Review, origin: Origin) -> Document:
 
 
 def review_warnings(review: Review) -> Iterator[str]:
-    """Each warning once, each part that failed, and a simulation that disagrees."""
+    """Each warning once, each part that failed, a simulation that disagrees, and doubts not shown below."""
     parts: dict[str, list[str]] = {}
     for part, message in review.warnings:
         parts.setdefault(message, []).append(_PARTS[part])
@@ -65,6 +65,9 @@ def review_warnings(review: Review) -> Iterator[str]:
             yield f"{name}: not computed. {sentence(found.reason)}"
     if (verdict := verdict_box(review)) and verdict.style == "bad":
         yield f"{verdict.lead} {verdict.text}"
+    covariance = review.model.covariance
+    if covariance is not None and (isinstance(review.capital, Missing) or not interval_name(review.capital)):
+        yield from covariance._estimation.doubts
 
 
 def _headline(review: Review) -> Section:

@@ -39,6 +39,7 @@ def test_sampling_agrees_with_enumeration(options):
             assert abs(part.estimate[parameter] - exact.families[name].estimate[parameter]) < 4 * error
 
 
+@pytest.mark.filterwarnings("ignore:for the internal losses", "ignore:the external losses begin abruptly")
 def test_the_chains_cross_between_two_modes():
     """With two amounts, each repeated, a subset's weight depends on two counts, and the sum is short."""
     half, logs, ours = 100, np.array([1.0, 2.0]), np.log(OURS)

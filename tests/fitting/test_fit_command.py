@@ -50,8 +50,9 @@ def test_the_model_file_keeps_each_warning_once(table, tmp_path):
     of_reader, *of_fit = warned
     assert of_fit and all(model.read_text().count(message) == 1 for message in warned)
     assert f"# Warning: {of_reader}" in model.read_text().splitlines()
-    caveats = jaxrisk.load_model(model).covariance._estimation.caveats
-    assert caveats[1:] == tuple(f"Warning of the fit: {message}" for message in of_fit)
+    estimation = jaxrisk.load_model(model).covariance._estimation
+    assert estimation.caveats[1:] == tuple(f"Warning of the fit: {message}" for message in of_fit)
+    assert estimation.doubts == [f"From the model's fit: {message}" for message in of_fit]
 
 
 def test_json(table):

@@ -77,3 +77,22 @@ def test_a_model_keeps_it_when_another_cell_is_added(wide, model_file):
 def test_capital_repeats_it(model_file):
     record = json.loads(CliRunner().invoke(app, ["capital", str(model_file), "--json"]).stdout)
     assert f"Of the cell 'fraud': {WIDE}" in record["uncertainty"]["notes"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("command", "times"),
+    [
+        ("capital", 0),
+        ("capital --interval none", 1),
+        ("capital --method monte-carlo --years 1e5", 1),
+        ("sensitivity", 1),
+        ("deconvolve --above 1", 1),
+        ("report --interval none --years 1e5 --output {folder}/report.html", 1),
+    ],
+)
+def test_it_is_a_warning_where_no_interval_has_it(model_file, command, times):
+    arguments = command.format(folder=model_file.parent).split()
+    result = CliRunner().invoke(app, [*arguments, str(model_file), "--json"])
+    assert result.exit_code == 0
+    assert result.stderr.count(f"Warning: Of the cell 'fraud': {WIDE}") == times

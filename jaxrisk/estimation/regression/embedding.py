@@ -19,7 +19,7 @@ from jaxrisk.estimation.regression.result import Regression
 from jaxrisk.estimation.regression.ties import Ties, check_ties, extrapolations
 from jaxrisk.model import Cause, Cell, Conditional, Covariance, Link, Portfolio, parameters
 from jaxrisk.model.covariance import bound, estimated, joined
-from jaxrisk.model.estimation import Estimation
+from jaxrisk.model.estimation import OF_THE_CELL, Estimation
 from jaxrisk.model.names import check_name, dotted
 from jaxrisk.model.walk import nodes
 from jaxrisk.numerics.pytree import is_traced
@@ -92,7 +92,7 @@ def embed(
     if not known:
         return result
     # Caveats stay in the model's file, and `capital` prints them.
-    whole, caveats = joined(known), tuple(f"Of the cell {cell!r}: {caution}" for caution in cautions)
+    whole, caveats = joined(known), tuple(f"{OF_THE_CELL}{cell!r}: {caution}" for caution in cautions)
     return result._replaced(
         covariance=whole._with(_estimation=whole._estimation | Estimation(caveats=caveats))
     )
