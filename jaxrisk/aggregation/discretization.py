@@ -235,7 +235,7 @@ def _spread_pieces(pieces: _Pieces, survival: Array) -> Array:
     u, terms = (part.reshape(len(intervals), -1) for part in (pieces.positions[own], terms))
     u -= intervals[:, None]
     powers = itertools.accumulate([u] * (len(_SLOPES) - 1), jnp.multiply, initial=terms)
-    parts = jnp.stack(list(powers), axis=1).sum(axis=2) @ _SLOPES
+    parts = jnp.stack([power.sum(axis=1) for power in powers], axis=1) @ _SLOPES
     return _to_nodes(shares.at[intervals].add(parts, mode=_INSIDE, indices_are_sorted=True))
 
 
