@@ -100,3 +100,8 @@ class Capital(Node, Tabular):
     uncertainty: Uncertainty | None = None
 
     static_fields = ("period", "method")
+
+    @property
+    def _has_intervals(self) -> bool:
+        """Whether confidence intervals were sought. Their notes then hold the model's caveats."""
+        return self.uncertainty is not None and self.uncertainty.method != "none"

@@ -94,7 +94,7 @@ def capital(
             confidence=confidence,
             replicates=replicates,
         )
-    if result.uncertainty is None or result.uncertainty.method == "none":  # An interval has them as notes.
+    if not result._has_intervals:
         repeat_doubts(portfolio)
     if as_json:
         print(strict_json({**capital_record(result), "given": observed, "do": imposed}))

@@ -23,8 +23,9 @@ def span(interval: ConfidenceInterval | None) -> str:
 
 def interval_name(result: Capital) -> str | None:
     """Such as "95% statistical interval", or None if the result has none."""
-    if result.uncertainty is None or result.uncertainty.method == "none":
+    if not result._has_intervals:
         return None
+    assert result.uncertainty is not None
     return f"{100 * result.uncertainty.confidence:g}% statistical interval"
 
 

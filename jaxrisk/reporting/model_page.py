@@ -66,7 +66,7 @@ def review_warnings(review: Review) -> Iterator[str]:
     if (verdict := verdict_box(review)) and verdict.style == "bad":
         yield f"{verdict.lead} {verdict.text}"
     covariance = review.model.covariance
-    if covariance is not None and (isinstance(review.capital, Missing) or not interval_name(review.capital)):
+    if covariance is not None and (isinstance(review.capital, Missing) or not review.capital._has_intervals):
         yield from covariance._estimation.doubts
 
 

@@ -91,7 +91,7 @@ def embed(
     known = [part for part in (covariance, added) if part is not None]
     if not known:
         return result
-    # Caveats stay in the model's file, and `capital` prints them.
+    # Caveats stay in the model's file, and commands repeat them.
     whole, caveats = joined(known), tuple(f"{OF_THE_CELL}{cell!r}: {caution}" for caution in cautions)
     return result._replaced(
         covariance=whole._with(_estimation=whole._estimation | Estimation(caveats=caveats))
