@@ -169,3 +169,16 @@ def test_the_command(tmp_path):
         refused = run("--output", target)
         assert (refused.exit_code, refused.stdout) == (2, "")
         assert message in refused.stderr
+
+
+def test_the_command_repeats_a_doubt_of_the_fit_and_the_stressed_model_keeps_it(tmp_path):
+    file, output = tmp_path / "bank.toml", tmp_path / "stressed.toml"
+    model = bank(count_means())
+    covariance = jaxrisk.Covariance(["cells.fraud.severity.mean"], [[0.01]])
+    jaxrisk.save_model(Portfolio(model.cells, model.causes, covariance=covariance), file)
+    with file.open("a") as text:
+        text.write('\n[estimation]\ncaveats = ["Warning of the fit: few losses.", "Other."]\n')
+    result = CliRunner().invoke(app, ["stress", str(file), "--capital", "33", "--output", str(output)])
+    warned = [line for line in result.stderr.splitlines() if line.startswith("Warning")]
+    assert warned == ["Warning: From the model's fit: few losses."]
+    assert "Warning of the fit: few losses." in output.read_text()
