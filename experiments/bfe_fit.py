@@ -10,8 +10,8 @@ import numpy as np
 
 import jaxrisk
 from experiments import bfe_exact
+from jaxrisk.analysis.constrained_minimum import Problem, nearest
 from jaxrisk.analysis.coordinates import Coordinates, expand
-from jaxrisk.analysis.nearest import Problem, nearest
 from jaxrisk.io.writing import format_model
 
 STATES = ("High", "Low")

@@ -8,17 +8,26 @@ import jax
 
 jax.config.update("jax_enable_x64", True)
 
-from jaxrisk.aggregation import Density, Grid, aggregate, convolve, mix
-from jaxrisk.aggregation.methods import (
+from jaxrisk.aggregation import Density, Grid
+from jaxrisk.aggregation.aggregate import aggregate, convolve, mix
+from jaxrisk.aggregation.checks import (
     binary_factorization,
     compound_density_factorization,
     discretize,
     log_based_aggregation,
 )
-from jaxrisk.analysis import Capital, Posterior, Sensitivity, Stress, capital, deconvolve, sensitivity, stress
-from jaxrisk.analysis.calibration import Calibration, Statement, calibrate
-from jaxrisk.analysis.forecasting import Forecast, forecast
-from jaxrisk.analysis.influences import Influence, influence
+from jaxrisk.analysis.calibration.calibrate import calibrate
+from jaxrisk.analysis.calibration.results import Calibration
+from jaxrisk.analysis.calibration.statements import Statement
+from jaxrisk.analysis.capital import capital
+from jaxrisk.analysis.deconvolve import Posterior, deconvolve
+from jaxrisk.analysis.forecasting.forecast import forecast
+from jaxrisk.analysis.forecasting.results import Forecast
+from jaxrisk.analysis.influences.influence import influence
+from jaxrisk.analysis.influences.results import Influence
+from jaxrisk.analysis.results import Capital
+from jaxrisk.analysis.reverse_stress.stress import Stress, stress
+from jaxrisk.analysis.sensitivity import Sensitivity, sensitivity
 from jaxrisk.distributions import (
     Binomial,
     Burr,
@@ -47,9 +56,13 @@ from jaxrisk.distributions import (
     ZeroModified,
 )
 from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
-from jaxrisk.estimation.averaging import Average, average
-from jaxrisk.estimation.regression import Regression, embed, regress
-from jaxrisk.estimation.severity import LossFit, fit
+from jaxrisk.estimation.averaging.average import average
+from jaxrisk.estimation.averaging.result import Average
+from jaxrisk.estimation.regression.embed import embed
+from jaxrisk.estimation.regression.regress import regress
+from jaxrisk.estimation.regression.result import Regression
+from jaxrisk.estimation.severity.fit import fit
+from jaxrisk.estimation.severity.results import LossFit
 from jaxrisk.io import example, load_fit, load_model, save_fit, save_model
 from jaxrisk.io.statements import load_statements
 from jaxrisk.model import (
@@ -69,7 +82,7 @@ from jaxrisk.plots.network import plot_network
 from jaxrisk.plots.regression import plot_autocorrelation, plot_fitted, plot_qq
 from jaxrisk.plots.severity import plot_mean_excess, plot_severity_qq, plot_tail
 from jaxrisk.plots.total import plot_density, plot_exceedance
-from jaxrisk.reporting import report
+from jaxrisk.reporting.report import report
 from jaxrisk.tables import by_period, read_table
 
 __version__ = "0.2.0"

@@ -163,9 +163,9 @@ STEERED = {
     ),
     "simulation": (
         lambda: jaxrisk.capital(jaxrisk.example("macro"), method="monte-carlo", years=10_000),
-        ["aggregation.methods.draws._draw", "aggregation.methods.draws._valid"],
+        ["aggregation.checks.draws._draw", "aggregation.methods.draws._valid"],
     ),
-    "panjer": (lambda: jaxrisk.capital(CELL, method="panjer"), ["aggregation.methods.panjer._recursion"]),
+    "panjer": (lambda: jaxrisk.capital(CELL, method="panjer"), ["aggregation.checks.panjer._recursion"]),
 }
 
 

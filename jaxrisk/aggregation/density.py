@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrisk.aggregation import moments, serving
+from jaxrisk.aggregation import refine
+from jaxrisk.aggregation.accuracy import WORST_ERROR, doubt, judge, spoil, traced_tolerance
 from jaxrisk.aggregation.arguments import check_levels, check_totals
-from jaxrisk.aggregation.grid import Grid
-from jaxrisk.aggregation.gridded import Gridded
-from jaxrisk.aggregation.hybrid import Hybrid
-from jaxrisk.aggregation.serving import Source
-from jaxrisk.aggregation.verdicts import WORST_ERROR, doubt, judge, spoil, traced_tolerance
+from jaxrisk.aggregation.fourier.grid import Grid
+from jaxrisk.aggregation.gridded_total import Gridded
+from jaxrisk.aggregation.network import moments
+from jaxrisk.aggregation.network.continuous.hybrid import Hybrid
+from jaxrisk.aggregation.refine import Source
 from jaxrisk.numerics.pytree import as_jax, concrete, held_fixed, is_traced
 from jaxrisk.tables.tabular import Tabular
 
@@ -43,7 +44,7 @@ class Density(Gridded, Tabular):
         scales = self._scales
         step, start = held_fixed((scales.step, scales.start))
         edges = self._source.edges if isinstance(self._source, Hybrid) else None
-        known = concrete(serving.DEFAULT_LEVELS if self._levels is None else self._levels)
+        known = concrete(refine.DEFAULT_LEVELS if self._levels is None else self._levels)
         levels = () if known is None else tuple(np.ravel(known).tolist())
         return Grid.unchecked(
             step=step,
@@ -170,7 +171,7 @@ def moment(name: str, source: Source, valid: Any, rtol: float) -> Array:
     """The mean or the variance. Under continuous causes, one that does not settle is NaN."""
     if isinstance(source, Hybrid):  # Intervals that were cut for a quantile may be coarse where this lies.
         source = source.for_moments()
-    total, function = serving.total_of(source), getattr(moments, name)
+    total, function = refine.total_of(source), getattr(moments, name)
     value = function(total)
     if total.cruder() is not None:
         ours, cruder = held_fixed(value), function(held_fixed(total).cruder())

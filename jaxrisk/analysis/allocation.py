@@ -10,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation import Density, moments, solver
-from jaxrisk.aggregation.alone import cells_alone
+from jaxrisk.aggregation import Density, refine_grid
+from jaxrisk.aggregation.accuracy import WORST_ERROR, quietly, spoil, traced_tolerance
+from jaxrisk.aggregation.aggregate import density_of, prepare
 from jaxrisk.aggregation.arguments import check_levels
-from jaxrisk.aggregation.entry import density_of, prepare
-from jaxrisk.aggregation.network import Network
-from jaxrisk.aggregation.observation import Observed
-from jaxrisk.aggregation.observing import at_and_above, first_observation
-from jaxrisk.aggregation.serving import Source
-from jaxrisk.aggregation.verdicts import WORST_ERROR, quietly, spoil, traced_tolerance
+from jaxrisk.aggregation.fourier.posterior import Observed
+from jaxrisk.aggregation.network import moments
+from jaxrisk.aggregation.network.factor_graph import Network
+from jaxrisk.aggregation.network.standalone import cells_alone
+from jaxrisk.aggregation.refine import Source
+from jaxrisk.aggregation.refine_posterior import at_and_above, first_observation
 from jaxrisk.errors import AccuracyWarning, NumericalError
 from jaxrisk.model import Model, as_portfolio
 from jaxrisk.numerics.programs import program, rehearse
@@ -63,9 +64,9 @@ def rehearse_capital(total: Density, allocation: bool) -> None:
 
 
 def _first_steps(network: Network, level: np.ndarray, allocation: bool) -> None:
-    solver.solved_level(network, level, level, solver.SIZES[0])
+    refine_grid.solved_level(network, level, level, refine_grid.SIZES[0])
     if allocation:
-        found = first_observation(network, level, solver.SIZES[0])
+        found = first_observation(network, level, refine_grid.SIZES[0])
         _blend(found, found, level)
     moments.variance(network)
     moments.mean(network)

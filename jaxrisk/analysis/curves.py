@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.aggregation import Density
+from jaxrisk.aggregation.accuracy import quietly
 from jaxrisk.aggregation.arguments import check_level
-from jaxrisk.aggregation.verdicts import quietly
 from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
 
 # No eye sees more, and every further digit costs grids.

@@ -8,16 +8,16 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxrisk.aggregation import aggregate
+from jaxrisk.aggregation.aggregate import aggregate
 from jaxrisk.aggregation.arguments import check_levels, check_rtol
-from jaxrisk.analysis.agreement import years_to_check
-from jaxrisk.analysis.checks import check_years
+from jaxrisk.analysis.capital import capital
+from jaxrisk.analysis.capital_checks import check_years
 from jaxrisk.analysis.curves import DRAWING_RTOL, Curves, curves
-from jaxrisk.analysis.deconvolution import Posterior, deconvolve
-from jaxrisk.analysis.derivatives import Sensitivity, sensitivity
-from jaxrisk.analysis.figures import capital
+from jaxrisk.analysis.deconvolve import Posterior, deconvolve
 from jaxrisk.analysis.results import Capital
-from jaxrisk.analysis.uncertainty import check_request
+from jaxrisk.analysis.sensitivity import Sensitivity, sensitivity
+from jaxrisk.analysis.simulation_check import years_to_check
+from jaxrisk.analysis.uncertainty.intervals import check_request
 from jaxrisk.distributions.counting import whole_number
 from jaxrisk.errors import InputError, NumericalError, caught_warnings
 from jaxrisk.model import Model, Portfolio, as_portfolio, check_model, check_states

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+import jaxrisk
 from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.options import DEFAULT_LEVEL, AsJson, Text, described, number_or_column
 from jaxrisk.cli.output import show, write_model
@@ -13,7 +14,6 @@ from jaxrisk.cli.progress import progress_bar
 from jaxrisk.cli.report import ReportFile, write_report
 from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet
 from jaxrisk.errors import InputError, NumericalError
-from jaxrisk.estimation import averaging
 from jaxrisk.estimation.severity.families import FAMILIES
 from jaxrisk.presentation import strict_json
 from jaxrisk.presentation.averages import average_record, average_report, scope
@@ -97,7 +97,7 @@ def average(
     )
     columns = list(theirs.columns)
     with progress_bar("Fitting subsets") as progress:
-        result = averaging.average(
+        result = jaxrisk.average(
             ours,
             theirs,
             amount=amount,

@@ -3,8 +3,8 @@
 import sys
 from typing import Annotated
 
-from jaxrisk.analysis import calibration
-from jaxrisk.analysis.calibration import Statement
+import jaxrisk
+from jaxrisk.analysis.calibration.statements import Statement
 from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.options import DEFAULT_RTOL, AsJson, Given, ModelFile, Rtol, Text, described, parse_states
 from jaxrisk.cli.output import show, tell, write_model
@@ -77,7 +77,7 @@ def calibrate(
     if sys.stderr.isatty():
         tell("Compiling the search, which can take a minute.")
     try:
-        result = calibration.calibrate(
+        result = jaxrisk.calibrate(
             portfolio,
             parameters,
             stated or None,

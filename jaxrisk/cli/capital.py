@@ -4,9 +4,9 @@ from typing import Annotated
 
 import typer
 
-from jaxrisk import analysis
-from jaxrisk.analysis.figures import METHODS
-from jaxrisk.analysis.uncertainty import INTERVALS
+import jaxrisk
+from jaxrisk.analysis.capital import METHODS
+from jaxrisk.analysis.uncertainty.intervals import INTERVALS
 from jaxrisk.cli.options import DEFAULT_LEVEL, DEFAULT_RTOL, AsJson, Do, Given, ModelFile, Rtol, parse_states
 from jaxrisk.cli.output import repeat_doubts, show
 from jaxrisk.cli.progress import progress_bar
@@ -79,7 +79,7 @@ def capital(
     portfolio = load_model(model)
     observed, imposed = parse_states(portfolio, given, "--given"), parse_states(portfolio, do, "--do")
     with progress_bar("Bootstrap" if interval == "bootstrap" else "Simulating", patience=None) as progress:
-        result = analysis.capital(
+        result = jaxrisk.capital(
             portfolio,
             levels or [DEFAULT_LEVEL],
             given=observed,

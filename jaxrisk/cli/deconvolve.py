@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxrisk import analysis
+import jaxrisk
 from jaxrisk.cli.options import DEFAULT_RTOL, AsJson, Do, Given, ModelFile, Rtol, parse_states
 from jaxrisk.cli.output import repeat_doubts, show
 from jaxrisk.io import load_model
@@ -40,7 +40,7 @@ def deconvolve(
     observed, imposed = parse_states(portfolio, given, "--given"), parse_states(portfolio, do, "--do")
     options = {"total": total, "above": above, "between": between}
     evidence: dict[str, Any] = {kind: value for kind, value in options.items() if value is not None}
-    result = analysis.deconvolve(portfolio, **evidence, given=observed, do=imposed, rtol=rtol)
+    result = jaxrisk.deconvolve(portfolio, **evidence, given=observed, do=imposed, rtol=rtol)
     repeat_doubts(portfolio)
     if as_json:
         print(strict_json({**posterior_record(result), **evidence, "given": observed, "do": imposed}))

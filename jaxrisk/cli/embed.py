@@ -4,12 +4,12 @@ from typing import Annotated, Any
 
 import typer
 
+import jaxrisk
 from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.forecast import Fit
 from jaxrisk.cli.options import AsJson, Text, described
 from jaxrisk.cli.output import show, tell
 from jaxrisk.errors import InputError
-from jaxrisk.estimation import regression
 from jaxrisk.io import load_fit, save_model
 from jaxrisk.io.reading import load_base
 from jaxrisk.model import Portfolio
@@ -75,11 +75,11 @@ def embedding_options(
 
 
 def embedded(
-    fit: regression.Regression, options: dict[str, Any], output: Text, period: Text = None
+    fit: jaxrisk.Regression, options: dict[str, Any], output: Text, period: Text = None
 ) -> Portfolio:
     """The model with the fit in it, written to `output` if there is one."""
     try:
-        result = regression.embed(fit, period=period, **options)
+        result = jaxrisk.embed(fit, period=period, **options)
     except InputError as error:
         if error.path not in ("tie", "hold", "cell", "period"):
             raise

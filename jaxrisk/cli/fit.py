@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+import jaxrisk
 from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.flags import naming_flags
 from jaxrisk.cli.options import DEFAULT_LEVEL, AsJson, Text, described, number_or_column
@@ -14,7 +15,6 @@ from jaxrisk.cli.output import show, tell, write_model
 from jaxrisk.cli.report import ReportFile, write_report
 from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet
 from jaxrisk.errors import InputError
-from jaxrisk.estimation import severity
 from jaxrisk.estimation.severity.families import FAMILIES
 from jaxrisk.plots.severity import save_plots
 from jaxrisk.presentation import strict_json
@@ -80,7 +80,7 @@ def fit(
     if sys.stderr.isatty() and len(family or FAMILIES) > 1:
         tell("Ranking the families, which can take a minute.")
     with naming_flags():
-        result = severity.fit(
+        result = jaxrisk.fit(
             frame,
             amount=amount,
             date=date,

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from jaxrisk import analysis
+import jaxrisk
 from jaxrisk.cli.flags import single_level
 from jaxrisk.cli.options import DEFAULT_RTOL, AsJson, Rtol
 from jaxrisk.cli.output import show
@@ -61,7 +61,7 @@ def forecast(
     table = read_table(
         scenarios, sheet=sheet, encoding=encoding, delimiter=delimiter, decimal=decimal, day_first=day_first
     )
-    result = analysis.forecast(
+    result = jaxrisk.forecast(
         regression,
         table,
         level,

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxrisk.analysis import influences
+import jaxrisk
 from jaxrisk.cli.average import average
 from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.fit import fit
@@ -78,7 +78,7 @@ def influence(
     options["family"] = options["family"] or None
     options |= {"measure": measure.replace("-", "_"), "refits": refits, "label": label, "rtol": rtol}
     with naming_flags(), progress_bar("Leaving losses out") as progress:
-        result = influences.influence(*frames, amount=amount, level=level, progress=progress, **options)
+        result = jaxrisk.influence(*frames, amount=amount, level=level, progress=progress, **options)
     if output is not None:
         write_csv(result.to_frame(), output)
         tell(f"Wrote {len(result.losses):,} losses to {output}")

@@ -11,6 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
+import jaxrisk
 from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.embed import CellName, Hold, Tie, embedded, embedding_options
 from jaxrisk.cli.flags import naming_flags
@@ -19,7 +20,6 @@ from jaxrisk.cli.output import show, tell
 from jaxrisk.cli.report import ReportFile, write_report
 from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet
 from jaxrisk.errors import AccuracyWarning, InputError
-from jaxrisk.estimation import regression
 from jaxrisk.io import save_fit
 from jaxrisk.plots.regression import save_plots
 from jaxrisk.presentation import strict_json
@@ -130,7 +130,7 @@ def regress(
         elif any(given is not None for given in (date, amount, covariates, covariate_date, start, end)):
             raise InputError("a list of dated losses needs both --date and --amount.")
         with _progress() as progress:
-            fit = regression.regress(
+            fit = jaxrisk.regress(
                 frame,
                 frequency=frequency,
                 severity=severity,

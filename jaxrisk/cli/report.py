@@ -29,9 +29,9 @@ from jaxrisk.io.text import read_text
 from jaxrisk.presentation import capital_record, capital_report, strict_json
 from jaxrisk.reporting.blocks import Document
 from jaxrisk.reporting.cross_check import cross_check
-from jaxrisk.reporting.entry import read_model, write_page, write_review
 from jaxrisk.reporting.model_page import review_warnings
 from jaxrisk.reporting.origin import Origin, fingerprints
+from jaxrisk.reporting.report import read_model, write_page, write_review
 
 ReportFile = Annotated[Text, described("--report", "FILE", "Write the diagnostics as one HTML file.")]
 _YEARS_HELP = "The periods to simulate.  [default: 1e6, or fewer if each has many losses]"

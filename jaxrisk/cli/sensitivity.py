@@ -4,7 +4,8 @@ from typing import Annotated
 
 import typer
 
-from jaxrisk import analysis
+import jaxrisk
+from jaxrisk.analysis.sensitivity import MEASURES
 from jaxrisk.cli.flags import single_level
 from jaxrisk.cli.options import DEFAULT_LEVEL, DEFAULT_RTOL, AsJson, Do, Given, ModelFile, Rtol, parse_states
 from jaxrisk.cli.output import repeat_doubts, show
@@ -15,9 +16,7 @@ from jaxrisk.presentation import sensitivity_record, sensitivity_report, strict_
 Level = Annotated[
     list[float] | None, typer.Option("--level", metavar="P", help=f"The level.  [default: {DEFAULT_LEVEL}]")
 ]
-Measure = Annotated[
-    str, typer.Option("--measure", metavar="M", help=f"One of: {', '.join(analysis.MEASURES)}.")
-]
+Measure = Annotated[str, typer.Option("--measure", metavar="M", help=f"One of: {', '.join(MEASURES)}.")]
 Top = Annotated[int, typer.Option("--top", metavar="N", min=0, help="Rows in the table; 0 for all.")]
 
 
@@ -41,7 +40,7 @@ def sensitivity(
     level = single_level(levels, "sensitivity")
     portfolio = load_model(model)
     observed, imposed = parse_states(portfolio, given, "--given"), parse_states(portfolio, do, "--do")
-    result = analysis.sensitivity(
+    result = jaxrisk.sensitivity(
         portfolio, level, measure=measure.replace("-", "_"), given=observed, do=imposed, rtol=rtol
     )
     repeat_doubts(portfolio)

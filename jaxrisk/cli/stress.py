@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from jaxrisk import analysis
+import jaxrisk
 from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.flags import single_level
 from jaxrisk.cli.options import DEFAULT_RTOL, AsJson, ModelFile, Rtol
@@ -38,7 +38,7 @@ def stress(
     level = single_level(levels, "stress")
     portfolio = load_model(model)
     check_outputs([model], output=output)
-    result = analysis.stress(portfolio, capital, level, rtol=rtol)
+    result = jaxrisk.stress(portfolio, capital, level, rtol=rtol)
     if output is not None:
         save_model(result.model, output)
         print(f"Wrote the stressed model to {output}", file=sys.stderr)

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.errors import InputError, suggest
-from jaxrisk.estimation.regression import Design, Regression, RegressionPart
-from jaxrisk.estimation.regression.design import TABLES
-from jaxrisk.estimation.regression.doubts import doubts
+from jaxrisk.estimation.regression.design import TABLES, Design
+from jaxrisk.estimation.regression.diagnostics import doubts
 from jaxrisk.estimation.regression.families import COUNT_FAMILIES, EXTRAS, LIKELIHOODS, LOSS_FAMILIES
+from jaxrisk.estimation.regression.part import RegressionPart
+from jaxrisk.estimation.regression.result import Regression
 from jaxrisk.io.documents import check_keys, parse_toml, refuse_newer, within_stack
 from jaxrisk.io.text import FilePath, in_file, read_text, write_text
 from jaxrisk.model.names import dotted, inside, quoted

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from jaxrisk.analysis.calibration import Statement
+from jaxrisk.analysis.calibration.statements import Statement
 from jaxrisk.errors import InputError
 from jaxrisk.io.documents import check_format, check_keys, parse_toml, within_stack
 from jaxrisk.io.text import FilePath, in_file, read_text

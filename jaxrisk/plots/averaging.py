@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxrisk.estimation.averaging import Average
+from jaxrisk.estimation.averaging.result import Average
 from jaxrisk.plots.style import BAND, INK, amount_ticks, dot_style, percent, short
 
 if TYPE_CHECKING:

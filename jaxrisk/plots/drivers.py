@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxrisk.analysis import Capital, Posterior, Sensitivity
-from jaxrisk.analysis.deconvolution import is_continuous
+from jaxrisk.analysis.deconvolve import Posterior, is_continuous
+from jaxrisk.analysis.results import Capital
+from jaxrisk.analysis.sensitivity import Sensitivity
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.plots.labels import literal
 from jaxrisk.plots.style import ACCENT, BAND, GREY, INK, amount_ticks, axes_or_new, percent, short

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxrisk.model import Cell, Conditional, Model, Portfolio, all_parents, as_portfolio, linked_causes
+from jaxrisk.plots.graph_layout import Layout, lay_out
 from jaxrisk.plots.labels import literal
-from jaxrisk.plots.layers import Layout, lay_out
 from jaxrisk.plots.style import ACCENT, GREY, INK, TINT, axes_or_new
 
 if TYPE_CHECKING:

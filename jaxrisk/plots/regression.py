@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxrisk.errors import InputError, suggest
-from jaxrisk.estimation.regression import Regression
+from jaxrisk.estimation.regression.result import Regression
 from jaxrisk.plots.labels import literal
 from jaxrisk.plots.style import (
     ACCENT,

@@ -1,6 +1,6 @@
 """Results as text for people and as JSON for programs."""
 
-from jaxrisk.presentation.figures import capital_report
+from jaxrisk.presentation.capital import capital_report
 from jaxrisk.presentation.records import capital_record, sensitivity_record, strict_json
 from jaxrisk.presentation.tables import examples_report, sensitivity_report
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from rich.text import Text
 
-from jaxrisk.estimation.averaging import Average
+from jaxrisk.estimation.averaging.result import Average
 from jaxrisk.model import Cell
 from jaxrisk.numerics.pytree import given_fields
 from jaxrisk.presentation.numbers import as_entered, error_bound, significant

@@ -5,7 +5,7 @@ from typing import Any
 
 from rich.text import Text
 
-from jaxrisk.analysis.calibration import Calibration
+from jaxrisk.analysis.calibration.results import Calibration
 from jaxrisk.presentation.numbers import as_entered, significant
 from jaxrisk.presentation.tables import Report, text_table
 

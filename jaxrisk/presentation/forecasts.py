@@ -4,7 +4,7 @@ from typing import Any
 
 from rich.text import Text
 
-from jaxrisk.analysis.forecasting import FIGURES, Forecast, PeriodForecast
+from jaxrisk.analysis.forecasting.results import FIGURES, Forecast, PeriodForecast
 from jaxrisk.model.names import visible
 from jaxrisk.presentation.numbers import error_bound, significant
 from jaxrisk.presentation.records import as_tables

@@ -7,7 +7,7 @@ from typing import Any
 
 from rich.text import Text
 
-from jaxrisk.analysis.influences import Influence
+from jaxrisk.analysis.influences.results import Influence
 from jaxrisk.presentation.numbers import as_entered, error_bound, significant
 from jaxrisk.presentation.tables import DERIVATIVE_DIGITS, Report, text_table
 

@@ -5,8 +5,7 @@ from typing import Any
 
 from rich.text import Text
 
-from jaxrisk.analysis import Posterior
-from jaxrisk.analysis.deconvolution import is_continuous
+from jaxrisk.analysis.deconvolve import Posterior, is_continuous
 from jaxrisk.numerics.pytree import given_fields
 from jaxrisk.presentation.numbers import as_entered, error_bound, significant
 from jaxrisk.presentation.tables import Report, scenario_clause, text_table

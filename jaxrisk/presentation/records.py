@@ -5,7 +5,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from jaxrisk.analysis import Capital, Sensitivity
+from jaxrisk.analysis.results import Capital
+from jaxrisk.analysis.sensitivity import Sensitivity
 from jaxrisk.numerics.pytree import Node, given_fields
 
 

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk.estimation.regression import Regression, RegressionPart
-from jaxrisk.estimation.regression.diagnostics import LAGS, autocorrelation
+from jaxrisk.estimation.regression.part import RegressionPart
+from jaxrisk.estimation.regression.residuals import LAGS, autocorrelation
+from jaxrisk.estimation.regression.result import Regression
 
 
 def regression_record(

@@ -6,7 +6,7 @@ from typing import Any
 
 from rich.text import Text
 
-from jaxrisk.estimation.regression.doubts import SIDES, misfits
+from jaxrisk.estimation.regression.diagnostics import SIDES, misfits
 from jaxrisk.model.names import visible
 from jaxrisk.presentation.numbers import significant
 from jaxrisk.presentation.tables import Report, text_table

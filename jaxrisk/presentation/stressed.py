@@ -4,7 +4,7 @@ from typing import Any
 
 from rich.text import Text
 
-from jaxrisk.analysis import Stress
+from jaxrisk.analysis.reverse_stress.stress import Stress
 from jaxrisk.model import linked_causes
 from jaxrisk.model.names import visible
 from jaxrisk.numerics.pytree import given_fields

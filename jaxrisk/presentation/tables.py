@@ -7,7 +7,7 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from jaxrisk.analysis import Sensitivity
+from jaxrisk.analysis.sensitivity import Sensitivity
 from jaxrisk.model.names import visible
 from jaxrisk.presentation.numbers import as_entered, error_bound, significant
 

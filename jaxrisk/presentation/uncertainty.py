@@ -4,8 +4,7 @@ import textwrap
 
 from rich.text import Text
 
-from jaxrisk.analysis import Capital, LevelFigures
-from jaxrisk.analysis.results import ConfidenceInterval, Uncertainty
+from jaxrisk.analysis.results import Capital, ConfidenceInterval, LevelFigures, Uncertainty
 from jaxrisk.model.names import visible
 from jaxrisk.presentation.numbers import significant
 from jaxrisk.presentation.tables import Report, text_table

@@ -1,10 +1,9 @@
 """Results as HTML reports, as data frames and in notebooks. Jinja2 and rich are imported on first use."""
 
 from jaxrisk.reporting import frames
-from jaxrisk.reporting.entry import report
 from jaxrisk.tables.tabular import Tabular, html_of
 
-__all__ = ["frames", "report"]
+__all__ = ["frames"]
 
 
 @html_of.register

@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from jaxrisk.analysis.agreement import agreement
 from jaxrisk.analysis.review import Missing, Review
+from jaxrisk.analysis.simulation_check import agreement
 from jaxrisk.plots.style import percent
 from jaxrisk.presentation.numbers import significant
 from jaxrisk.reporting.blocks import Paragraph, Section, Table

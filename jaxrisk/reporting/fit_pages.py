@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk.estimation.averaging import Average
-from jaxrisk.estimation.regression import Regression
-from jaxrisk.estimation.severity import LossFit
+from jaxrisk.estimation.averaging.result import Average
+from jaxrisk.estimation.regression.result import Regression
+from jaxrisk.estimation.severity.results import LossFit
 from jaxrisk.plots.averaging import draw_comparison, draw_inclusion
 from jaxrisk.plots.regression import observed_columns, plot_autocorrelation, plot_fitted, plot_qq
 from jaxrisk.plots.severity import draw_counts, plot_mean_excess, plot_severity_qq, plot_tail

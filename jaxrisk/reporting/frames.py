@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.aggregation import Density
-from jaxrisk.aggregation.serving import DEFAULT_LEVELS
-from jaxrisk.analysis import Capital, Forecast, Posterior, Sensitivity, Stress
-from jaxrisk.analysis.calibration import Calibration
-from jaxrisk.analysis.forecasting import FIGURES
-from jaxrisk.analysis.influences import Influence
-from jaxrisk.estimation.averaging import Average
-from jaxrisk.estimation.regression import Regression
-from jaxrisk.estimation.severity import LossFit
+from jaxrisk.aggregation.refine import DEFAULT_LEVELS
+from jaxrisk.analysis.calibration.results import Calibration
+from jaxrisk.analysis.deconvolve import Posterior
+from jaxrisk.analysis.forecasting.results import FIGURES, Forecast
+from jaxrisk.analysis.influences.results import Influence
+from jaxrisk.analysis.results import Capital
+from jaxrisk.analysis.reverse_stress.stress import Stress
+from jaxrisk.analysis.sensitivity import Sensitivity
+from jaxrisk.estimation.averaging.result import Average
+from jaxrisk.estimation.regression.result import Regression
+from jaxrisk.estimation.severity.results import LossFit
 from jaxrisk.numerics.pytree import given_fields
 from jaxrisk.tables.tabular import Rows, tables_of
 

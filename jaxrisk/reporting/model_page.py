@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from jaxrisk.analysis import Capital
+from jaxrisk.analysis.results import Capital
 from jaxrisk.analysis.review import Missing, Review
 from jaxrisk.plots.style import percent
 from jaxrisk.presentation.numbers import error_bound, significant

@@ -3,7 +3,7 @@
 from functools import partial
 
 from jaxrisk.analysis.curves import DRAWING_RTOL, POINTS
-from jaxrisk.analysis.deconvolution import is_continuous
+from jaxrisk.analysis.deconvolve import is_continuous
 from jaxrisk.analysis.review import Missing, Review
 from jaxrisk.model import Portfolio
 from jaxrisk.plots.drivers import moved_most, plot_contributions, plot_posterior, plot_tornado

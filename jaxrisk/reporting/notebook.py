@@ -6,13 +6,17 @@ import jax
 import numpy as np
 
 from jaxrisk.aggregation import Density
-from jaxrisk.analysis import Capital, Forecast, LevelFigures, Posterior, Sensitivity, Stress
-from jaxrisk.analysis.calibration import Calibration
-from jaxrisk.analysis.influences import Influence
+from jaxrisk.analysis.calibration.results import Calibration
+from jaxrisk.analysis.deconvolve import Posterior
+from jaxrisk.analysis.forecasting.results import Forecast
+from jaxrisk.analysis.influences.results import Influence
+from jaxrisk.analysis.results import Capital, LevelFigures
+from jaxrisk.analysis.reverse_stress.stress import Stress
+from jaxrisk.analysis.sensitivity import Sensitivity
 from jaxrisk.errors import InputError, NumericalError
-from jaxrisk.estimation.averaging import Average
-from jaxrisk.estimation.regression import Regression
-from jaxrisk.estimation.severity import LossFit
+from jaxrisk.estimation.averaging.result import Average
+from jaxrisk.estimation.regression.result import Regression
+from jaxrisk.estimation.severity.results import LossFit
 from jaxrisk.presentation import averages, capital_report, sensitivity_report
 from jaxrisk.presentation.calibrated import calibration_report
 from jaxrisk.presentation.forecasts import forecast_report

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from jaxrisk import AccuracyWarning, Cell, Exponential, Poisson, aggregate
-from jaxrisk.aggregation.verdicts import judge, quietly
+from jaxrisk.aggregation.accuracy import judge, quietly
 from jaxrisk.analysis.curves import curves
 from jaxrisk.errors import caught_warnings
 

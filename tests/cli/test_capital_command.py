@@ -4,10 +4,10 @@ import math
 import pytest
 from typer.testing import CliRunner
 
-from jaxrisk import Capital, NumericalError, analysis
-from jaxrisk.analysis import LevelFigures, figures
+import jaxrisk.analysis.capital
+from jaxrisk import Capital, NumericalError
 from jaxrisk.analysis.allocation import CellFigures
-from jaxrisk.analysis.results import Benefit
+from jaxrisk.analysis.results import Benefit, LevelFigures
 from jaxrisk.cli import app
 from tests.surface import check_keys
 
@@ -33,7 +33,7 @@ def test_the_total_stands_without_an_allocation(reference_file, monkeypatch):
     def fail(*arguments, **options):
         raise NumericalError("No grid.")
 
-    monkeypatch.setattr(figures, "allocate", fail)
+    monkeypatch.setattr(jaxrisk.analysis.capital, "allocate", fail)
     skipped, failed = (run(reference_file("three_cell_bank"), *more) for more in (["--no-allocation"], []))
     assert skipped.stdout == failed.stdout and "41,308,100" in failed.stdout
     assert skipped.stderr == "" and "no allocation" in failed.stderr
@@ -46,7 +46,7 @@ def test_cells_are_ranked_and_odd_figures_are_words(reference_file, monkeypatch)
         "[/b]": CellFigures(900.0, math.inf, 899.0, math.inf),
     }
     level = LevelFigures(0.999, 901.0, math.inf, 1e-8, None, None, cells, Benefit(1.01234, math.nan))
-    monkeypatch.setattr(analysis, "capital", lambda *_, **__: Capital(math.inf, math.inf, (level,), "year"))
+    monkeypatch.setattr(jaxrisk, "capital", lambda *_, **__: Capital(math.inf, math.inf, (level,), "year"))
     rows = [line.split() for line in run(reference_file("three_cell_bank")).stdout.splitlines()]
     assert [row for row in rows if row and row[0] in cells] == [
         ["[/b]", "900.000", "899.000", "99.8%", "infinite", "infinite"],

@@ -10,7 +10,6 @@ import pytest
 from typer.testing import CliRunner
 
 import jaxrisk
-from jaxrisk import analysis
 from jaxrisk.cli import app
 from jaxrisk.io.examples import TABLES
 from tests.surface import check_keys
@@ -71,7 +70,7 @@ def test_states_reach_the_library(option, bank, monkeypatch):
         assert {name: options[name] for name in expected} == expected
         return jaxrisk.Capital(1.0, 1.0, (), "year")
 
-    monkeypatch.setattr(analysis, "capital", capital)
+    monkeypatch.setattr(jaxrisk, "capital", capital)
     found = record("capital", bank, "--level=0.99", "--level=0.9", "--rtol=1e-4", f"--{option}=controls=weak")
     assert found[option] == {"controls": "weak"}
 
@@ -110,7 +109,7 @@ def test_a_numerical_failure_is_status_3(error, bank, monkeypatch):
     def fail(*arguments, **options):
         raise error
 
-    monkeypatch.setattr(analysis, "capital", fail)
+    monkeypatch.setattr(jaxrisk, "capital", fail)
     result = run("capital", bank)
     assert (result.exit_code, result.stdout, result.stderr.count("\n")) == (3, "", 1)
 
@@ -122,7 +121,7 @@ def test_a_warning_goes_to_standard_error_once(bank, monkeypatch):
             warnings.warn("rough", jaxrisk.AccuracyWarning, stacklevel=1)
         return jaxrisk.Capital(1.0, 1.0, (), "year")
 
-    monkeypatch.setattr(analysis, "capital", warn)
+    monkeypatch.setattr(jaxrisk, "capital", warn)
     result = run("capital", bank, "--json")
     assert (result.exit_code, result.stderr) == (0, "Warning: rough\n")
     assert json.loads(result.stdout)["mean"] == 1
@@ -133,7 +132,7 @@ def test_a_closed_pipe_does_not_hide_a_warning(bank, monkeypatch):
         warnings.warn("rough", jaxrisk.AccuracyWarning, stacklevel=1)
         raise BrokenPipeError(errno.EPIPE, "Broken pipe")
 
-    monkeypatch.setattr(analysis, "capital", warn)
+    monkeypatch.setattr(jaxrisk, "capital", warn)
     result = run("capital", bank)
     assert (result.exit_code, result.stderr) == (1, "Warning: rough\n")
 
@@ -144,7 +143,7 @@ def test_an_interrupt_does_not_wait_for_other_threads(bank):
         "def interrupted(*arguments, **options):\n"
         "    threading.Thread(target=threading.Event().wait).start()\n"
         "    raise KeyboardInterrupt\n"
-        "jaxrisk.analysis.capital = interrupted\n"
+        "jaxrisk.capital = interrupted\n"
         "jaxrisk.cli.main()"
     )
     command = [sys.executable, "-c", script, "capital", bank]

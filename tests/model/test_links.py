@@ -6,8 +6,8 @@ from scipy import special, stats
 
 import jaxrisk
 from jaxrisk import Cause, Cell, Conditional, Derived, InputError, Link, LogNormal, Normal, Poisson, Portfolio
-from jaxrisk.analysis.derivatives import _check_finite
 from jaxrisk.analysis.effects import comparable_steps
+from jaxrisk.analysis.sensitivity import _check_finite
 from jaxrisk.cli.options import parse_states
 from jaxrisk.io.reading import parse_model
 from jaxrisk.io.writing import format_model

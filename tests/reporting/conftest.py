@@ -10,7 +10,7 @@ from scipy import stats
 import jaxrisk
 from jaxrisk.analysis.allocation import CellFigures
 from jaxrisk.analysis.curves import Curves
-from jaxrisk.analysis.deconvolution import CellPosterior
+from jaxrisk.analysis.deconvolve import CellPosterior
 from jaxrisk.analysis.results import Benefit, LevelFigures, Simulation
 from jaxrisk.analysis.review import Review
 

@@ -9,9 +9,9 @@ import subprocess
 
 import pytest
 
-from jaxrisk.reporting.entry import write_page
 from jaxrisk.reporting.model_page import model_document
 from jaxrisk.reporting.origin import Origin
+from jaxrisk.reporting.report import write_page
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not on PATH")]

@@ -7,13 +7,13 @@ import math
 import pytest
 
 import jaxrisk
-from jaxrisk.analysis.agreement import agreement, years_to_check
 from jaxrisk.analysis.results import ConfidenceInterval, Uncertainty
 from jaxrisk.analysis.review import Missing
+from jaxrisk.analysis.simulation_check import agreement, years_to_check
 from jaxrisk.reporting.blocks import Picture
-from jaxrisk.reporting.entry import write_page
 from jaxrisk.reporting.model_page import model_document
 from jaxrisk.reporting.origin import Origin
+from jaxrisk.reporting.report import write_page
 
 
 @pytest.fixture

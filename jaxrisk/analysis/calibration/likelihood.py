@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation import measures, serving
-from jaxrisk.aggregation.entry import density_of
-from jaxrisk.analysis.calibration import search
+from jaxrisk.aggregation import refine
+from jaxrisk.aggregation.aggregate import density_of
+from jaxrisk.aggregation.fourier import risk_measures
+from jaxrisk.analysis.calibration import optimizers
 from jaxrisk.analysis.calibration.figures import (
     CONTINUOUS_POINTS,
     SEARCH_RTOL,
@@ -66,10 +67,10 @@ def to_totals(
     position, data = np.zeros(coordinates.size), (totals, _anchors(totals))
     for points in _POINTS:
 
-        def visit(position: np.ndarray, points: int = points) -> search.Point:
+        def visit(position: np.ndarray, points: int = points) -> optimizers.Point:
             found = with_jacobian(_terms, (subject, points), coordinates, position, data)
             terms, scores = map(np.asarray, found)
-            return search.Point(position, terms, scores, -float(terms.sum()), -scores.sum(axis=0))
+            return optimizers.Point(position, terms, scores, -float(terms.sum()), -scores.sum(axis=0))
 
         point = visit(position)
         if not position.any():
@@ -77,7 +78,7 @@ def to_totals(
         if not point.is_finite:
             point = visit(_near_the_totals(coordinates, subject, totals))
             _check_start(point, totals, where)
-        point, settled = search.descend(visit, lambda at: _hessian(visit, at), point, lambda _: 1e-10)
+        point, settled = optimizers.descend(visit, lambda at: _hessian(visit, at), point, lambda _: 1e-10)
         position = point.position
         with caught_warnings() as caught:
             value = _checked(coordinates.model(*coordinates.at(position)), subject, totals, rtol)
@@ -114,11 +115,11 @@ def _anchors(totals: np.ndarray) -> np.ndarray:
 def _terms(setting: tuple[Subject, int], portfolio: Portfolio, data: tuple[Array, Array]) -> Array:
     (subject, points), (totals, anchors) = setting, data
     source, valid = subject.source(portfolio)
-    if serving.total_of(source).cruder() is not None:  # The second try cuts the intervals anew.
+    if refine.total_of(source).cruder() is not None:  # The second try cuts the intervals anew.
         is_first = points == _POINTS[0]
-        source, points = (serving.total_of(source), CONTINUOUS_POINTS) if is_first else (source, _POINTS[0])
-    scales = serving.for_totals(source, "pdf", anchors, SEARCH_RTOL, points)
-    mass, pdf = (measures.at_points(kind, scales, totals).value for kind in ("mass", "pdf"))
+        source, points = (refine.total_of(source), CONTINUOUS_POINTS) if is_first else (source, _POINTS[0])
+    scales = refine.for_totals(source, "pdf", anchors, SEARCH_RTOL, points)
+    mass, pdf = (risk_measures.at_points(kind, scales, totals).value for kind in ("mass", "pdf"))
     return jnp.where(valid, jnp.log(jnp.where(mass > 0, mass, pdf)), jnp.nan)
 
 
@@ -131,13 +132,13 @@ def _checked(portfolio: Portfolio, subject: Subject, totals: np.ndarray, rtol: f
         return float(np.log(masses[masses > 0]).sum() + np.log(densities).sum())
 
 
-def _hessian(visit: Callable[[np.ndarray], search.Point], point: search.Point) -> np.ndarray:
+def _hessian(visit: Callable[[np.ndarray], optimizers.Point], point: optimizers.Point) -> np.ndarray:
     """Differences of the gradient use the one program, where second derivatives would compile another."""
     steps = _STEP * np.eye(len(point.position))
     rows = np.array([visit(point.position + h).gradient - visit(point.position - h).gradient for h in steps])
     if not np.isfinite(rows).all():
         return point.jacobian.T @ point.jacobian
-    moves = np.abs(point.jacobian).max(axis=0) > search.NO_EFFECT
+    moves = np.abs(point.jacobian).max(axis=0) > optimizers.NO_EFFECT
     return (rows + rows.T) / (4 * _STEP) * np.outer(moves, moves)
 
 
@@ -156,10 +157,10 @@ def _near_the_totals(coordinates: Coordinates, subject: Subject, totals: np.ndar
         )
         for rank in ranks[[0, len(ranks) // 2, -1]]
     ]
-    return search.best_fit(gaps_of(coordinates, statements, 1), start, coordinates.ranks).position
+    return optimizers.best_fit(gaps_of(coordinates, statements, 1), start, coordinates.ranks).position
 
 
-def _check_start(point: search.Point, totals: np.ndarray, where: Callable[[int], str]) -> None:
+def _check_start(point: optimizers.Point, totals: np.ndarray, where: Callable[[int], str]) -> None:
     if not point.is_finite:
         at = int(np.argmin(np.isfinite(point.terms + point.jacobian.sum(axis=1))))
         raise InputError(
@@ -170,12 +171,12 @@ def _check_start(point: search.Point, totals: np.ndarray, where: Callable[[int],
 
 
 def _covariance(
-    coordinates: Coordinates, point: search.Point, hessian: np.ndarray
+    coordinates: Coordinates, point: optimizers.Point, hessian: np.ndarray
 ) -> tuple[np.ndarray | None, list[str]]:
     """The inverse of the observed information, unless some direction has next to none."""
     curvatures, axes = np.linalg.eigh(hessian)
-    idle = (np.abs(point.jacobian).max(axis=0) <= search.NO_EFFECT) & (
-        np.abs(point.position) < search.NO_EFFECT
+    idle = (np.abs(point.jacobian).max(axis=0) <= optimizers.NO_EFFECT) & (
+        np.abs(point.position) < optimizers.NO_EFFECT
     )
     flat = (curvatures < _WIDEST_ERROR**-2) & (np.linalg.norm(axes[~idle], axis=0) > 0.5)
     if not flat.any():

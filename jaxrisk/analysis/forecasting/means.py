@@ -12,9 +12,9 @@ import numpy as np
 from jaxrisk.analysis.forecasting.results import Derivatives
 from jaxrisk.analysis.forecasting.scenarios import Scenario, longest_lag
 from jaxrisk.errors import InputError
-from jaxrisk.estimation.regression import Regression
 from jaxrisk.estimation.regression.families import EXTRAS
 from jaxrisk.estimation.regression.links import mean_at
+from jaxrisk.estimation.regression.result import Regression
 from jaxrisk.tables import find_column, numbers, place
 
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxrisk.errors import AccuracyWarning, InputError
-from jaxrisk.estimation.regression import Regression
 from jaxrisk.estimation.regression.formula import lags_of, reach
+from jaxrisk.estimation.regression.result import Regression
 from jaxrisk.tables import find_column, labels, place
 from jaxrisk.tables.calendars import date_parts, spans
 from jaxrisk.tables.columns import date_spans, first_column

@@ -10,7 +10,8 @@ from jaxrisk.analysis.influences.counts import Counts
 from jaxrisk.analysis.influences.results import Pulls, Traced
 from jaxrisk.analysis.influences.reweighting import Reweighting, estimate_of
 from jaxrisk.errors import caught_warnings
-from jaxrisk.estimation.averaging import average, posterior
+from jaxrisk.estimation.averaging import posterior
+from jaxrisk.estimation.averaging.average import average
 from jaxrisk.estimation.averaging.data import Losses, Source, combine
 from jaxrisk.estimation.averaging.fits import Fitter
 from jaxrisk.estimation.averaging.frequency import frequency_of

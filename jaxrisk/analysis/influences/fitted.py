@@ -8,9 +8,9 @@ import numpy as np
 from jaxrisk.analysis.influences.counts import Counts
 from jaxrisk.analysis.influences.results import Pulls, Traced
 from jaxrisk.errors import NumericalError
-from jaxrisk.estimation.severity import fit
 from jaxrisk.estimation.severity.candidates import rank
 from jaxrisk.estimation.severity.covariances import parameter_path
+from jaxrisk.estimation.severity.fit import fit
 from jaxrisk.estimation.severity.frequency import scaled
 from jaxrisk.estimation.severity.goodness import log_survivals
 from jaxrisk.estimation.severity.implicit import Moves, moves_of

@@ -10,8 +10,8 @@ import numpy as np
 import scipy
 from jax import Array
 
-from jaxrisk.aggregation import aggregate
-from jaxrisk.aggregation.verdicts import quietly
+from jaxrisk.aggregation.accuracy import quietly
+from jaxrisk.aggregation.aggregate import aggregate
 from jaxrisk.analysis.uncertainty.question import MEASURES, Question
 from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.estimation.severity.replicates import refit_cell, refit_paths

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 import scipy
 
-from jaxrisk.aggregation import aggregate
+from jaxrisk.aggregation.aggregate import aggregate
 from jaxrisk.analysis.results import ConfidenceInterval
 from jaxrisk.analysis.uncertainty.question import MEASURES, Question
 from jaxrisk.model import Portfolio, with_parameters

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrisk.aggregation import aggregate
+from jaxrisk.aggregation.aggregate import aggregate
 from jaxrisk.distributions import Frequency
 from jaxrisk.errors import AccuracyWarning, NumericalError
 from jaxrisk.estimation.averaging import mixture

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.errors import InputError
-from jaxrisk.estimation.severity.doubts import threshold_doubts
+from jaxrisk.estimation.severity.diagnostics import threshold_doubts
 from jaxrisk.estimation.severity.families import Family
 from jaxrisk.numerics.pytree import eager, is_traced
 from jaxrisk.tables import find_column, labels, numbers, place, read_table

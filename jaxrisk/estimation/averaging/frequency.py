@@ -9,7 +9,7 @@ from jaxrisk.distributions import Frequency, Poisson
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.estimation.averaging.data import Source, known
 from jaxrisk.estimation.severity.covariances import POISSON_BOUNDARY, frequency_paths
-from jaxrisk.estimation.severity.doubts import frequency_doubts
+from jaxrisk.estimation.severity.diagnostics import frequency_doubts
 from jaxrisk.estimation.severity.frequency import COUNT_FAMILIES, fit_frequency
 from jaxrisk.estimation.severity.window import calendar_of
 from jaxrisk.model import Covariance

@@ -15,7 +15,7 @@ import scipy
 from jaxrisk.distributions import Frequency, Severity, Truncated
 from jaxrisk.estimation.averaging.covariances import usable
 from jaxrisk.estimation.averaging.tails import Models, crossing, rough_total, severity_quantile
-from jaxrisk.estimation.averaging.tally import Cloud
+from jaxrisk.estimation.averaging.weighted_sums import Cloud
 from jaxrisk.estimation.severity.covariances import parameter_path
 from jaxrisk.estimation.severity.families import Family
 from jaxrisk.model import Cause, Cell, Conditional, Covariance, Portfolio

@@ -11,8 +11,8 @@ import numpy as np
 import scipy
 from jax import Array
 
-from jaxrisk.aggregation.methods.compiling import optimised
-from jaxrisk.estimation.averaging.tally import Cloud
+from jaxrisk.aggregation.checks.compiling import optimised
+from jaxrisk.estimation.averaging.weighted_sums import Cloud
 from jaxrisk.estimation.severity.families import Family
 from jaxrisk.estimation.severity.likelihood import log_exceedance
 

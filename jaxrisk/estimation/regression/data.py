@@ -17,8 +17,8 @@ from jaxrisk.estimation.regression.likelihood import (
     row_terms,
     without_lost_rows,
 )
+from jaxrisk.estimation.regression.maximum_likelihood import MAX_STEPS, search
 from jaxrisk.estimation.regression.poisson_traced import damped_newton
-from jaxrisk.estimation.regression.search import MAX_STEPS, search
 from jaxrisk.numerics.optimize import Optimum
 from jaxrisk.numerics.pytree import Node
 

@@ -1,136 +1,88 @@
-"""Fitted values and quantile residuals, row by row, and the residuals' autocorrelation."""
+"""What a reader of a fit must know, and the part of that which must also reach whoever uses the fit."""
 
-from __future__ import annotations
+from collections.abc import Iterator
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
-
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxrisk.estimation import sums
-from jaxrisk.estimation.regression.data import RegressionData
-from jaxrisk.estimation.regression.families import total_distribution
-from jaxrisk.estimation.regression.likelihood import active_weights
-from jaxrisk.estimation.regression.part import RegressionPart
+from jaxrisk.estimation.regression.identification import group
+from jaxrisk.estimation.regression.limit import limiting_log_likelihood
+from jaxrisk.estimation.regression.residuals import LAGS, autocorrelation, quantile_residuals
+from jaxrisk.estimation.regression.result import Regression
 
-Parts = Mapping[str, RegressionPart]
+# The side of a fit that each column of residuals judges.
+SIDES = {"count": "frequency", "total": "severity"}
+# The fall in log-likelihood at the end of a 95% profile interval.
+_NOTABLE_GAIN = 1.92
+# A p-value below this earns a remark. It is strict, since a summary makes several such checks.
+_NOTABLE = 0.01
 
-# Two years of quarters, which shows a seasonal pattern twice.
-LAGS = 8
-# A negative binomial's tails take hundreds of nodes for each row.
-_ROWS_AT_ONCE = 4096
-
-
-class Autocorrelation(NamedTuple):
-    """At lags 1, 2, ..., with the `band` that holds 95% of them by chance, and the Ljung-Box test of all."""
-
-    values: np.ndarray
-    band: float
-    statistic: float
-    p_value: float
+# A fit's file holds its doubts among its notes, and they are known by these beginnings. Never change one.
+_UNDECIDED, _NO_ZERO = "These totals do not decide the number of losses", "No total is 0"
+_TOO_WIDE = {name: f"The {name}s vary more than the fit allows" for name in SIDES}
+_SERIAL = {name: f"The {name}s' residuals follow those of nearby rows" for name in SIDES}
+_DOUBTS = (_UNDECIDED, _NO_ZERO, *_TOO_WIDE.values(), *_SERIAL.values())
 
 
-def _bare(parts: Parts) -> dict[str, RegressionPart]:
-    """The parts without what would make each formula compile its own program."""
-    return {name: part._replaced(design=None, observations=None, steps=None) for name, part in parts.items()}
+def doubts(fit: Regression) -> tuple[str, ...]:
+    """What speaks against every figure that is made from the fit.
 
-
-@jax.jit
-def _means(data: RegressionData, parts: Parts) -> dict[str, Array]:
-    return {name: part.mean(data.sides[name].rows, data.exposure) for name, part in parts.items()}
-
-
-def fitted_values(data: RegressionData, parts: Parts) -> dict[str, np.ndarray]:
-    """What was observed beside what the fit expects; NaN in a row that was left out."""
-    means = jax.device_get(_means(data, _bare(parts)))
-    used = {name: np.where(side.weights > 0, 1, np.nan) for name, side in data.sides.items()}
-    columns: dict[str, np.ndarray] = {}
-    if "frequency" in parts:
-        columns |= {} if data.count is None else {"count": data.count * used["frequency"]}
-        columns["expected_count"] = means["frequency"] * used["frequency"]
-    if "severity" in parts:
-        columns["total"] = data.total * used["severity"]
-        columns["mean_loss"] = means["severity"] * used["severity"]
-        columns["expected_total"] = columns.get("expected_count", data.count) * columns["mean_loss"]
-    return columns
-
-
-@jax.jit
-def _count_tails(data: RegressionData, part: RegressionPart) -> tuple[Array, ...]:
-    def of_row(row: tuple[Any, Array]) -> tuple[Array, Array]:
-        law, count = row
-        return law._tails(jnp.stack([count - 1, count]))
-
-    laws = part.distribution(data.frequency.rows, data.exposure)
-    lower, upper = jax.lax.map(of_row, (laws, data.count), batch_size=_ROWS_AT_ONCE)
-    return *lower.T, *upper.T
-
-
-@jax.jit
-def _total_tails(data: RegressionData, parts: Parts) -> tuple[Array, ...]:
-    part = parts["severity"]
-    loss = part.distribution(data.severity.rows)
-    if data.likelihood == "compound":
-        counts = parts["frequency"].distribution(data.frequency.rows, data.exposure)
-        cdf = sums.compound_cdf(data.total, counts, loss, data.terms)
-        return cdf, cdf, 1 - cdf, 1 - cdf
-    count, total = jnp.maximum(data.count, 1), jnp.where(data.total > 0, data.total, loss.mean)
-    if (part.family, data.likelihood) == ("lognormal", "exact"):
-        logs = sums.lognormal_sum_log_tails(total, count, loss.mu, loss.sigma)
-    else:
-        law: Any = total_distribution(part.family, data.likelihood, count, loss.mean, part.dispersion)
-        logs = law._inner_log_tails(total)
-    lower, upper = map(jnp.exp, logs)
-    return lower, lower, upper, upper
-
-
-def tails(data: RegressionData, parts: Parts) -> dict[str, np.ndarray]:
-    """P(X < x), P(X <= x), P(X >= x) and P(X > x) at each observed `count` and `total`, or NaN.
-
-    A total's are given its count, where that was recorded.
+    Residuals take longer than a Poisson fit does, so they are judged here, and not by `regress`.
     """
-    bare, found = _bare(parts), {}
-    if "frequency" in parts and data.count is not None:
-        values = np.array(_count_tails(data._replaced(severity=None, total=None), bare["frequency"]))
-        found["count"] = np.where(data.frequency.weights > 0, values, np.nan)
-    if "severity" in parts:
-        kept = active_weights(data, "severity") > 0
-        found["total"] = np.full((4, len(kept)), np.nan)
-        if data.count is None:  # A total of 0 is a count of 0, which needs no sum over the counts.
-            empty = data._replaced(severity=None, total=None, count=np.zeros(len(kept)))
-            values = np.array(_count_tails(empty, bare["frequency"]))
-            found["total"] = np.where(data.severity.weights > 0, values, np.nan)
-        found["total"][:, kept] = _total_tails(jax.tree.map(lambda leaf: leaf[kept], data), bare)
-    return found
+    found = [note for note in fit.notes if note.startswith(_DOUBTS)]
+    if fit.data is not None:
+        # A part that was taken from another fit has no rows here.
+        own = {
+            name: fit.parts[name]
+            for name, side in fit.data.sides.items()
+            if name in fit.parts and side.rows.shape[1] == len(fit.parts[name].coefficients)
+        }
+        for name, column in quantile_residuals(fit.data, own, 0).items():
+            known = column[np.isfinite(column)]
+            if len(known) > 1:
+                p_value = autocorrelation(column, LAGS).p_value
+                part = own[SIDES[name]]
+                found += misfits(name, part.family, part.observations, known.std(ddof=1), p_value)
+    return tuple(dict.fromkeys(found))
 
 
-def quantile_residuals(data: RegressionData, parts: Parts, seed: int) -> dict[str, np.ndarray]:
-    """The normal score of each observation's cdf, drawn uniformly across the cdf's jump where it has one."""
-    from scipy.special import ndtri
-
-    share, residuals = np.random.default_rng(seed).uniform(size=len(data.exposure)), {}
-    for name, (below, up_to, from_on, above) in tails(data, parts).items():
-        lower, upper = below + share * (up_to - below), from_on + share * (above - from_on)
-        # From the smaller tail, which has the digits. One that underflows must stay in sight, as an outlier.
-        score = ndtri(np.maximum(np.minimum(lower, upper), 1e-16 if data.count is None else 1e-300))
-        residuals[name] = np.where(lower < upper, score, -score)
-    return residuals
+def misfits(name: str, family: str, observations: int, sd: float, ljung_box_p_value: float) -> Iterator[str]:
+    """What the quantile residuals of the `count` or the `total` say against a fit."""
+    # The sd of n standard normal draws has a standard error of 1 / sqrt(2 n).
+    if sd > 1.05 + 2.58 / np.sqrt(2 * observations):
+        remedy = family.replace("poisson", "negative_binomial") if "poisson" in family else "another family"
+        yield f"{_TOO_WIDE[name]}, so it understates risk. Try {remedy}."
+    if ljung_box_p_value < _NOTABLE:
+        yield f"{_SERIAL[name]}, so the standard errors, robust or not, may be too small."
 
 
-def autocorrelation(residuals: np.ndarray, lags: int) -> Autocorrelation:
-    """Of a series in which NaN is a gap. A lag with few pairs counts for as little in the test."""
-    from scipy.special import chdtrc
+def cautions(fit: Regression) -> Iterator[str]:
+    """The estimates that the data leave without a finite or a firm value."""
+    if fit.frequency is not None:
+        design = fit.frequency.design
+        for at in np.flatnonzero(np.isneginf(fit.frequency.coefficients)).tolist():
+            yield (
+                f"There is no loss {group(design, at)}, so {design.names[at]} has no finite estimate. "
+                "The fitted rate there is 0, but the true rate may not be."
+            )
+    if fit.likelihood != "compound":
+        return
+    lost = np.isneginf(fit.parameters)
+    gain = fit.log_likelihood - limiting_log_likelihood(fit.data, lost, np.zeros_like(lost))
+    if gain < _NOTABLE_GAIN:
+        yield (
+            f"{_UNDECIDED}: infinitely many tiny ones fit almost as well, "
+            f"with a log-likelihood only {gain:.2g} lower. Do not rely on the intercepts, the dispersions, "
+            "the expected count or the probability of no loss. Record the counts if you can."
+        )
+    elif (fit.data.total[fit.data.frequency.weights > 0] > 0).all():
+        yield f"{_NO_ZERO}, so their split into counts and sizes rests on their shape alone."
 
-    known = np.isfinite(residuals)
-    size, lags = int(known.sum()), min(lags, int(known.sum()) - 1)
-    if lags < 1:
-        return Autocorrelation(np.zeros(0), np.nan, np.nan, np.nan)
-    centred = np.where(known, residuals - residuals[known].mean(), 0)
-    values = np.array([centred[k:] @ centred[:-k] for k in range(1, lags + 1)]) / (centred @ centred)
-    pairs = np.array([np.sum(known[k:] & known[:-k]) for k in range(1, lags + 1)])
-    statistic = float(size * (size + 2) * np.sum(values**2 / np.maximum(pairs, 1)))
-    p_value = float(chdtrc(np.count_nonzero(pairs), statistic)) if pairs.any() else np.nan
-    return Autocorrelation(values, 1.96 / size**0.5, statistic, p_value)
+
+def edges(fit: Regression) -> Iterator[str]:
+    """The estimates that are at the end of their range."""
+    part = fit.frequency
+    if part is not None and part.dispersion == 0:
+        simpler = "zero-inflated Poisson" if part.zero_probability else "Poisson"
+        yield f"The dispersion is 0, the edge of its range: the counts are {simpler}, or vary even less."
+    if part is not None and part.zero_probability == 0:
+        yield "The zero probability is 0, the edge of its range: the counts have no extra zeros."

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxrisk.estimation.regression.data import RegressionData
 from jaxrisk.estimation.regression.likelihood import is_log_poisson
-from jaxrisk.estimation.regression.search import Solution
+from jaxrisk.estimation.regression.maximum_likelihood import Solution
 from jaxrisk.numerics.optimize import Optimum, Status
 
 _MOST_STEPS = 25

@@ -15,7 +15,7 @@ from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxrisk.estimation.regression.likelihood import row_terms, without_lost_rows
-from jaxrisk.estimation.regression.search import NEWTON_STEPS
+from jaxrisk.estimation.regression.maximum_likelihood import NEWTON_STEPS
 from jaxrisk.numerics.optimize import Optimum, Status
 
 if TYPE_CHECKING:

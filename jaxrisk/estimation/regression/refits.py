@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.estimation.regression.data import RegressionData, separate
-from jaxrisk.estimation.regression.diagnostics import Parts, fitted_values, tails
 from jaxrisk.estimation.regression.estimate import estimate, is_convolved, solve
 from jaxrisk.estimation.regression.families import EXTRAS
 from jaxrisk.estimation.regression.limit import limiting_log_likelihood
 from jaxrisk.estimation.regression.part import RegressionPart
+from jaxrisk.estimation.regression.residuals import Parts, fitted_values, tails
 
 
 class RatioTest(NamedTuple):

@@ -8,8 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxrisk.errors import InputError
-from jaxrisk.estimation.regression import diagnostics, refits
+from jaxrisk.estimation.regression import refits
 from jaxrisk.estimation.regression.part import RegressionPart
+from jaxrisk.estimation.regression.residuals import (
+    LAGS,
+    Autocorrelation,
+    autocorrelation,
+    fitted_values,
+    quantile_residuals,
+)
 from jaxrisk.numerics.pytree import Node
 from jaxrisk.tables.tabular import Tabular
 
@@ -93,21 +100,19 @@ class Regression(Node, Tabular):
 
     def fitted(self) -> pd.DataFrame:
         """Each row's `count` and `total`, beside `expected_count`, `mean_loss` and `expected_total`."""
-        return self._table(diagnostics.fitted_values(self._data(), self.parts))
+        return self._table(fitted_values(self._data(), self.parts))
 
     def residuals(self, seed: int = 0) -> pd.DataFrame:
         """Quantile residuals of each `count`, and each `total` given it: standard normal in a sound fit.
 
         A count's residual is random within the jump of its cdf, and `seed` fixes the draw.
         """
-        return self._table(diagnostics.quantile_residuals(self._data(), self.parts, seed))
+        return self._table(quantile_residuals(self._data(), self.parts, seed))
 
-    def autocorrelation(
-        self, lags: int = diagnostics.LAGS, seed: int = 0
-    ) -> dict[str, diagnostics.Autocorrelation]:
+    def autocorrelation(self, lags: int = LAGS, seed: int = 0) -> dict[str, Autocorrelation]:
         """Of each column of `residuals`. It means something only if the rows are in order of time."""
-        residuals = diagnostics.quantile_residuals(self._data(), self.parts, seed)
-        return {name: diagnostics.autocorrelation(values, lags) for name, values in residuals.items()}
+        residuals = quantile_residuals(self._data(), self.parts, seed)
+        return {name: autocorrelation(values, lags) for name, values in residuals.items()}
 
     def likelihood_ratio_tests(
         self, *, quick: bool = False, progress: Callable[[str], None] | None = None

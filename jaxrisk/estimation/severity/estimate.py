@@ -12,9 +12,9 @@ from jaxrisk.distributions.continuous import Continuous
 from jaxrisk.errors import NumericalError
 from jaxrisk.estimation.severity.families import FAMILIES, Family
 from jaxrisk.estimation.severity.likelihood import log_exceedance
-from jaxrisk.estimation.severity.limits import Limit, plain_limits
+from jaxrisk.estimation.severity.limiting_laws import Limit, plain_limits
 from jaxrisk.estimation.severity.losses import Losses, Terms, terms_of
-from jaxrisk.estimation.severity.search import Search, newton_search
+from jaxrisk.estimation.severity.newton import Search, newton_search
 from jaxrisk.numerics.elementary import log_complement
 from jaxrisk.numerics.logspace import LOG_ZERO
 from jaxrisk.numerics.programs import program

@@ -8,8 +8,8 @@ from jax import Array
 from jaxrisk.distributions import Frequency, NegativeBinomial, Poisson
 from jaxrisk.errors import NumericalError
 from jaxrisk.estimation.severity.losses import padded
+from jaxrisk.estimation.severity.newton import Search, newton_search
 from jaxrisk.estimation.severity.results import FrequencyFit
-from jaxrisk.estimation.severity.search import Search, newton_search
 from jaxrisk.numerics.chunks import in_chunks
 from jaxrisk.numerics.programs import program
 

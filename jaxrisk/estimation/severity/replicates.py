@@ -21,7 +21,7 @@ from jaxrisk.estimation.severity.families import FAMILIES, Family
 from jaxrisk.estimation.severity.frequency import fit_frequencies
 from jaxrisk.estimation.severity.likelihood import log_exceedance
 from jaxrisk.estimation.severity.losses import Terms
-from jaxrisk.estimation.severity.search import newton_search
+from jaxrisk.estimation.severity.newton import newton_search
 from jaxrisk.model import Cell
 from jaxrisk.model.estimation import Sample
 from jaxrisk.model.names import dotted

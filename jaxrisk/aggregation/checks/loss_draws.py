@@ -1,0 +1,148 @@
+"""Random draws from the parts of a model, for many periods at once."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.aggregation.checks.compiling import optimised
+from jaxrisk.errors import InputError
+from jaxrisk.model import Cause, Conditional, Portfolio, is_valid
+from jaxrisk.model.links import linked_causes, resolve
+from jaxrisk.numerics.devices import on_devices
+
+CHUNK = 2**14  # Draws in one call. Every call has this shape, so a family is compiled once.
+
+# By cause, an entry for each period: the position of its state, or its value if it is continuous.
+Causes = dict[str, np.ndarray]
+
+
+class Case(NamedTuple):
+    """A distribution or a row, the periods in which it holds, and the values that its links take in each."""
+
+    node: Any
+    periods: np.ndarray
+    values: dict[str, np.ndarray]
+
+
+def cases(portfolio: Portfolio, part: Any, causes: Causes, size: int) -> Iterator[Case]:
+    """The cases of a frequency, a severity or a cause that occur in these periods."""
+    if isinstance(part, Conditional | Cause) and part.parents:
+        shape = [len(portfolio.causes[parent].states) for parent in part.parents]
+        codes = np.ravel_multi_index([causes[parent] for parent in part.parents], shape)
+        nodes, order = list((part.when or {}).values()), np.argsort(codes, kind="stable")
+        found, starts = np.unique(codes[order], return_index=True)
+        groups = list(zip([nodes[code] for code in found], np.split(order, starts[1:]), strict=True))
+    else:
+        groups = [(part.probabilities if isinstance(part, Cause) else part, np.arange(size))]
+    for node, periods in groups:
+        values = {}
+        for name in linked_causes(node):
+            cause, drawn = portfolio.causes[name], causes[name][periods]
+            values[name] = drawn if cause.states is None else np.asarray(cause.values)[drawn]
+        yield Case(node, periods, values)
+
+
+class Source:
+    """A stream of random numbers that a seed determines."""
+
+    def __init__(self, seed: int) -> None:
+        self.generator = np.random.default_rng(seed)
+
+    def draw(self, node: Any, values: Mapping[str, np.ndarray], size: int) -> np.ndarray:
+        """Up to `CHUNK` draws from a distribution, each at its own values of the causes."""
+        return next(self.chunks(node, [values]))[:size]
+
+    def chunks(self, node: Any, values: Iterable[Mapping[str, np.ndarray]]) -> Iterator[np.ndarray]:
+        """`CHUNK` draws for each entry of `values`, spread over the devices.
+
+        Keys are taken ahead of the results, so nothing else may be drawn until the last has been read.
+        """
+        keyed = (
+            (_padded(node, own), self.generator.integers(2**32, size=2, dtype=np.uint32)) for own in values
+        )
+        return on_devices(_draw, None, node, keyed, hot=True)
+
+    def gamma_sums(self, node: Any, values: Mapping[str, np.ndarray], counts: np.ndarray) -> np.ndarray:
+        """Up to `CHUNK` sums of gamma draws. Each is one draw, with the shape times the count."""
+        if values:
+            shape, scale = _checked(_shape_and_scale, node, values, len(counts)).T
+        else:
+            shape, scale = np.asarray(node.shape), np.asarray(node.scale)
+        return self.generator.gamma(counts * shape, scale)
+
+    def choose(self, rows: np.ndarray) -> np.ndarray:
+        """A position in each row of weights."""
+        ends = np.cumsum(rows, axis=1)
+        return np.sum(ends <= self.generator.random((len(rows), 1)) * ends[:, -1:], axis=1)
+
+
+def rows_of(case: Case) -> np.ndarray:
+    """A discrete cause's probabilities in each period of a case."""
+    size = len(case.periods)
+    rows = _checked(_rows, case.node, case.values, size) if case.values else np.tile(case.node, (size, 1))
+    if not np.all(rows >= 0):
+        raise _out_of_range(case.values, np.all(rows >= 0, axis=1))
+    return rows / rows.sum(axis=1, keepdims=True)
+
+
+def log_density_of(case: Case, x: float) -> np.ndarray:
+    """A continuous cause's log density at x in each period of a case."""
+    if not case.values:
+        return np.full(len(case.periods), case.node.log_density(x))
+    return _checked(_log_density, case.node, case.values, len(case.periods), x)
+
+
+def _checked(
+    program: Callable[..., Any], node: Any, values: Mapping[str, np.ndarray], size: int, *arguments: Any
+) -> np.ndarray:
+    return np.asarray(program(node, _padded(node, values), *arguments))[:size]
+
+
+def _padded(node: Any, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The values for a whole chunk. They are checked first, since a sampler may never end on bad ones."""
+    padded = {name: np.pad(value, (0, CHUNK - len(value)), "edge") for name, value in values.items()}
+    if values and not (valid := np.asarray(_valid(node, padded))).all():
+        raise _out_of_range(padded, valid)
+    return padded
+
+
+def _out_of_range(values: Mapping[str, np.ndarray], valid: np.ndarray) -> InputError:
+    case = " and ".join(f"{name} = {value[np.argmin(valid)]:.6g}" for name, value in values.items())
+    return InputError(
+        f"a link takes a parameter out of its range at {case}, which was drawn. "
+        "Use a log or logit link, or truncate the cause."
+    )
+
+
+@optimised
+def _valid(node: Any, values: Mapping[str, Array]) -> Array:
+    return jax.vmap(lambda own: jnp.asarray(is_valid(resolve(node, own))))(values)
+
+
+def _draw(_: None, node: Any, chunk: tuple[Mapping[str, Array], Array]) -> Array:
+    values, key = chunk[0], jax.random.wrap_key_data(chunk[1], impl="threefry2x32")
+    if not values:
+        return node._sample(key, (CHUNK,))
+    return jax.vmap(lambda own, key: resolve(node, own)._sample(key, ()))(
+        values, jax.random.split(key, CHUNK)
+    )
+
+
+@optimised
+def _shape_and_scale(node: Any, values: Mapping[str, Array]) -> Array:
+    gammas = jax.vmap(lambda own: resolve(node, own))(values)
+    return jnp.stack([gammas.shape, gammas.scale], axis=1)
+
+
+@optimised
+def _rows(node: Any, values: Mapping[str, Array]) -> Array:
+    return jax.vmap(lambda own: resolve(node, own))(values)
+
+
+@optimised
+def _log_density(node: Any, values: Mapping[str, Array], x: Array) -> Array:
+    return jax.vmap(lambda own: resolve(node, own).log_density(x))(values)

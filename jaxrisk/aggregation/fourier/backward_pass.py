@@ -1,0 +1,160 @@
+"""Evidence about the total as weights on the columns of a transform, and the backward sweep under it.
+
+The probability of any evidence is a weighted sum of the transform T. So is its joint probability with a
+state of a cause, of the part of T that comes from that state, and one reverse pass through the contraction
+gives those parts for all causes at once. That pass is the junction tree's outward sweep.
+
+The columns are those of each grid for the whole total, then the same for the periods whose losses are all
+exact atoms, and last s = 0, where the parts of T are the prior probabilities.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.aggregation.fourier.atoms import atom_transform, exact_share
+from jaxrisk.aggregation.fourier.grid_selection import Frame
+from jaxrisk.aggregation.fourier.inversion import EPS, WRAP, arguments, filters
+from jaxrisk.aggregation.fourier.severity_transform import Rows, discretize_rows, log_transforms
+from jaxrisk.aggregation.network.elimination import Scope
+from jaxrisk.aggregation.network.factor_graph import Network
+from jaxrisk.numerics import logspace
+from jaxrisk.numerics.programs import map_stack
+
+# A compound's transform is held at least this far below its largest, so that it can be divided out again.
+_LOG_FLOOR = -100.0
+
+# The `kinds` of `weights_at`: each picks the density, the atom, P(total < x) or P(total <= x).
+DENSITY, ATOM, BELOW, UP_TO = np.eye(4)
+# For each kind of evidence: a row of those for each of its totals, and the weight of the prior.
+EVIDENCE = {
+    "total": (np.array([DENSITY]), np.float64(0)),
+    "above": (np.array([-UP_TO]), np.float64(1)),
+    "between": (np.array([-BELOW, UP_TO]), np.float64(0)),
+}
+
+
+class Weights(NamedTuple):
+    """By column: the weights of the evidence, rows of weights whose sums bound its error, and round-off."""
+
+    value: Array
+    gaps: Array
+    noise: Array
+
+    def of(self, parts: Array) -> Array:
+        """The probability of the evidence jointly with what each row of parts stands for."""
+        return (parts @ self.value).real
+
+    def gap(self, parts: Array) -> Array:
+        """A bound on the error of `of` from what the grid does not resolve."""
+        return jnp.abs((jax.lax.stop_gradient(parts) @ self.gaps.T).real).sum(axis=-1)
+
+    def round_off(self, parts: Array) -> Array:
+        """A bound on its round-off."""
+        return jnp.linalg.norm(jnp.abs(jax.lax.stop_gradient(parts)) * self.noise, axis=-1)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def weights_at(frames: Frame, points: int, x: Array, kinds: Array, prior: Array | float = 0.0) -> Weights:
+    """For each grid and its x, `kinds` weighs four things: the density at x, the atom at x, P(total < x),
+    and P(total <= x). The weights are those of their sum, plus `prior` times 1."""
+
+    def one(frame: Frame, x: Array, kind: Array) -> tuple[Array, Array, Array]:
+        s, length, (fine, gap) = arguments(frame, points), points * frame.step, filters(points)
+        halves = np.where(np.arange(len(fine)) % (points // 2), 2.0, 1.0)
+        inside = (x >= frame.lower) & (frame.has_gains | (x > 0))
+        offset = jnp.clip(x - frame.start, 0, length)
+        smooth = (
+            halves
+            * jnp.exp(s * offset)
+            / length
+            * (kind[0] + (kind[2] + kind[3]) / (s * (1 + WRAP * (frame.tilt > 0))))
+        )
+        smooth = jnp.where(inside, smooth, 0)
+        node, position = np.arange(points), jax.lax.stop_gradient((x - frame.start) / frame.step)
+        slack = 1e-9 + 4 * EPS * jnp.abs(x / frame.step)
+        at, under = jnp.abs(node - position) <= slack, node < position - slack
+        chosen = (kind[1] + kind[3]) * at + (kind[2] + kind[3]) * (under - 1.0 * (frame.tilt < 0))
+        atoms = halves / points * jnp.fft.rfft(chosen * jnp.exp(s[0].real * frame.step * node)).conj()
+        value = jnp.stack([fine * smooth, atoms - fine * smooth])
+        shift = frame.ripple.shift(x, jnp.asarray(1e-3)) + 2e-8 * jnp.abs(x)
+        # Both phases of the gap between the filters, and the effect of a bias in the totals.
+        gaps = (jnp.stack([3 * gap, 3j * gap, shift * s * fine]) * smooth)[:, None] * np.array([[1], [-1]])
+        noise = 3 * EPS * jnp.abs(value) * (3 + 2 * jnp.abs(s) * frame.size)
+        return value, gaps, noise
+
+    # Under a negative tilt, T / s is the transform of the cdf less 1.
+    prior += jnp.sum(kinds[:, 2:].sum(axis=1) * (frames.tilt < 0))
+    value, gaps, noise = map_stack(one, frames, x, kinds)
+    gaps = jnp.einsum("egck,ef->egfck", gaps, np.eye(len(x))).reshape(3 * len(x), -1)
+    gaps, noise = jnp.pad(gaps, ((0, 0), (0, 1))), jnp.append(noise, 8 * EPS * jnp.abs(prior))
+    return Weights(jnp.append(value, prior), *jax.lax.stop_gradient((gaps, noise)))
+
+
+def severity_columns(
+    network: Network, frames: Frame, points: int, t: Array | float = 0.0, rows: Rows | None = None
+) -> Array:
+    """The log transforms of the severities in all columns but the last, at s + t."""
+
+    def one(frame: Frame, rows: Rows) -> Array:
+        s = arguments(frame, points) + t
+        atoms = network.by_row(lambda severity: atom_transform(severity, s, frame.step, frame.on_grid))
+        return jnp.concatenate([log_transforms(rows.batches, s, frame.step), atoms], axis=1)
+
+    rows = discretize_rows(network, frames.step, points) if rows is None else rows
+    return map_stack(one, frames, rows).swapaxes(0, 1).reshape(network.rows, -1)
+
+
+def last_column(network: Network, zero: Array) -> Array:
+    """If the evidence is a total of `zero`, it is the event that no loss is other than 0."""
+    at_zero = network.by_row(lambda severity: exact_share(severity, jnp.asarray(False)))
+    return jnp.where(zero, logspace.log(at_zero), 0)
+
+
+class Sweep(NamedTuple):
+    """By column: T about the grid's start, and its parts that come from each compound and each probe."""
+
+    whole: Array
+    compounds: Array
+    probes: dict[Scope, Array]
+    severity_logs: Array
+    compound_logs: Array  # As they were used, with the floor.
+
+
+def backward_sweep(
+    network: Network, frames: Frame, points: int, severity_logs: Array, scopes: Sequence[Scope], zero: Array
+) -> Sweep:
+    """The sweep from the severities' transforms in all columns but the last."""
+    severity_logs = jnp.column_stack([severity_logs, last_column(network, zero)])
+    return sweep_from(network, frames, points, severity_logs, network.compound_logs(severity_logs), scopes)
+
+
+def sweep_from(
+    network: Network, frames: Frame, points: int, severity_logs: Array, logs: Array, scopes: Sequence[Scope]
+) -> Sweep:
+    """The sweep from the transforms of the severities and of the compounds, in all columns."""
+    blocks = logs[:, :-1].reshape(len(logs), -1, points // 2 + 1)
+    floor = jax.lax.stop_gradient(blocks[..., :1].real) + _LOG_FLOOR
+    raised = jnp.where(blocks.real < floor, floor, blocks).reshape(len(logs), -1)
+    logs = jnp.concatenate([raised, logs[:, -1:]], axis=1)
+    phases = map_stack(lambda frame: jnp.tile(arguments(frame, points) * frame.start, 2), frames).ravel()
+
+    def transform(logs: Array, probes: dict[Scope, Array]) -> Array:
+        log_whole = network.contract(logs, probes=probes)
+        # The atom at zero may be far too unlikely for floats, and only ratios are wanted of it.
+        scale = jax.lax.stop_gradient(
+            jnp.where(log_whole[-1].real > logspace.LOG_ZERO / 2, log_whole[-1].real, 0)
+        )
+        return jnp.exp(log_whole + jnp.append(phases, -scale))
+
+    probes = {
+        scope: jnp.zeros([*(network.sizes[i] for i in scope), logs.shape[1]], complex) for scope in scopes
+    }
+    whole, pull_back = jax.vjp(transform, logs, probes)
+    compounds, by_probe = pull_back(jnp.ones_like(whole))
+    return Sweep(whole, compounds, by_probe, severity_logs, logs)

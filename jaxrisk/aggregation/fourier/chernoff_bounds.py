@@ -1,0 +1,136 @@
+"""Choosing a grid without iteration, from Chernoff's bounds on the sketch of the severities.
+
+For every s > 0, and any cut-off u for single losses, which makes the bound hold for tails without moments:
+
+    P(total <= x) <= exp(s x) E[exp(-s total)]
+    P(total > x)  <= P(some loss > u) + exp(-s x) E[exp(s total), and no loss > u]
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.aggregation.fourier.coarse_severity import Sketch
+from jaxrisk.aggregation.fourier.grid import BOUND_SHARE, TOTAL_SHARE
+from jaxrisk.aggregation.network.elimination import RULED_OUT
+from jaxrisk.aggregation.network.transform import Total
+
+_LOG_NEGLIGIBLE = np.log(1e-20)
+# A state that cannot occur has derivatives too, so the grid must start below its totals as well.
+_LEAST_PROBABILITY = 1e-10
+_ARGUMENTS = np.geomspace(0.2, 2e5, 40)  # s, times a rough size of the total
+_GAIN_ARGUMENTS = np.geomspace(0.5, 100, 12)  # s, times the largest gain
+_CUT_OFFS = (2.0, 8.0, 64.0)  # u, times s
+_MARGIN = 4  # Nodes below the least total, for interpolation.
+
+
+def has_gains(rough: Sketch) -> Array:
+    """Whether a loss can be negative."""
+    return jnp.any(rough.lowest < 0)
+
+
+class Survey(NamedTuple):
+    """What the choice of any grid needs to know of a total."""
+
+    rough: Sketch
+    counts: Array  # Expected, by row.
+    span: Array  # Of the atoms; 0 if they have none.
+    nonzero: Array  # The probability of a loss that is not 0.
+
+
+class _Bound(NamedTuple):
+    """The columns at which a bound needs the transform, and how it follows from the values there."""
+
+    logs: Array
+    floor: float
+    read: Callable[[Array], Array]
+
+
+def _evaluate(total: Total, *bounds: _Bound) -> list[Array]:
+    """Several bounds from one contraction, which is most of the program."""
+    widths = [bound.logs.shape[1] for bound in bounds]
+    floor = jnp.asarray(np.repeat([bound.floor for bound in bounds], widths))
+    values = total.log_transform(jnp.concatenate([bound.logs for bound in bounds], axis=1), floor)
+    parts = jnp.split(values, np.cumsum(widths[:-1], dtype=int))
+    return [bound.read(part) for bound, part in zip(bounds, parts, strict=True)]
+
+
+def lower_bound(total: Total, rough: Sketch, s: Array) -> Array:
+    """A total with a negligible probability below it, from the best of the arguments `s`."""
+    return _evaluate(total, _lower_bound(rough, s))[0]
+
+
+def _lower_bound(rough: Sketch, s: Array) -> _Bound:
+    def read(values: Array) -> Array:
+        bounds = (_LOG_NEGLIGIBLE - values) / s
+        bound = jnp.max(jnp.where(jnp.isnan(bounds), -jnp.inf, bounds))
+        return jnp.where(has_gains(rough), bound, jnp.maximum(bound, 0))
+
+    return _Bound(rough.log_transform(s), _LEAST_PROBABILITY, read)
+
+
+def choose_grid(
+    total: Total, survey: Survey, level: Array, upper: Array, points: Array
+) -> tuple[Array, Array, Array]:
+    """The least total, and the start and step that serve a level or, unless it is NaN, the total `upper`."""
+    rough, counts, span, nonzero = survey
+    # Inside the atom at zero any grid will do, so take one that shows the losses.
+    tail = jnp.where((1 - level < nonzero) | has_gains(rough), 1 - level, nonzero / 2)
+    tail = jnp.clip(jnp.minimum(tail, 0.999 * nonzero), 1e-15, 1)
+    # The far tail of a continuous cause would rule the upper bound, as that of a severity would.
+    usual = total if total.cruder() is None else total.trimmed(tail)
+    large, size = _rough_size(rough, counts if usual is total else usual.expected_counts(), tail)
+    s = jnp.asarray(_ARGUMENTS) / size
+    # Rare gains set the lower bound on a scale of their own, however small the quantile.
+    deepest = jnp.maximum(-rough.lowest.min(), size)
+    below = _lower_bound(rough, jnp.concatenate([s, _GAIN_ARGUMENTS / deepest]))
+    above = _upper_bound(rough, s, large, tail)
+    lower, bound = (
+        _evaluate(total, below, above)
+        if usual is total
+        else _evaluate(total, below) + _evaluate(usual, above)
+    )
+    share = jnp.where(jnp.isnan(upper), BOUND_SHARE, TOTAL_SHARE)
+    upper = jnp.where(jnp.isnan(upper), bound, upper)
+    width = jnp.where(upper > lower, upper - lower, size)
+    step = width / (share * points - _MARGIN)
+    snaps = span >= step
+    step = jnp.where(snaps, span / 2 ** jnp.floor(jnp.log2(jnp.where(snaps, span / step, 1))), step)
+    return lower, (jnp.floor(lower / step) - _MARGIN) * step, step
+
+
+def _rough_size(rough: Sketch, counts: Array, tail: Array) -> tuple[Array, Array]:
+    """A size that single losses exceed less often than `tail`, and that plus the mean of those below it."""
+    sizes, rates = jnp.abs(rough.values), counts[:, None] * rough.weights
+    log_sizes = jnp.log(sizes)
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = (low + high) / 2
+        too_small = jnp.sum(jnp.where(log_sizes > middle, rates, 0)) > tail
+        return jnp.where(too_small, middle, low), jnp.where(too_small, high, middle)
+
+    large = jnp.exp(jax.lax.fori_loop(0, 14, halve, (jnp.asarray(-300.0), jnp.asarray(340.0)))[1])
+    large = jnp.where(large > 1e-125, large, 1)
+    return large, large + jnp.sum(rates * jnp.minimum(sizes, large))
+
+
+def _upper_bound(rough: Sketch, s: Array, large: Array, tail: Array) -> _Bound:
+    origins = jnp.minimum(rough.lowest, large)[:, None, None]
+    exponents = s[:, None] * (rough.values[:, None, :] - origins)
+    weights = jnp.broadcast_to(rough.weights[:, None, :], exponents.shape)
+    growth = weights * jnp.exp(jnp.minimum(exponents, max(_CUT_OFFS)))
+    beyond = jnp.stack([jnp.sum(jnp.where(exponents > c, weights, 0), axis=-1) for c in _CUT_OFFS], axis=1)
+    within = jnp.stack([jnp.sum(jnp.where(exponents > c, 0, growth), axis=-1) for c in _CUT_OFFS], axis=1)
+    logs = jnp.concatenate([jnp.log1p(-jnp.minimum(beyond, 1)), jnp.log(within) + s * origins], axis=1)
+
+    def read(values: Array) -> Array:
+        none_beyond, log_growth = values.reshape(2, -1, len(s))
+        bounds = (log_growth - jnp.log(tail + jnp.expm1(none_beyond))) / s
+        return jnp.min(jnp.where(jnp.isnan(bounds), jnp.inf, bounds))
+
+    return _Bound(jnp.maximum(logs, -1e30).reshape(len(logs), -1), RULED_OUT, read)

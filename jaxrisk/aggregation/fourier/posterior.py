@@ -1,0 +1,178 @@
+"""The posterior under evidence about the total, with its error, on grids of one size and tilt."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.aggregation.fourier.atoms import atoms_of, exact_share
+from jaxrisk.aggregation.fourier.backward_pass import ATOM, EVIDENCE, Weights, weights_at
+from jaxrisk.aggregation.fourier.grid_selection import Frame, chosen_frames
+from jaxrisk.aggregation.fourier.posterior_moments import (
+    Moments,
+    Parts,
+    cell_moments,
+    conditional,
+    sweep_parts,
+)
+from jaxrisk.aggregation.network.continuous.dynamic_discretization import NODES
+from jaxrisk.aggregation.network.continuous.hybrid import Trial
+from jaxrisk.aggregation.network.elimination import Scope
+from jaxrisk.aggregation.network.factor_graph import Network, check_width
+from jaxrisk.numerics import logspace
+from jaxrisk.numerics.programs import map_stack, program, when
+from jaxrisk.numerics.pytree import held_fixed, is_traced
+
+_NOT_ZERO: tuple[Any, Any] = np.False_, np.float64(0)  # As `_at_zero` gives it.
+
+
+class Wanted(NamedTuple):
+    """The scopes whose joint laws are wanted, and whether the cells' variances and counts are too."""
+
+    scopes: tuple[Scope, ...] = ()
+    full: bool = False
+
+
+class Observed(NamedTuple):
+    """The posterior under one piece of evidence. `probability` is a density, if `is_density`."""
+
+    network: Network
+    trial: Trial
+    parts: Parts
+    weights: Weights
+    probability: Array
+    is_density: Array
+    joints: dict[Scope, Array]
+    losses: Moments
+
+    @property
+    def points(self) -> int:
+        """The size of the grids."""
+        return 2 * ((len(self.weights.value) - 1) // (2 * len(self.trial.totals)) - 1)
+
+
+def observe_on_grids(
+    network: Network, kind: str, totals: Any, wanted: Wanted, points: int, tilt: Any
+) -> Observed:
+    """The posterior on a grid of this size and tilt for each total."""
+    check_width(network.widest_table(wanted.scopes), len(totals) * points)
+    frames = chosen_frames(network, np.full(len(totals), 0.99), totals, points)
+    tilts: Any = np.full(len(totals), tilt, float)
+    frames = frames._replace(tilt=tilts)
+    at_zero = _NOT_ZERO
+    if kind == "total":
+        is_zero = (totals if is_traced(totals) else np.asarray(totals))[0] == 0
+        at_zero = when(is_zero, _at_zero, (network, frames), _NOT_ZERO)
+    zero = at_zero[0]
+    parts = sweep_parts(network, frames, points, wanted.scopes, zero, wanted.full)
+    cruder = held_fixed(network).cruder()
+    check = None if cruder is None else sweep_parts(cruder, frames, points, wanted.scopes, zero, full=False)
+    return _observed(network, frames, parts, check, kind, totals, at_zero, points)
+
+
+def above_instead(at: Observed, total: Any) -> Observed:
+    """The posterior above the total, from the sweep of that at it. The causes must all be discrete."""
+    return _observed(at.network, at.trial.frames, at.parts, None, "above", total, _NOT_ZERO, at.points)
+
+
+def _observed(
+    network: Network,
+    frames: Frame,
+    parts: Parts,
+    check: Parts | None,
+    kind: str,
+    totals: Any,
+    at_zero: tuple[Any, Any],
+    points: int,
+) -> Observed:
+    return Observed(network, *_read(network, frames, parts, check, totals, EVIDENCE[kind], at_zero, points))
+
+
+@program()
+def _at_zero(network: Network, frames: Frame) -> tuple[Array, Array]:
+    """Whether a total of 0 says that no loss is other than 0, and the log of that probability."""
+    shares = network.by_row(lambda severity: exact_share(severity, jnp.asarray(False)))
+    log_zero = network.log_transform(logspace.log(shares)[:, None])[0]
+    atoms = atoms_of(network)
+    may_cancel = frames.has_gains[0] & (False if atoms is None else atoms.max() > 0)
+    return (log_zero > logspace.LOG_ZERO / 2) & ~may_cancel, log_zero
+
+
+@program(7)
+def _read(
+    network: Network,
+    frames: Frame,
+    parts: Parts,
+    check: Parts | None,
+    totals: Array,
+    evidence: tuple[Array, Array],
+    at_zero: tuple[Array, Array],
+    points: int,
+) -> tuple[Any, ...]:
+    whole, (kinds, prior), (zero, log_zero) = parts.sweep.whole, evidence, at_zero
+    is_density = kinds[0, 0] > 0
+    if len(totals) == 1 and atoms_of(network) is not None:
+        atom = weights_at(frames, points, totals, ATOM[None])
+        is_atom = is_density & (jax.lax.stop_gradient(atom.of(whole)) > 10 * atom.round_off(whole))
+        kinds, is_density = jnp.where(is_atom, ATOM[None], kinds), is_density & ~is_atom
+    kinds, prior, is_density = jnp.where(zero, 0, kinds), jnp.where(zero, 1, prior), is_density & ~zero
+    weights = weights_at(frames, points, totals, kinds, prior)
+    probability = weights.of(whole)
+    doubt = (weights.gap(whole) + weights.round_off(whole)) / probability
+    depth = jnp.where(
+        is_density, map_stack(lambda f, x: f.ripple.depths(x, jnp.asarray(1e-3)), frames, totals).max(), 0
+    )
+    joints, losses, error = _figures(network, parts, weights, totals)
+    if check is not None:
+        other_joints, other_losses, _ = _figures(network, check, weights, totals)
+        gaps = [
+            jnp.abs(joints[s] - other_joints[s]).max() for s in joints if not set(s) & set(network.continuous)
+        ]
+        gaps.append(jnp.max(jnp.abs(losses.mean - other_losses.mean) / mean_sizes(losses, totals)))
+        gaps.append(jnp.abs(weights.of(check.sweep.whole) / probability - 1) * ~zero)
+        gaps += [
+            _node_gap(joints[s], other_joints[s])
+            for s in joints
+            if len(s) == 1 and s[0] in network.continuous
+        ]
+        error += 3 * jnp.max(jnp.array(gaps))
+    resolved = (probability > 0) & (doubt < 0.1) & ~jnp.isnan(error)
+    error = jax.lax.stop_gradient(jnp.where(resolved, error + depth, jnp.inf))
+    trial = Trial(
+        error,
+        frames,
+        *jax.lax.stop_gradient((totals, kinds, prior, zero, weights.round_off(whole) / jnp.abs(probability))),
+    )
+    return trial, parts, weights, jnp.where(zero, jnp.exp(log_zero), probability), is_density, joints, losses
+
+
+def _node_gap(masses: Array, cruder: Array) -> Array:
+    """The largest gap between two rules' posterior probabilities of an interval."""
+    return jnp.abs((masses - cruder).reshape(-1, NODES).sum(axis=1)).max()
+
+
+def mean_sizes(losses: Moments, totals: Array) -> Array:
+    """What the error of a cell's mean is measured against."""
+    return jnp.maximum(jnp.abs(losses.mean), 1e-2 * jnp.abs(totals).max() + 1e-100)
+
+
+def _figures(
+    network: Network, parts: Parts, weights: Weights, totals: Array
+) -> tuple[Mapping[Scope, Array], Moments, Array]:
+    sweep = parts.sweep
+    found = {scope: conditional(part, sweep.whole, weights) for scope, part in sweep.probes.items()}
+    losses = cell_moments(network, sweep, parts.losses, weights)
+    sizes = mean_sizes(losses, totals)
+    errors = [error.max() for _, error in found.values()]
+    errors += [
+        jnp.max(losses.mean_error / sizes),
+        jnp.max(losses.variance_error / (sizes**2 + jnp.abs(losses.variance))),
+    ]
+    return (
+        {scope: value for scope, (value, _) in found.items()},
+        losses,
+        jnp.max(jnp.nan_to_num(jnp.array(errors), nan=jnp.inf)),
+    )

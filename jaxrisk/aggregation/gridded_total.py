@@ -1,0 +1,179 @@
+"""A total with the grids that were found for it, and the choice of those that serve a question."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.aggregation import refine, refine_grid
+from jaxrisk.aggregation.fourier import risk_measures
+from jaxrisk.aggregation.fourier.grid import Grid
+from jaxrisk.aggregation.fourier.inversion import Scale
+from jaxrisk.aggregation.network.tabulate import join
+from jaxrisk.aggregation.refine import Source
+from jaxrisk.errors import InputError
+from jaxrisk.numerics.programs import runs_now, when
+from jaxrisk.numerics.pytree import Node, concrete, eager, given_fields, is_traced
+
+T = TypeVar("T")
+
+_MOST_OWN_SCALES = 8
+_MOST_EXTRA_SCALES = 16
+_MOST_REMEMBERED = 64
+_STACK = "stack"  # Its key in the memory. The other keys are levels.
+
+
+class Gridded(Node):
+    """The part of a `Density` that finds figures with their errors, and judges none.
+
+    A few levels get a grid each. Totals, and longer lists of levels, are read from the *stack* of scales
+    that serves the named levels, or the default ones. Both are found when first needed, and are remembered
+    beside the fields. JAX always sees the stack, so a density that passes in or out of `jit` is finished.
+    """
+
+    _source: Source
+    _valid: Array
+    _rtol: float
+    _sizes: tuple[int, ...]  # The sizes that further grids may have; none, if the grid was given.
+    _levels: Array | None = None  # Those that were named, for which all has been tried.
+    _given: Grid | None = None
+    _stack: Scale | None = None  # Unless it is held here, it is found when first needed.
+
+    static_fields = ("_rtol", "_sizes")
+
+    def _replaced(self, **fields: Any) -> Self:
+        """Without the memory, which holds only for the fields as they are."""
+        return self.unchecked(**{**given_fields(self), **fields})
+
+    def _shown(self) -> dict[str, Any]:
+        return {**given_fields(self), "_stack": self._scales}
+
+    @property
+    def _is_traced(self) -> bool:
+        return is_traced(given_fields(self))
+
+    def _remembered(self, key: Any, compute: Callable[[], T]) -> T:
+        memory = vars(self).setdefault("_memory", {})
+        if key in memory:
+            return memory[key]
+        found = compute()
+        if not is_traced(found) and (key == _STACK or len(memory) < _MOST_REMEMBERED):
+            memory[key] = found
+        return found
+
+    @property
+    def _scales(self) -> Scale:
+        def solve() -> Scale:
+            # Plain numbers get the whole search, and once, even if the first to ask is inside `jit`.
+            with contextlib.nullcontext() if self._is_traced else jax.core.eval_context():
+                if self._given is not None:
+                    return refine_grid.solve_on(refine.total_of(self._source), self._given)
+                return refine.for_anchors(self._source, self._levels, self._rtol, self._sizes)[1]
+
+        return self._remembered(_STACK, solve) if self._stack is None else self._stack
+
+    def _check_usable(self) -> None:
+        """A density that was made under `jit` or `vmap` may be asked for figures outside it."""
+        if np.ndim(self._valid):
+            raise InputError("this is a batch of densities. Ask for its figures inside jax.vmap.")
+        valid = eager(self._valid)
+        if valid is not None and not valid:
+            raise InputError("this density's model has a parameter out of range. Aggregate it outside jit.")
+
+    def _tails(self, levels: Any) -> risk_measures.Tail:
+        self._check_usable()
+        if self._stack is None and 0 < len(levels) <= _MOST_OWN_SCALES:
+            own = self._own_tails(levels)
+            if own is not None:
+                return own
+        tails = risk_measures.tails(self._scales, levels)
+        if not self._sizes:
+            return tails
+        known = concrete((tails.error, levels))
+        if known is None:
+            if self._levels is not None or len(levels) > _MOST_OWN_SCALES:
+                return tails
+            # The compiler then drops the default grids, so this is the cheaper way as well as the surer.
+            return self._tails_on_new_grids(levels)
+        untried = ~np.isin(known[1], np.asarray([] if self._levels is None else concrete(self._levels)))
+        for _ in range(_MOST_EXTRA_SCALES):
+            errors = np.where(untried, np.asarray(concrete(tails.error)), 0)
+            if errors.max(initial=0) <= self._rtol:
+                break
+            level = np.asarray(known[1])[errors > self._rtol].max(keepdims=True)
+            untried &= np.asarray(known[1]) != level
+            tails = _better(tails, self._tails_on_new_grids(levels, served=level))
+        return tails
+
+    def _tails_on_new_grids(self, levels: Any, served: Any = None) -> risk_measures.Tail:
+        """The figures at the levels, from grids for each of them or for those that are to be `served`."""
+        served = levels if served is None else served
+        return risk_measures.tails(
+            refine.for_levels(self._source, served, self._rtol, self._sizes)[1], levels
+        )
+
+    def _own_tails(self, levels: Any) -> risk_measures.Tail | None:
+        """The figures from one grid for each level, without the rest of the stack; None if that is needed."""
+        source, grid, now = self._source, self._given, runs_now((self._source, self._given, levels))
+        if not now and (grid is not None or self._levels is not None) and not self._is_traced:
+            return None  # A transformation has closed over this total, whose stack needs no tracing.
+        if grid is None and not now:
+            return self._tails_on_new_grids(levels)
+        lone = grid is not None and len(grid.step) == 1
+        if is_traced(levels) or not (grid is None or lone or set(levels.tolist()) <= set(grid._levels)):
+            return None
+
+        def solve(level: float) -> risk_measures.Tail:
+            total, one = refine.total_of(source), np.array([level])
+            if grid is None:
+                return refine_grid.refine(total, one, self._rtol, self._sizes)[1].tails
+            at = slice(first := 0 if lone else grid._levels.index(level), first + 1)
+            start, step = (np.asarray(part)[at] if now else part[at] for part in (grid.start, grid.step))
+            return refine_grid.tails_on(total, start, step, grid.points, one)
+
+        parts = [self._remembered(level, functools.partial(solve, level)) for level in levels.tolist()]
+        tails = jax.tree.map(lambda *columns: join(columns), *parts)
+        if grid is None or lone:
+            return tails
+        # If the model has moved far since the grid was chosen, another level's may now serve better.
+        poor = (np.asarray(tails.error) if now else tails.error).max() > self._rtol
+        return when(poor, lambda: risk_measures.tails(self._scales, levels), (), tails)
+
+    def _points(self, kind: str, x: Any) -> risk_measures.Figure:
+        self._check_usable()
+        if self._sizes and len(x) <= _MOST_OWN_SCALES and eager((self._source, x)) is None:
+            size = 0 if self._stack else refine.traced_size(self._source, self._sizes, len(x))
+            if self._stack or not self._is_traced:
+                size = max(size, self._scales.smooth.shape[-1])
+            return risk_measures.at_points(
+                kind, refine.for_totals(self._source, kind, x, self._rtol, size), x
+            )
+        figures = risk_measures.at_points(kind, self._scales, x)
+        known = concrete((figures.error, x))
+        if not self._sizes or known is None:
+            return figures
+        totals, untried = np.asarray(known[1]), np.ones(len(x), bool)
+        for _ in range(_MOST_EXTRA_SCALES):
+            poor = untried & (np.asarray(concrete(figures.error)) > self._rtol)
+            if not poor.any():
+                break
+            worst = np.argmax(np.where(poor, totals, -np.inf))
+            for size in refine.sizes_for(self._source, self._sizes):
+                scales = refine.for_totals(self._source, kind, totals[[worst]], self._rtol, size)
+                figures = _better(figures, risk_measures.at_points(kind, scales, x))
+                if np.asarray(concrete(figures.error))[worst] <= self._rtol:
+                    break
+            # This grid was the best there is for the totals just below, too.
+            untried &= totals < totals[worst] - 0.1 * (totals[worst] - np.asarray(concrete(scales.start)))
+        return figures
+
+
+def _better(first: Any, second: Any) -> Any:
+    return jax.tree.map(
+        lambda ours, theirs: jnp.where(second.error < first.error, theirs, ours), first, second
+    )

@@ -1,0 +1,137 @@
+"""Putting a total on grids, and moving and enlarging those until they are good enough."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxrisk.aggregation.fourier import risk_measures
+from jaxrisk.aggregation.fourier.grid import Grid
+from jaxrisk.aggregation.fourier.grid_selection import chosen_frames, given_frames
+from jaxrisk.aggregation.fourier.inversion import Scale, invert
+from jaxrisk.aggregation.network.factor_graph import MOST_ENTRIES, check_width
+from jaxrisk.aggregation.network.transform import Total
+from jaxrisk.numerics.programs import Program, compiles_quickly, rehearse, runs_now
+
+# Each size is compiled apart, so there are few.
+SIZES = (1024, 8192, 65536, 524288)
+_MOST_MOVES = 4
+
+
+class Plan(NamedTuple):
+    """What `solve` needs besides the total."""
+
+    levels: np.ndarray | Array
+    uppers: np.ndarray | Array
+    points: int
+
+
+class Solved(NamedTuple):
+    """A stack of scales, and from each the figures at its level."""
+
+    scales: Scale
+    tails: risk_measures.Tail
+
+
+def solve(total: Total, plan: Plan) -> Scale:
+    """A scale for each level of the plan, which reaches that level's `upper` instead unless it is NaN."""
+    return _by_grid(_on_chosen, total, (plan.levels, plan.uppers), plan.points)
+
+
+def solve_on(total: Total, grid: Grid) -> Scale:
+    """The total on a given grid."""
+    return _by_grid(_on_given, total, (grid.start, grid.step), grid.points)
+
+
+def tails_on(total: Total, start: Any, step: Any, points: int, level: np.ndarray) -> risk_measures.Tail:
+    """The figures at one level from one given grid."""
+    return _by_grid(_whole_if_small(_tails_on_given, total), total, (start, step, level), points)
+
+
+def _on_chosen(total: Total, levels: Array, uppers: Array, points: int) -> Scale:
+    return invert(total, chosen_frames(total, levels, uppers, points), points)
+
+
+def _on_given(total: Total, starts: Array, steps: Array, points: int) -> Scale:
+    return invert(total, given_frames(total, starts, steps, points), points)
+
+
+def solved_level(total: Total, level: Any, upper: Any, points: int) -> Solved:
+    """One grid and its figures, by programs alone, so that it can be rehearsed."""
+    scales = _on_chosen(total, level, upper, points)
+    return Solved(scales, risk_measures.tails(scales, level))
+
+
+def _tails_on_given(total: Total, start: Array, step: Array, level: Array, points: int) -> risk_measures.Tail:
+    return risk_measures.tails(_on_given(total, start, step, points), level)
+
+
+_WHOLE = {
+    solved_level: Program(solved_level, (3,), "brief"),
+    _tails_on_given: Program(_tails_on_given, (4,), "brief"),
+}
+
+
+def _whole_if_small(function: Callable[..., Any], total: Total) -> Callable[..., Any]:
+    """For a lone severity, passing from one program to the next would take as long as the work."""
+    return _WHOLE[function] if total.rows == 1 and not compiles_quickly() else function
+
+
+def _by_grid(function: Callable[..., Any], total: Total, stacks: tuple[Any, ...], points: int) -> Any:
+    """Outside transformations the grids go one at a time, so that one program serves any number."""
+    count = len(stacks[0]) if runs_now((total, stacks)) else 0
+    check_width(total.widest_table(), (1 if count else len(stacks[0])) * points // 2)
+    if not count:
+        return function(total, *stacks, points)
+    rows = [tuple(np.asarray(stack)[at : at + 1] for stack in stacks) for at in range(count)]
+    if not isinstance(function, Program):
+        rehearse(function, (total, *rows[0]), points)
+    found = [function(total, *row, points) for row in rows]
+    return found[0] if count == 1 else jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+
+
+def traced_points(total: Total, scales: int) -> int:
+    """The size for a traced call, which cannot try again. Causes give narrow modes, which need more."""
+    return affordable(total, (1024, 2048, 4096) if total.widest_table()[1] else (2048,), scales)[-1]
+
+
+def first_plan(levels: np.ndarray | Array, points: int) -> Plan:
+    """The plan that leaves each grid to the bounds."""
+    return Plan(levels, np.full(len(levels), np.nan), points)
+
+
+def affordable(total: Total, sizes: tuple[int, ...], scales: int) -> tuple[int, ...]:
+    """The first size, and those others that fit in memory. A row takes some 8 times a table's entry."""
+    entries = max(total.widest_table()[0], 8 * total.rows) * scales
+    return sizes[:1] + tuple(size for size in sizes[1:] if entries * size <= 2 * MOST_ENTRIES)
+
+
+def refine(total: Total, levels: np.ndarray, rtol: float, sizes: tuple[int, ...]) -> tuple[Plan, Solved]:
+    """Move and enlarge the grids until every level is served to `rtol`, or return the best that was found."""
+    larger = list(affordable(total, sizes, len(levels)))
+    plan = first_plan(levels, larger.pop(0))
+    best: tuple[float, Plan, Solved] | None = None
+    moves_left = _MOST_MOVES
+    while True:
+        found = _by_grid(_whole_if_small(solved_level, total), total, plan[:2], plan.points)
+        errors = np.asarray(found.tails.error)
+        if errors.max() <= rtol:
+            return plan, found
+        badness = np.log(np.clip(errors, rtol, 1e3)).sum()
+        if best is None or badness < best[0] - 0.1:
+            best = badness, plan, found
+        uppers, start, step = map(np.asarray, (found.tails.upper, found.scales.start, found.scales.step))
+        share = (uppers - start) / (plan.points * step)
+        # Late in the grid round-off is large, and early in it the steps are too coarse.
+        moves = (errors > rtol) & ~((share > 0.1) & (share < 0.3))
+        moved = np.where(
+            moves, np.where(np.isnan(uppers), start + 2 * plan.points * step, uppers), plan.uppers
+        )
+        if moves.any() and moves_left:
+            plan, moves_left = plan._replace(uppers=moved), moves_left - 1
+        elif larger:
+            plan, moves_left = Plan(levels, moved, larger.pop(0)), 1
+        else:
+            return best[1:]

@@ -1,0 +1,132 @@
+"""The capital figures of a model."""
+
+import dataclasses
+import warnings
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrisk.aggregation.aggregate import aggregate
+from jaxrisk.aggregation.arguments import check_levels, check_rtol
+from jaxrisk.analysis import capital_checks
+from jaxrisk.analysis.allocation import CellFigures, allocate, rehearse_capital
+from jaxrisk.analysis.results import Benefit, Capital, LevelFigures
+from jaxrisk.analysis.uncertainty.intervals import check_request, with_confidence
+from jaxrisk.errors import AccuracyWarning, InputError, NumericalError, suggest
+from jaxrisk.model import Model, Portfolio, as_portfolio
+from jaxrisk.numerics.pytree import eager, is_traced
+
+METHODS = ("fft", "bfe", "panjer", "monte-carlo")
+
+
+def capital(
+    model: Model,
+    levels: float | Iterable[float] = (0.999,),
+    *,
+    given: Mapping[str, Any] | None = None,
+    do: Mapping[str, Any] | None = None,
+    rtol: float = 1e-6,
+    method: str = "fft",
+    allocation: bool = True,
+    seed: int | None = None,
+    years: float | None = None,
+    progress: Callable[[float, int], None] | None = None,
+    interval: str | None = None,
+    confidence: float | None = None,
+    replicates: int | None = None,
+) -> Capital:
+    """The value at risk and expected shortfall of the total loss at each level, with their error.
+
+    An error above `rtol` gives an `AccuracyWarning`, and one above 1e-2 a `NumericalError`. A simulation
+    is exempt: it answers with confidence intervals.
+
+    If the model carries a covariance, "fft" adds the confidence intervals that come from the error of its
+    estimates, except under a JAX transformation. Read `uncertainty.notes` with them.
+
+    Args:
+        model: A cell or a portfolio.
+        levels: One level or several.
+        given: States of causes that are known. They tell about the causes' parents too.
+        do: States that are imposed on causes, which leaves their parents as they were.
+        rtol: The relative error to aim for.
+        method: "fft"; or, as a check on it, "bfe", "panjer" or "monte-carlo", which cannot be traced.
+        allocation: With "fft", whether to add each cell's figures and the diversification benefit.
+        seed: With "monte-carlo" or a bootstrap, the seed; by default 0.
+        years: With "monte-carlo", the periods to simulate; by default a million, or down to 10,000 if
+            each has many losses.
+        progress: With "monte-carlo", a function that is called with the periods done and those in all;
+            in a bootstrap, with the replicates.
+        interval: "delta", which is the default where there is a covariance; "bootstrap"; or "none".
+        confidence: That of these intervals; by default 0.95.
+        replicates: Those of a bootstrap; by default 999.
+    """
+    portfolio = as_portfolio(model)
+    asked: tuple[Any, ...] = (
+        tuple(levels) if np.iterable(levels) and not isinstance(levels, str) else (levels,)
+    )
+    if not asked:
+        raise InputError("is empty. Give at least one level, such as 0.999.", "levels")
+    if not isinstance(method, str) or method not in METHODS:
+        raise InputError(f"there is no method {method!r:.60}. {suggest(method, METHODS)}", "method")
+    for name, value in (("seed", None if interval == "bootstrap" else seed), ("years", years)):
+        if value is not None and method != "monte-carlo":
+            other = " A bootstrap takes one too." * (name == "seed")
+            raise InputError(f"is for the method monte-carlo, but the method is {method}.{other}", name)
+    arguments = (portfolio, asked, given, do)
+    traced = is_traced(arguments) or eager(arguments) is None
+    obstacle = "cannot be found under jit, grad or vmap. Ask for it outside them." if traced else None
+    if method != "fft":
+        obstacle = f"is for the method fft, but the method is {method}."
+    request = check_request(portfolio, interval, confidence, replicates, seed, obstacle)
+
+    if method != "fft":
+        if traced:
+            raise InputError(f"{method} cannot run under jit, grad or vmap. Use fft there.", "method")
+        plain, rtol = check_levels(asked, "levels").ravel().tolist(), check_rtol(rtol)
+        if method == "monte-carlo":
+            return capital_checks.by_simulation(portfolio, plain, given, do, seed, years, progress)
+        return capital_checks.on_lattices(portfolio, plain, given, do, rtol, method)
+
+    total = aggregate(portfolio, levels=asked, rtol=rtol, given=given, do=do)
+    rehearse_capital(total, allocation)
+    figures = tuple(
+        LevelFigures(
+            _plain(level),
+            _plain(total.value_at_risk(level)),
+            _plain(total.expected_shortfall(level)),
+            _plain(total.relative_error(level)),
+        )
+        for level in asked
+    )
+    if allocation:
+        figures = tuple(_allocated(whole, portfolio, given=given, do=do, rtol=rtol) for whole in figures)
+    result = Capital(_plain(total.mean), _plain(total.sd), figures, portfolio.period)
+    if request is None:
+        return result
+    return with_confidence(result, portfolio, request, given=given, do=do, rtol=rtol, progress=progress)
+
+
+def _allocated(whole: LevelFigures, portfolio: Portfolio, **options: Any) -> LevelFigures:
+    """The figures with those of the cells. If these cannot be found, the total's still stand."""
+    value, shortfall = whole.value_at_risk, whole.expected_shortfall
+    if len(portfolio.cells) == 1:
+        cells = OrderedDict.fromkeys(portfolio.cells, CellFigures(value, shortfall, value, shortfall))
+        return dataclasses.replace(whole, cells=cells, diversification_benefit=Benefit(0.0, 0.0))
+    try:
+        cells = allocate(portfolio, whole.level, value, **options)
+    except (InputError, NumericalError) as error:
+        message = f"There is no allocation to cells at the level {whole.level}. {error}"
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
+        return whole
+    benefit = Benefit(
+        sum(cell.value_at_risk for cell in cells.values()) - value,
+        sum(cell.expected_shortfall for cell in cells.values()) - shortfall,
+    )
+    return dataclasses.replace(whole, cells=cells, diversification_benefit=benefit)
+
+
+def _plain(figure: Any) -> Any:
+    return figure if isinstance(figure, jax.core.Tracer) else float(figure)

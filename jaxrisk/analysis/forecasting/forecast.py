@@ -1,0 +1,149 @@
+"""A regression's forecast for each period of each scenario, and for the sum over the horizon."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+
+import jax
+import numpy as np
+
+from jaxrisk.aggregation.accuracy import judge
+from jaxrisk.aggregation.arguments import check_levels, check_rtol
+from jaxrisk.analysis.forecasting.means import Path, chain, follow
+from jaxrisk.analysis.forecasting.results import FIGURES, Forecast, PeriodForecast, ScenarioForecast
+from jaxrisk.analysis.forecasting.scenarios import Scenario, split
+from jaxrisk.analysis.forecasting.totals import Answer, Question, answers
+from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
+from jaxrisk.estimation.regression.covariates import far_outside
+from jaxrisk.estimation.regression.diagnostics import doubts
+from jaxrisk.estimation.regression.result import Regression
+from jaxrisk.numerics.pytree import is_traced
+from jaxrisk.tables import TableSource, place, read_table
+
+
+def forecast(
+    fit: Regression,
+    scenarios: TableSource,
+    level: float = 0.999,
+    *,
+    scenario: str | None = None,
+    date: str | None = None,
+    rtol: float = 1e-6,
+    derivatives: bool = True,
+    progress: Callable[[int, int], None] | None = None,
+) -> Forecast:
+    """The expected count and loss, the probability of no loss, VaR and ES, with their derivatives.
+
+    Given the covariates, periods are independent. The fit's parameters are taken as known.
+
+    Args:
+        fit: A result of `regress` or `load_fit`, with a frequency and a severity.
+        scenarios: A file or a data frame with a row for each scenario and period. Lags in each scenario's
+            first rows reach back into the fitted table.
+        level: That of the value at risk and the expected shortfall.
+        scenario: The column of the scenarios' names; by default `scenario`, if there is one.
+        date: The column of the periods' names; by default `period`, `date`, `quarter`, `month` or `year`.
+        rtol: The relative error to aim for, as in `capital`.
+        derivatives: Whether to find them.
+        progress: A function that is called with the forecasts done and those in all.
+    """
+    family = _loss_family(fit)
+    if np.ndim(level) or is_traced((fit, level)):
+        raise InputError("forecast takes one level and plain numbers. It finds its own derivatives.")
+    level, rtol = float(check_levels(level, "level")), check_rtol(rtol)
+    question = Question(family, fit.likelihood, level, rtol, derivatives)
+    tables = split(fit, read_table(scenarios), scenario, date)
+    # Every row is checked before the first figure, which takes seconds to compile.
+    paths = {name: follow(fit, table) for name, table in tables.items()}
+    for caution in _cautions(fit, tables, paths):
+        warnings.warn(caution, AccuracyWarning, stacklevel=2)
+    done, in_all = 0, sum(len(table.periods) + 1 for table in tables.values())
+    results = OrderedDict()
+    asked = [(paths[name].laws, own) for name, table in tables.items() for own in dict.fromkeys(_sums(table))]
+    answered = answers(question, asked)
+    for name, table in tables.items():
+        found: dict[range, PeriodForecast] = {}
+        *each, whole = _sums(table)
+        for periods in (*each, whole):
+            if periods not in found:
+                found[periods] = _period(fit, name, table, paths[name], periods, answered)
+            done += 1
+            if progress is not None:
+                progress(done, in_all)
+        _judge(name, table, found, rtol)
+        by_name = OrderedDict(zip(table.periods, map(found.__getitem__, each), strict=True))
+        results[name] = ScenarioForecast(by_name, found[whole])
+    return Forecast(level, fit.likelihood, results)
+
+
+def _sums(table: Scenario) -> list[range]:
+    """Each period alone, and then the horizon."""
+    return [*(range(at, at + 1) for at in range(len(table.periods))), range(len(table.periods))]
+
+
+def _loss_family(fit: Regression) -> str:
+    if not isinstance(fit, Regression):
+        raise InputError(f"must be a result of `regress` or `load_fit`, but is {fit!r:.60}.", "fit")
+    if fit.frequency is None or fit.severity is None:
+        missing = "frequency" if fit.frequency is None else "severity"
+        raise InputError(f"has no {missing}, and a forecast needs one. Fit again with both formulas.", "fit")
+    return fit.severity.family
+
+
+def _cautions(fit: Regression, tables: dict[str, Scenario], paths: dict[str, Path]) -> Iterator[str]:
+    """What was doubtful in the fit is so in its forecast, whose reader may not have seen the summary."""
+    yield from doubts(fit)
+    for name, path in paths.items():
+        yield from _extrapolations(fit, tables[name])
+        for at in np.flatnonzero(path.laws.frequency["mean"] == 0)[:1].tolist():
+            yield (
+                f"{place(tables[name].rows, at)}: the expected count is 0, as it is for a group that had no "
+                "loss in the fitted table. So is every figure of loss there, but the true risk may not be."
+            )
+
+
+def _extrapolations(fit: Regression, table: Scenario) -> Iterator[str]:
+    found = {}
+    for part in fit.parts.values():
+        for name, values in part.design.covariates(table.rows).items():
+            low, high = part.design.ranges.get(name, (-math.inf, math.inf))
+            for at in np.flatnonzero(far_outside(values, low, high))[:1].tolist():
+                found[name] = (
+                    f"{place(table.rows, at)}: {name} is {values[at]:.6g}, far outside the fitted table's "
+                    f"{low:.6g} to {high:.6g}. Check its unit: nothing shows that the fit holds there."
+                )
+    yield from found.values()
+
+
+def _describe(name: str, table: Scenario, periods: range) -> str:
+    return f"{f'period {table.periods[periods[0]]}' if len(periods) == 1 else 'the horizon'} of {name!r}"
+
+
+def _period(
+    fit: Regression, name: str, table: Scenario, path: Path, periods: range, answered: Iterator[Answer]
+) -> PeriodForecast:
+    try:
+        figures, error, gradients = next(answered)
+    except NumericalError as failure:
+        raise NumericalError(f"in {_describe(name, table, periods)}: {failure}") from None
+    slopes = [chain(fit, table, path, periods, gradient) for gradient in gradients]
+    return PeriodForecast(
+        **dict(zip(FIGURES, figures, strict=True)),
+        relative_error=error,
+        derivatives=OrderedDict(zip(FIGURES, slopes, strict=True)) if slopes else None,
+    )
+
+
+def _judge(name: str, table: Scenario, found: dict[range, PeriodForecast], rtol: float) -> None:
+    worst = max(found, key=lambda periods: np.nan_to_num(found[periods].relative_error, nan=math.inf))
+    remedy = "The relative error beside each period says which figures to trust."
+    judge(found[worst].relative_error, rtol, _describe(name, table, worst), remedy)
+    if np.isnan(jax.tree.leaves([result.derivatives for result in found.values()])).any():
+        message = (
+            f"Some derivatives in {name!r} do not exist and are left undefined. "
+            "A covariate may be at the edge of a transform's range, as 0 is for sqrt."
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=3)

@@ -1,0 +1,65 @@
+"""The range of counts that holds each cell's posterior."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrisk.aggregation.fourier.posterior import Observed
+from jaxrisk.aggregation.fourier.posterior_moments import count_probabilities
+from jaxrisk.numerics.pytree import concrete, eager, is_traced
+
+_MOST_BLOCKS = 256
+_WIDE, _NARROW = 1024, 64  # Counts in a block.
+_NEGLIGIBLE = 1e-10  # Counts with less than this below them, or above them, are left out.
+
+
+def count_windows(found: Observed, means: Any, sds: Any) -> tuple[list[tuple[Any, Any]], Any]:
+    """By cell, the first count and the probabilities from there; and a bound on their errors."""
+    known = eager((means, sds))
+    # Under continuous causes the compounds are so many that the work for each matters.
+    many = known is not None and bool(found.network.continuous)
+    width = _NARROW if many and np.max(np.asarray(sds)) < _NARROW / 4 else _WIDE
+    skips = many and not is_traced(found.parts)
+
+    def block(first: Any) -> tuple[Any, Any]:
+        sweep, weights = found.parts.sweep, found.weights
+        return count_probabilities(found.network, sweep, weights, first, found.points, width, skips)
+
+    if known is None:
+        first = jnp.maximum(jnp.round(means) - width // 2, 0)
+        probabilities, errors = block(first)
+        return list(zip(first.astype(int), probabilities, strict=True)), errors.max()
+
+    # Blocks are taken alternately below and above the mean's, until they hold all the probability.
+    middle = np.asarray(means) // width
+    low, high = np.maximum(middle, 0), np.maximum(middle, 0) - 1
+    blocks: list[dict[int, Any]] = [{} for _ in middle]
+    missing, error = np.ones(len(middle)), 0.0
+    slack = 10 * _NEGLIGIBLE + float(np.asarray(concrete(found.trial.error)))
+    for turn in range(_MOST_BLOCKS):
+        downward = (low > 0) & bool(turn % 2)
+        low, high = low - downward, high + ~downward
+        numbers = np.where(downward, low, high)
+        probabilities, errors = block(numbers * width)
+        for cell in np.flatnonzero(missing > slack):
+            blocks[cell][int(numbers[cell])] = probabilities[cell]
+            missing[cell] -= np.asarray(concrete(probabilities))[cell].sum()
+            error = np.maximum(error, np.asarray(errors)[cell].max())
+        if not (missing > slack).any():
+            break
+    windows = [
+        _trimmed(own, width) if lack <= slack else (0, None)
+        for own, lack in zip(blocks, missing, strict=True)
+    ]
+    return windows, error
+
+
+def _trimmed(blocks: dict[int, Any], width: int) -> tuple[int, Any]:
+    joined = jnp.concatenate([blocks[number] for number in sorted(blocks)])
+    known = np.maximum(np.asarray(concrete(joined)), 0)
+    first = min(blocks) * width
+    start = int(np.argmax(np.cumsum(known) > _NEGLIGIBLE))
+    stop = len(known) - int(np.argmax(np.cumsum(known[::-1]) > _NEGLIGIBLE))
+    start = 0 if first + start <= 20 else start  # A short list is easier to read from 0.
+    return first + start, jnp.maximum(joined, 0)[start:stop]

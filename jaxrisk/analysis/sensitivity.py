@@ -1,0 +1,148 @@
+"""The derivative of a risk measure in every parameter, from one reverse pass."""
+
+import math
+from collections import OrderedDict
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrisk.aggregation.aggregate import aggregate, total_mean
+from jaxrisk.analysis.effects import comparable_steps, row_derivatives
+from jaxrisk.distributions.base import Severity, formulas
+from jaxrisk.errors import InputError, NumericalError
+from jaxrisk.model import Conditional, Model, Portfolio, as_portfolio, check_model, check_states
+from jaxrisk.model.names import dotted
+from jaxrisk.model.walk import slots
+from jaxrisk.numerics.pytree import Node, is_traced
+from jaxrisk.tables.tabular import Tabular
+
+MEASURES = ("value_at_risk", "expected_shortfall", "mean")
+
+
+class Sensitivity(Node, Tabular):
+    """A risk measure and how it moves. Each mapping is by path, the largest effect first.
+
+    `effects` is the change in the measure, to first order, from a small rise in the parameter: 1% of its
+    size, 1% of a probability's odds, or 0.01 in mu, in a generalized Pareto shape or in a link's
+    intercept that has no unit. `elasticities` is
+    derivative * parameter / value, NaN if the value is 0. `complements` lists the likelier probability
+    of each row of two, whose derivative is minus the other's. The mean has no `level` and, since it needs
+    no grid, no `relative_error`.
+    """
+
+    measure: str
+    value: float
+    parameters: Mapping[str, float]
+    derivatives: Mapping[str, float]
+    elasticities: Mapping[str, float]
+    effects: Mapping[str, float]
+    complements: tuple[str, ...]
+    period: str
+    level: float | None = None
+    relative_error: float | None = None
+
+    static_fields = ("measure", "complements", "period")
+
+
+def sensitivity(
+    model: Model,
+    level: float = 0.999,
+    *,
+    measure: str = "value_at_risk",
+    given: Mapping[str, Any] | None = None,
+    do: Mapping[str, Any] | None = None,
+    rtol: float = 1e-6,
+) -> Sensitivity:
+    """The derivative of "value_at_risk", "expected_shortfall" or "mean" in every continuous parameter.
+
+    A derivative in a probability takes the change from the rest of its row, in proportion (equally, if
+    the rest is all 0). `given`, `do` and `rtol` are as in `capital`.
+    """
+    portfolio = as_portfolio(model)
+    if measure not in MEASURES:
+        raise InputError(f"is {measure!r:.60}. Choose from: {', '.join(MEASURES)}.", "measure")
+    if is_traced((portfolio, level)):
+        raise InputError("sensitivity ranks plain numbers. Under a JAX transformation, use jax.grad.")
+    if np.ndim(level):
+        raise InputError(f"must be one number, such as 0.999, but is {level!r:.60}.", "level")
+    check_model(portfolio)
+    given, do = check_states(portfolio, given, "given"), check_states(portfolio, do, "do")
+
+    def figure(portfolio: Portfolio) -> tuple[Any, Any]:
+        if measure == "mean":
+            return total_mean(portfolio, given, do), None
+        total = aggregate(portfolio, levels=(level,), rtol=rtol, given=given, do=do)
+        return getattr(total, measure)(level), total.relative_error(level)
+
+    value, pull_back, error = jax.vjp(figure, portfolio, has_aux=True)
+    _check_finite(float(value), measure, portfolio)
+    (gradient,) = pull_back(np.float64(1))
+    return Sensitivity(
+        measure=measure,
+        value=float(value),
+        period=portfolio.period,
+        level=None if error is None else float(level),
+        relative_error=None if error is None else float(error),
+        **_ranked(portfolio, gradient, float(value)),
+    )
+
+
+def _ranked(portfolio: Portfolio, gradient: Portfolio, value: float) -> dict[str, Any]:
+    parameters: dict[str, float] = {}
+    derivatives: dict[str, float] = {}
+    effects: dict[str, float] = {}
+    complements = []
+    for slot, raw in zip(slots(portfolio), jax.tree.leaves(gradient), strict=True):
+        values, slopes, paths = np.atleast_1d(slot.value), np.atleast_1d(raw), slot.paths
+        if slot.constraint.sums_to_one:
+            with np.errstate(invalid="ignore"):
+                values, slopes = values / values.sum(), row_derivatives(values, slopes)
+            if len(values) == 2:
+                complements.append(paths[values.argmax()])
+        if not np.isfinite(slopes).all():
+            raise NumericalError(
+                f"{slot.path}: the figure is {value:.6g}, but no finite derivative was found here. "
+                "If the parameter is at an end of its range, move it a little way in."
+            )
+        parameters.update(zip(paths, values.tolist(), strict=True))
+        derivatives.update(zip(paths, (slopes + 0.0).tolist(), strict=True))
+        effects.update(zip(paths, (slopes * comparable_steps(slot, values) + 0.0).tolist(), strict=True))
+    order = sorted(effects, key=lambda path: (-abs(effects[path]), derivatives[path] == 0))
+    elasticities = {path: derivatives[path] * parameters[path] / (value or math.nan) + 0.0 for path in order}
+    columns = {
+        "parameters": parameters,
+        "derivatives": derivatives,
+        "elasticities": elasticities,
+        "effects": effects,
+    }
+    ranked = {name: OrderedDict((path, column[path]) for path in order) for name, column in columns.items()}
+    return {**ranked, "complements": tuple(complements)}
+
+
+def _check_finite(value: float, measure: str, portfolio: Portfolio) -> None:
+    name = measure.replace("_", " ")
+    if math.isnan(value):
+        raise NumericalError(f"the {name} of this model could not be computed, nor could its derivatives.")
+    if math.isinf(value):
+        heavy = [
+            path
+            for path, severity in severities(portfolio)
+            if not formulas(severity) and np.isinf(severity.mean)
+        ]
+        cause = f" There is no finite mean in {', '.join(heavy[:5])}." if heavy else ""
+        raise InputError(
+            f"the {name} is infinite, so it has no derivatives.{cause} "
+            "Use the measure value_at_risk, or limit the losses."
+        )
+
+
+def severities(portfolio: Portfolio) -> Iterator[tuple[str, Severity]]:
+    """Each severity of each cell, with its path."""
+    for name, cell in portfolio.cells.items():
+        if isinstance(cell.severity, Conditional):
+            for states, severity in cell.severity.when.items():
+                yield dotted("cells", name, "severity", "when", *states), severity
+        else:
+            yield dotted("cells", name, "severity"), cell.severity

@@ -1,0 +1,238 @@
+"""A fitted regression as a cell of a causal model, with the covariance of its estimates."""
+
+import itertools
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrisk.distributions import Fixed, Gamma, InverseGaussian, LogNormal, NegativeBinomial, Poisson
+from jaxrisk.errors import AccuracyWarning, InputError
+from jaxrisk.estimation.regression.covariate_bindings import Ties, check_ties, extrapolations
+from jaxrisk.estimation.regression.diagnostics import doubts
+from jaxrisk.estimation.regression.formula import lags_of
+from jaxrisk.estimation.regression.links import link_function
+from jaxrisk.estimation.regression.part import RegressionPart
+from jaxrisk.estimation.regression.predictors import check_lags, check_terms, predictor_rows
+from jaxrisk.estimation.regression.result import Regression
+from jaxrisk.model import Cause, Cell, Conditional, Covariance, Link, Portfolio, parameters
+from jaxrisk.model.covariance import bound, estimated, joined
+from jaxrisk.model.estimation import OF_THE_CELL, Estimation
+from jaxrisk.model.names import check_name, dotted
+from jaxrisk.model.walk import nodes
+from jaxrisk.numerics.pytree import is_traced
+
+# By the keys of a parameter of the model, its derivative in the parameters of one part of the fit.
+Slopes = dict[tuple[str, ...], np.ndarray]
+
+# An exposure to this power multiplies the predictor. Under the log link it adds to it.
+_EXPOSURE_POWERS = {"identity": 1.0, "sqrt": 0.5, "inverse": -1.0}
+_ACTIVITY = ("active", "idle")
+# A variance that is this share of the terms that cancelled in it still has two digits.
+_LEAST_LEFT = 1e-14
+
+
+def embed(
+    fit: Regression,
+    model: Portfolio | Mapping[str, Cause] | None = None,
+    *,
+    tie: Mapping[str, str] | None = None,
+    hold: Mapping[str, Any] | None = None,
+    cell: str | None = None,
+    period: str | None = None,
+) -> Portfolio:
+    """The model with the fit as one more cell, whose means depend on causes through the fit's links.
+
+    The result carries the covariance of the new estimates, beside any that the model had, and with it the
+    doubts about the fit, which `capital` repeats. A zero-inflated count brings a cause of its own,
+    `CELL_activity`, which is `idle` with the probability of an extra zero.
+
+    Args:
+        fit: A result of `regress` or `load_fit`, with a frequency and a severity, and not `offset`.
+        model: A portfolio of the fit's period, or causes by name. It is not needed if all is held.
+        tie: The cause that each covariate follows. A factor's levels must be its cause's states.
+        hold: The value of each other covariate, in this and earlier periods, and that of the exposure.
+        cell: The new cell's name. In a model without cells it is by default `all`.
+        period: What one row of the fitted table covers, if the fit does not say.
+    """
+    _check_fit(fit)
+    period = _period(fit, model, period)
+    if isinstance(model, Portfolio):
+        cells, causes, covariance = dict(model.cells), dict(model.causes), model.covariance
+    elif model is None or (isinstance(model, Mapping) and all(isinstance(c, Cause) for c in model.values())):
+        cells, causes, covariance = {}, dict(model or {}), None
+    else:
+        raise InputError(f"must be a Portfolio, or map names to causes, but is {model!r:.60}.", "model")
+    if cell is None and cells:
+        raise InputError(f"is missing. Name the cell to add beside {', '.join(list(cells)[:5])}.", "cell")
+    cell = check_name("all" if cell is None else cell, "cell")
+    if cell in cells:
+        raise InputError(f"the model has a cell {cell!r} already. Choose another name.", "cell")
+    ties = check_ties(fit, causes, tie, hold)
+
+    laws, slopes = {}, []
+    for side, part in fit.parts.items():
+        switch, own = None, {}
+        if part.zero_probability is not None:
+            if (switch := f"{cell}_activity") in causes:
+                raise InputError(f"its extra zeros need the cause name {switch!r}. Choose another.", "cell")
+            causes[switch] = Cause(_ACTIVITY, [1 - part.zero_probability, part.zero_probability])
+            own["causes", switch, "probabilities", _ACTIVITY[1]] = _unit(part, "zero_probability")
+        exposure = ties.held[fit.exposure] if side == "frequency" and fit.exposure else 1.0
+        laws[side], found = _by_state(part, side, causes, ties, exposure, switch)
+        slopes.append(own | {("cells", cell, side, *keys): row for keys, row in found.items()})
+    result = Portfolio(cells | {cell: Cell(**laws)}, causes, period)
+    added = _covariance(fit, slopes, result)
+    cautions = [*doubts(fit), *extrapolations(fit, causes, ties), *_without_losses(laws["frequency"])]
+    for caution in cautions:
+        warnings.warn(caution, AccuracyWarning, stacklevel=2)
+    known = [part for part in (covariance, added) if part is not None]
+    if not known:
+        return result
+    # Caveats stay in the model's file, and commands repeat them.
+    whole, caveats = joined(known), tuple(f"{OF_THE_CELL}{cell!r}: {caution}" for caution in cautions)
+    return result._replaced(
+        covariance=whole._with(_estimation=whole._estimation | Estimation(caveats=caveats))
+    )
+
+
+def _without_losses(frequency: Any) -> Iterator[str]:
+    if any(isinstance(law, Poisson | NegativeBinomial) and law.mean == 0 for _, law in nodes(frequency)):
+        yield (
+            "The expected count is 0, as it is for a group that had no loss in the fitted table, but the "
+            "true risk may not be."
+        )
+
+
+def _check_fit(fit: Regression) -> None:
+    if not isinstance(fit, Regression) or is_traced(fit):
+        raise InputError(f"must be a result of `regress` or `load_fit`, but is {fit!r:.60}.", "fit")
+    for side in ("frequency", "severity"):
+        if side not in fit.parts:
+            raise InputError(f"has no {side}, and a cell needs one. Fit again with both formulas.", "fit")
+    if fit.likelihood == "offset":
+        raise InputError(
+            "is an offset fit, in which a period's total is the count times one draw, while a cell's is a "
+            "sum of independent losses. Fit again with the likelihood exact, or use forecast.",
+            "fit",
+        )
+
+
+def _period(fit: Regression, model: Any, period: str | None) -> str:
+    if period is None and fit.period is None:
+        raise InputError(
+            "is missing, and the fit does not say what one row of its table covers. Name it, such as year.",
+            "period",
+        )
+    if period is not None and fit.period not in (None, period):
+        raise InputError(f"is {period!r:.60}, but the fit counts losses per {fit.period}.", "period")
+    period = fit.period or period or ""
+    if isinstance(model, Portfolio) and model.period.strip().casefold() != str(period).strip().casefold():
+        raise InputError(
+            f"its period is {model.period!r}, but the fit counts losses per {period}. Fit again for the "
+            f'model\'s period, or give a model with period = "{period}" whose causes are drawn that often.',
+            "model",
+        )
+    return period
+
+
+def _by_state(
+    part: RegressionPart,
+    side: str,
+    causes: Mapping[str, Cause],
+    ties: Ties,
+    exposure: float,
+    switch: str | None,
+) -> tuple[Any, Slopes]:
+    """The frequency or the severity, for each state of the causes that its factors are tied to."""
+    read = lags_of(part.design.parsed)
+    by_value, by_state = ({name: tied[name] for name in read if name in tied} for tied in ties[:2])
+    check_lags(part.design, by_value | by_state, side)
+    check_terms(part.design, by_value, side)
+    parents = list(dict.fromkeys([*by_state.values(), *filter(None, [switch])]))
+    table: dict[tuple[str, ...], Any] = {}
+    slopes: Slopes = {}
+    for states in itertools.product(*(causes[name].states for name in parents)):
+        state = dict(zip(parents, states, strict=True))
+        if switch is not None and state[switch] == _ACTIVITY[1]:
+            table[states] = Fixed(0)
+            continue
+        held = ties.held | {name: state[cause] for name, cause in by_state.items()}
+        rows = predictor_rows(part.design, held, by_value)
+        place = ("when", *states) if parents else ()
+        try:
+            mean, own = _mean(part, rows, list(dict.fromkeys(by_value.values())), exposure)
+            table[states], more = _distribution(part, mean)
+        except InputError as error:
+            raise error.under(dotted(side, *place)) from None
+        slopes |= {(*place, *keys): row for keys, row in (own | more).items()}
+    return Conditional(parents, table) if parents else table[()], slopes
+
+
+def _mean(part: RegressionPart, rows: np.ndarray, causes: list[str], exposure: float) -> tuple[Any, Slopes]:
+    """The mean as a link or a number. `rows` take the coefficients to the intercept and the slopes."""
+    lost = np.isneginf(part.coefficients)
+    if rows[:, lost].any():
+        if rows[1:, lost].any() or (rows[0, lost] < 0).any():
+            raise InputError("has no value here: the fitted table had no loss in a group that it rests on.")
+        return 0.0, {}
+    values = rows[:, ~lost] @ np.asarray(part.coefficients)[~lost]
+    rows = np.pad(rows, ((0, 0), (0, len(part.parameter_names) - len(lost))))
+    if not causes:
+        mean, slope = jax.jvp(link_function(part.link).inverse, (values[0],), (np.float64(1),))
+        return exposure * float(mean), {("mean",): exposure * float(slope) * rows[0]}
+    if not isinstance(part.link, str):
+        raise InputError("its link is a function, but a model holds only named links. Fit again with one.")
+    if part.link == "log":
+        values[0] += np.log(exposure)
+    elif part.link in _EXPOSURE_POWERS:
+        values, rows = (exposure ** _EXPOSURE_POWERS[part.link] * x for x in (values, rows))
+    elif exposure != 1:
+        raise InputError(f"an exposure cannot be folded into the link {part.link}. Hold it at 1.")
+    keys = [("mean", "intercept"), *(("mean", "slopes", cause) for cause in causes)]
+    link = Link(part.link, values[0], dict(zip(causes, values[1:], strict=True)))
+    return link, dict(zip(keys, rows, strict=True))
+
+
+def _distribution(part: RegressionPart, mean: Any) -> tuple[Any, Slopes]:
+    if part.dispersion is None:
+        return Poisson(mean), {}
+    dispersion, unit = float(part.dispersion), _unit(part, "dispersion")
+    if part.family == "lognormal":
+        return LogNormal(mean=mean, sigma=dispersion**0.5), {("sigma",): unit / (2 * dispersion**0.5)}
+    if part.family in ("gamma", "inverse_gaussian"):
+        family = Gamma if part.family == "gamma" else InverseGaussian
+        return family(mean=mean, shape=1 / dispersion), {("shape",): -unit / dispersion**2}
+    return NegativeBinomial(mean, dispersion), {("dispersion",): unit}
+
+
+def _unit(part: RegressionPart, name: str) -> np.ndarray:
+    """The derivative of one of the parameters that follow the coefficients."""
+    extras = part.parameter_names[len(part.coefficients) :]
+    return np.eye(len(part.parameter_names))[len(part.coefficients) + extras.index(name)]
+
+
+def _covariance(fit: Regression, slopes: list[Slopes], model: Portfolio) -> Covariance | None:
+    from scipy.linalg import block_diag
+
+    if any(part.covariance is None for part in fit.parts.values()) or not np.isfinite(fit.covariance).all():
+        message = "The fit has no covariance, so confidence intervals will take the new cell as known."
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        return None
+    widths = (len(part.parameter_names) for part in fit.parts.values())
+    jacobian = block_diag(
+        *(np.reshape([*own.values()], (-1, n)) for own, n in zip(slopes, widths, strict=True))
+    )
+    matrix = jacobian @ fit.covariance @ jacobian.T
+    uncancelled = np.abs(jacobian) @ np.abs(fit.covariance) @ np.abs(jacobian).T
+    if (np.diag(matrix) < _LEAST_LEFT * np.diag(uncancelled)).any():
+        message = (
+            "The fit's terms are so nearly collinear that round-off hides the new cell's standard errors, so "
+            "confidence intervals will take it as known. Fit again with center(x) or poly(x, 3) for powers."
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        return None
+    paths = [dotted(*keys) for own in slopes for keys in own]
+    return bound(estimated(paths, matrix, Estimation()), parameters(model))

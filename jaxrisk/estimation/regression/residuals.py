@@ -1,0 +1,136 @@
+"""Fitted values and quantile residuals, row by row, and the residuals' autocorrelation."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.estimation import sums
+from jaxrisk.estimation.regression.data import RegressionData
+from jaxrisk.estimation.regression.families import total_distribution
+from jaxrisk.estimation.regression.likelihood import active_weights
+from jaxrisk.estimation.regression.part import RegressionPart
+
+Parts = Mapping[str, RegressionPart]
+
+# Two years of quarters, which shows a seasonal pattern twice.
+LAGS = 8
+# A negative binomial's tails take hundreds of nodes for each row.
+_ROWS_AT_ONCE = 4096
+
+
+class Autocorrelation(NamedTuple):
+    """At lags 1, 2, ..., with the `band` that holds 95% of them by chance, and the Ljung-Box test of all."""
+
+    values: np.ndarray
+    band: float
+    statistic: float
+    p_value: float
+
+
+def _bare(parts: Parts) -> dict[str, RegressionPart]:
+    """The parts without what would make each formula compile its own program."""
+    return {name: part._replaced(design=None, observations=None, steps=None) for name, part in parts.items()}
+
+
+@jax.jit
+def _means(data: RegressionData, parts: Parts) -> dict[str, Array]:
+    return {name: part.mean(data.sides[name].rows, data.exposure) for name, part in parts.items()}
+
+
+def fitted_values(data: RegressionData, parts: Parts) -> dict[str, np.ndarray]:
+    """What was observed beside what the fit expects; NaN in a row that was left out."""
+    means = jax.device_get(_means(data, _bare(parts)))
+    used = {name: np.where(side.weights > 0, 1, np.nan) for name, side in data.sides.items()}
+    columns: dict[str, np.ndarray] = {}
+    if "frequency" in parts:
+        columns |= {} if data.count is None else {"count": data.count * used["frequency"]}
+        columns["expected_count"] = means["frequency"] * used["frequency"]
+    if "severity" in parts:
+        columns["total"] = data.total * used["severity"]
+        columns["mean_loss"] = means["severity"] * used["severity"]
+        columns["expected_total"] = columns.get("expected_count", data.count) * columns["mean_loss"]
+    return columns
+
+
+@jax.jit
+def _count_tails(data: RegressionData, part: RegressionPart) -> tuple[Array, ...]:
+    def of_row(row: tuple[Any, Array]) -> tuple[Array, Array]:
+        law, count = row
+        return law._tails(jnp.stack([count - 1, count]))
+
+    laws = part.distribution(data.frequency.rows, data.exposure)
+    lower, upper = jax.lax.map(of_row, (laws, data.count), batch_size=_ROWS_AT_ONCE)
+    return *lower.T, *upper.T
+
+
+@jax.jit
+def _total_tails(data: RegressionData, parts: Parts) -> tuple[Array, ...]:
+    part = parts["severity"]
+    loss = part.distribution(data.severity.rows)
+    if data.likelihood == "compound":
+        counts = parts["frequency"].distribution(data.frequency.rows, data.exposure)
+        cdf = sums.compound_cdf(data.total, counts, loss, data.terms)
+        return cdf, cdf, 1 - cdf, 1 - cdf
+    count, total = jnp.maximum(data.count, 1), jnp.where(data.total > 0, data.total, loss.mean)
+    if (part.family, data.likelihood) == ("lognormal", "exact"):
+        logs = sums.lognormal_sum_log_tails(total, count, loss.mu, loss.sigma)
+    else:
+        law: Any = total_distribution(part.family, data.likelihood, count, loss.mean, part.dispersion)
+        logs = law._inner_log_tails(total)
+    lower, upper = map(jnp.exp, logs)
+    return lower, lower, upper, upper
+
+
+def tails(data: RegressionData, parts: Parts) -> dict[str, np.ndarray]:
+    """P(X < x), P(X <= x), P(X >= x) and P(X > x) at each observed `count` and `total`, or NaN.
+
+    A total's are given its count, where that was recorded.
+    """
+    bare, found = _bare(parts), {}
+    if "frequency" in parts and data.count is not None:
+        values = np.array(_count_tails(data._replaced(severity=None, total=None), bare["frequency"]))
+        found["count"] = np.where(data.frequency.weights > 0, values, np.nan)
+    if "severity" in parts:
+        kept = active_weights(data, "severity") > 0
+        found["total"] = np.full((4, len(kept)), np.nan)
+        if data.count is None:  # A total of 0 is a count of 0, which needs no sum over the counts.
+            empty = data._replaced(severity=None, total=None, count=np.zeros(len(kept)))
+            values = np.array(_count_tails(empty, bare["frequency"]))
+            found["total"] = np.where(data.severity.weights > 0, values, np.nan)
+        found["total"][:, kept] = _total_tails(jax.tree.map(lambda leaf: leaf[kept], data), bare)
+    return found
+
+
+def quantile_residuals(data: RegressionData, parts: Parts, seed: int) -> dict[str, np.ndarray]:
+    """The normal score of each observation's cdf, drawn uniformly across the cdf's jump where it has one."""
+    from scipy.special import ndtri
+
+    share, residuals = np.random.default_rng(seed).uniform(size=len(data.exposure)), {}
+    for name, (below, up_to, from_on, above) in tails(data, parts).items():
+        lower, upper = below + share * (up_to - below), from_on + share * (above - from_on)
+        # From the smaller tail, which has the digits. One that underflows must stay in sight, as an outlier.
+        score = ndtri(np.maximum(np.minimum(lower, upper), 1e-16 if data.count is None else 1e-300))
+        residuals[name] = np.where(lower < upper, score, -score)
+    return residuals
+
+
+def autocorrelation(residuals: np.ndarray, lags: int) -> Autocorrelation:
+    """Of a series in which NaN is a gap. A lag with few pairs counts for as little in the test."""
+    from scipy.special import chdtrc
+
+    known = np.isfinite(residuals)
+    size, lags = int(known.sum()), min(lags, int(known.sum()) - 1)
+    if lags < 1:
+        return Autocorrelation(np.zeros(0), np.nan, np.nan, np.nan)
+    centred = np.where(known, residuals - residuals[known].mean(), 0)
+    values = np.array([centred[k:] @ centred[:-k] for k in range(1, lags + 1)]) / (centred @ centred)
+    pairs = np.array([np.sum(known[k:] & known[:-k]) for k in range(1, lags + 1)])
+    statistic = float(size * (size + 2) * np.sum(values**2 / np.maximum(pairs, 1)))
+    p_value = float(chdtrc(np.count_nonzero(pairs), statistic)) if pairs.any() else np.nan
+    return Autocorrelation(values, 1.96 / size**0.5, statistic, p_value)

@@ -1,0 +1,190 @@
+"""`fit`: from a table of single losses to a model."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxrisk.aggregation.accuracy import quietly
+from jaxrisk.aggregation.aggregate import aggregate
+from jaxrisk.aggregation.arguments import check_level
+from jaxrisk.errors import InputError, NumericalError, suggest
+from jaxrisk.estimation.remembering import remembers_warnings
+from jaxrisk.estimation.severity.candidates import rank
+from jaxrisk.estimation.severity.covariances import cell_covariance, with_warnings
+from jaxrisk.estimation.severity.diagnostics import backtest_doubts, frequency_doubts, severity_doubts
+from jaxrisk.estimation.severity.estimate import NoEstimateError
+from jaxrisk.estimation.severity.families import FAMILIES, Family, family_named
+from jaxrisk.estimation.severity.frequency import COUNT_FAMILIES, fit_frequency, scaled
+from jaxrisk.estimation.severity.losses import Losses
+from jaxrisk.estimation.severity.records import check_number, losses_by_cell
+from jaxrisk.estimation.severity.results import CellFit, FrequencyFit, LossFit, SeverityFit
+from jaxrisk.estimation.severity.window import calendar_of
+from jaxrisk.model import Cell, Portfolio
+from jaxrisk.model.covariance import joined
+from jaxrisk.tables import TableSource, find_column, read_table
+
+# Enough to compare families, whose figures differ in the first digit, and the smallest grid often gives it.
+_RANKING_RTOL = 1e-4
+
+
+@remembers_warnings
+def fit(
+    table: TableSource,
+    *,
+    amount: str,
+    date: str | None = None,
+    cell: str | None = None,
+    threshold: float | str | None = None,
+    family: str | Sequence[str] | None = None,
+    limit: float | str | None = None,
+    splice: float | None = None,
+    ground_up: bool = False,
+    count_family: str = "poisson",
+    period: str = "year",
+    start: Any = None,
+    end: Any = None,
+    level: float = 0.999,
+    capital: bool = True,
+) -> LossFit:
+    """Fit a severity to the losses of each cell by maximum likelihood, and with dates a frequency too.
+
+    Args:
+        table: A file's name or a data frame, with a row for each loss.
+        amount: The column of the amounts.
+        date: The column of the dates. Without it there is no frequency, and so no `model`.
+        cell: The column that names each loss's cell. Without it there is one cell, "all".
+        threshold: A number or a column: losses were recorded at or above it. Rows below are left out.
+        family: One severity or several, by default all. Each cell takes that with the lowest AIC.
+        limit: A number or a column: a loss at or above it is known only to have reached it.
+        splice: Fit a generalized Pareto to the losses at or above this, and `family` to the rest.
+        ground_up: Model the unrecorded losses below the threshold too.
+        count_family: "poisson" or "negative_binomial".
+        period: "year", "quarter" or "month": what the counts and the model are for.
+        start: The first day, month or year of recording; by default the first row's period.
+        end: The last; by default the last row's period.
+        level: That of the value at risk in a ranking.
+        capital: Whether a ranking of several families computes it, which takes most of the time.
+
+    Raises:
+        NumericalError: If a cell has no family with a finite estimate. The message names the limit.
+    """
+    families = _families(family)
+    level = check_level(level)
+    if count_family not in COUNT_FAMILIES:
+        raise InputError(
+            f"cannot be {count_family!r}. {suggest(count_family, COUNT_FAMILIES)}", "count_family"
+        )
+    if date is None and (start, end, count_family, period) != (None, None, "poisson", "year"):
+        raise InputError("is needed for a frequency, its period or its window. Name its column.", "date")
+    splice = None if splice is None else check_number(splice, "splice")
+    if splice is not None and ground_up:
+        raise InputError(
+            "cannot be combined with a splice. Model the losses above the threshold.", "ground_up"
+        )
+    frame = read_table(table)
+    if not len(frame):
+        raise InputError(f"{frame.attrs.get('source', 'the table')} has no rows. Give one for each loss.")
+    dates = None if date is None else calendar_of(frame, find_column(frame, date, "date"), period, start, end)
+    inside = np.ones(len(frame), bool) if dates is None else dates.bins >= 0
+    data = losses_by_cell(frame, inside, amount, cell, threshold, limit)
+    prefixes = {name: "" if cell is None else f"cell {name!r}: " for name in data}
+    for name, (losses, below) in data.items():
+        _check_losses(losses, below, splice, prefixes[name])
+
+    rankings = {}
+    for name, (losses, _) in data.items():
+        try:
+            rankings[name] = rank(families, losses, splice, ground_up)
+        except NumericalError as error:
+            raise NumericalError(f"{prefixes[name]}{error}") from None
+    if failed := [prefixes[name] + _refusal(why) for name, (fits, why) in rankings.items() if not fits]:
+        raise NumericalError("\n".join(failed))
+
+    cells, parts, doubts = {}, {}, [] if dates is None else dates.doubts
+    for name, (losses, below) in data.items():
+        (fits, failures), frequency = rankings[name], None
+        if dates is not None:
+            counts = np.bincount(dates.bins[losses.rows], minlength=len(dates.exposures))
+            frequency = fit_frequency(count_family, counts, dates.exposures)
+            parts[name] = _cell(frequency, fits[0])
+            if capital and len(families) > 1:
+                fits = [_with_capital(frequency, candidate, level) for candidate in fits]
+        rejected = {key: str(error) for key, error in failures.items()}
+        censored = int(losses.censored.sum())
+        found = CellFit(tuple(fits), rejected, frequency, losses.floor, len(losses), censored, below, losses)
+        cells[name] = found
+        doubts += [prefixes[name] + doubt for doubt in severity_doubts(found)]
+        if dates is not None and frequency is not None:
+            totals = np.bincount(dates.bins[losses.rows], losses.amounts, len(dates.exposures))
+            by_period = (
+                *backtest_doubts(totals, found.severity.value_at_risk, level, period),
+                *frequency_doubts(frequency, count_family, dates.exposures, period),
+            )
+            doubts += [prefixes[name] + doubt for doubt in by_period]
+    for doubt in doubts:
+        warnings.warn(doubt, UserWarning, stacklevel=2)
+    model = None
+    if dates is not None:
+        periods = dates.window.periods
+        covariances = [cell_covariance(*item, periods, count_family, ground_up) for item in cells.items()]
+        model = Portfolio(parts, period=period, covariance=with_warnings(joined(covariances), doubts))
+    return LossFit(cells, model, bool(ground_up), dates and dates.window, level, tuple(doubts))
+
+
+def _families(names: str | Sequence[str] | None) -> list[Family]:
+    chosen = list(FAMILIES) if names is None else [names] if isinstance(names, str) else names
+    if not chosen:
+        raise InputError("is empty. Name a family, or leave it out to rank them all.", "family")
+    return [family_named(name) for name in dict.fromkeys(chosen)]
+
+
+def _check_losses(losses: Losses, below: int, splice: float | None, prefix: str) -> None:
+    if len(np.unique(losses.exact)) < 2:
+        found = f"{len(losses):,} to fit, {losses.censored.sum():,} censored, {below:,} below the threshold"
+        merge = ", or merge the cell with another" if prefix else ""
+        raise InputError(
+            f"{prefix}a fit needs at least two different amounts (losses: {found}). Give more losses{merge}."
+        )
+    if splice is None:
+        return
+    body, tail = losses.split(splice)
+    if np.ptp(losses.thresholds) > 0:
+        raise InputError(
+            f"{prefix}needs one threshold for a cell. Give the highest as --threshold.", "splice"
+        )
+    if body.censored.any():
+        raise InputError(f"{prefix}must not be above the limit of a censored loss. Lower it.", "splice")
+    if min(len(np.unique(part.exact)) for part in (body, tail)) < 2:
+        raise InputError(
+            f"{prefix}{splice:.15g} leaves {len(body):,} losses below it and {len(tail):,} at or above. "
+            "Each side needs several different amounts.",
+            "splice",
+        )
+
+
+def _refusal(failures: dict[str, NoEstimateError]) -> str:
+    offers = [error.offer for error in failures.values() if error.offer and error.offer not in failures]
+    remedy = f"Use --family {offers[0]}, or leave" if offers else "Leave"
+    reasons = " ".join(f"the {name} {error}." for name, error in failures.items())
+    if len(failures) == len(FAMILIES):
+        return f"{reasons} Give more losses."
+    return f"{reasons} {remedy} out --family to rank them all."
+
+
+def _cell(frequency: FrequencyFit, severity: SeverityFit) -> Cell:
+    return Cell(scaled(frequency, severity.frequency_factor), severity.distribution)
+
+
+def _with_capital(frequency: FrequencyFit, severity: SeverityFit, level: float) -> SeverityFit:
+    """One family's failure must not cost the ranking, nor may it print digits that were not reached."""
+    with quietly():
+        try:
+            total = aggregate(_cell(frequency, severity), levels=[level], rtol=_RANKING_RTOL)
+            served = total.relative_error(level) <= 10 * _RANKING_RTOL
+            figure = float(total.value_at_risk(level)) if served else np.nan
+        except NumericalError:
+            figure = np.nan
+    return dataclasses.replace(severity, value_at_risk=figure)

@@ -1,0 +1,114 @@
+"""Capital figures as a report: the total, a simulation's intervals, and the allocation to cells."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from rich.text import Text
+
+from jaxrisk.analysis.results import Capital, LevelFigures
+from jaxrisk.presentation.numbers import error_bound, in_column, significant
+from jaxrisk.presentation.tables import Report, scenario_clause, text_table
+from jaxrisk.presentation.uncertainty import uncertainty_report
+
+_METHODS = {"bfe": "Bayesian factorization and elimination", "panjer": "Panjer's recursion"}
+# No simulation of a practical length resolves more.
+_SIMULATED_DIGITS = 4
+
+
+def capital_report(result: Capital, given: Mapping[str, Any], do: Mapping[str, Any]) -> Report:
+    """The moments of the total, its figures at each level, and those of its cells if there are several."""
+    title = f"Total loss per {result.period}{scenario_clause(given, do)}"
+    if result.method in _METHODS:
+        title += f", by {_METHODS[result.method]}"
+    if run := result.simulation:
+        title += f", by simulation of {run.years:,} periods with seed {run.seed}"
+    report: Report = [Text(title, style="bold"), *(_simulated(result) if run else _computed(result))]
+    if math.isinf(result.mean):
+        report.append(Text("The total's tail is too heavy to have a mean. The value at risk still holds."))
+    report += uncertainty_report(result)
+    allocated = [figures for figures in result.levels if len(figures.cells or ()) > 1]
+    for figures in allocated:
+        report += [Text(f"By cell at {figures.level}", style="bold"), *_by_cell(figures)]
+    if allocated:
+        report.append(
+            Text(
+                "Alone: as if the cell were the only one. Contribution: its Euler share of the total.\n"
+                "Diversification benefit: the sum of the figures alone, less the total."
+            )
+        )
+    return report
+
+
+def _computed(result: Capital) -> Report:
+    moments = [("Mean", significant(result.mean)), ("Standard deviation", significant(result.sd))]
+    rows = [
+        (
+            str(figures.level),
+            significant(figures.value_at_risk),
+            significant(figures.expected_shortfall),
+            error_bound(figures.relative_error),
+        )
+        for figures in result.levels
+    ]
+    return [
+        text_table(None, moments),
+        text_table(("Level", "Value at risk", "Expected shortfall", "Relative error"), rows),
+    ]
+
+
+def _simulated(result: Capital) -> Report:
+    def rounded(values: Iterable[float] | None) -> str:
+        return " to ".join(significant(value, _SIMULATED_DIGITS) for value in values or ())
+
+    run = result.simulation
+    assert run is not None
+    moments = [
+        ("Mean", significant(result.mean), rounded([run.mean])),
+        ("Standard deviation", significant(result.sd), rounded([run.sd])),
+    ]
+    rows = [
+        (
+            str(figures.level),
+            rounded([figures.value_at_risk]),
+            rounded(figures.value_at_risk_interval),
+            rounded([figures.expected_shortfall]),
+            rounded(figures.expected_shortfall_interval),
+        )
+        for figures in result.levels
+    ]
+    interval = f"{run.confidence:.0%} interval"
+    return [
+        text_table(("", "Exact", "Simulated"), moments),
+        text_table(("Level", "Value at risk", interval, "Expected shortfall", interval), rows),
+    ]
+
+
+def _by_cell(figures: LevelFigures) -> Report:
+    """The cells, the largest contribution first, with the same decimals down each column."""
+    cells, benefit = figures.cells, figures.diversification_benefit
+    assert cells is not None and benefit is not None
+    names = sorted(cells, key=lambda name: _rank(cells[name]), reverse=True)
+    columns = [[*names, "Sum", "Diversification benefit", "Total"]]
+    for measure in ("value_at_risk", "expected_shortfall"):
+        total = getattr(figures, measure)
+        alone = [getattr(cells[name], measure) for name in names]
+        parts = [getattr(cells[name], f"{measure}_contribution") for name in names]
+        scale = max((abs(value) for value in (total, *alone) if math.isfinite(value)), default=0)
+        shares = [
+            f"{part / total:z.1%}" if 0 < total < math.inf and math.isfinite(part) else "" for part in parts
+        ]
+        columns += [
+            [in_column(value, scale) for value in (*alone, sum(alone), getattr(benefit, measure), total)],
+            [*(in_column(value, scale) for value in parts), "", "", in_column(total, scale)],
+            [*shares, "", "", ""],
+        ]
+    headings = ("Cell", "VaR alone", "Contribution", "Share", "ES alone", "Contribution", "Share")
+    table = text_table(headings, zip(*columns, strict=True))
+    table.rows[len(names) - 1].end_section = True
+    return [table]
+
+
+def _rank(cell: Any) -> list[float]:
+    keys = (cell.value_at_risk_contribution, cell.expected_shortfall_contribution, cell.value_at_risk)
+    return [-math.inf if math.isnan(key) else key for key in keys]
