@@ -1,12 +1,7 @@
 """The errors and warnings that jaxrisk raises."""
 
-import contextlib
 import difflib
-import threading
-import warnings
-from collections.abc import Iterable, Iterator
-
-_catching = threading.RLock()
+from collections.abc import Iterable
 
 
 class InputError(ValueError):
@@ -31,17 +26,6 @@ class NumericalError(ArithmeticError):
 
 class AccuracyWarning(UserWarning):
     """A figure is given, but it is less accurate than was asked."""
-
-
-@contextlib.contextmanager
-def caught_warnings() -> Iterator[list[warnings.WarningMessage]]:
-    """A list that takes the warnings in place of the user, with every one of ours whatever the filters.
-
-    Python catches for the whole process. Threads take turns here, since two that overlapped would leave
-    every later warning going to a list that nobody reads.
-    """
-    with _catching, warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
-        yield caught
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

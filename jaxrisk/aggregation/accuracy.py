@@ -1,9 +1,5 @@
 """The rules by which a figure is given, given with a warning, or withheld."""
 
-import contextlib
-import warnings
-from collections.abc import Iterator
-from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -11,30 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.errors import AccuracyWarning, NumericalError
+from jaxrisk.errors import NumericalError
+from jaxrisk.notices import Kind, notify
 
 WORST_ERROR = 1e-2
-
-_quiet = ContextVar("quiet", default=False)
-
-
-@contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """Densities give their figures without warnings, for a caller that judges them or does not report them.
-
-    Python's filters would not do: all threads share them, and two that overlap leave them set for good.
-    """
-    token = _quiet.set(True)
-    try:
-        yield
-    finally:
-        _quiet.reset(token)
-
-
-def doubt(message: str, stacklevel: int) -> None:
-    """An `AccuracyWarning`, unless the figure was asked for `quietly`."""
-    if not _quiet.get():
-        warnings.warn(message, AccuracyWarning, stacklevel=stacklevel + 1)
 
 
 def traced_tolerance(rtol: float) -> float:
@@ -48,10 +24,8 @@ def judge(error: float, rtol: float, figure: str, remedy: str) -> None:
         size = f"its relative error may be {error:.1g}" if error < 1 else "it could not be found"
         raise NumericalError(f"No figure for {figure}: {size}. {remedy}")
     if error > rtol:
-        message = (
-            f"The relative error for {figure} may be {error:.1e}, above the {rtol:g} asked for. {remedy}"
-        )
-        doubt(message, stacklevel=4)
+        size = f"may be {error:.1e}, above the {rtol:g} asked for"
+        notify(Kind.ACCURACY, f"The relative error for {figure} {size}. {remedy}")
 
 
 def spoil(value: Array, sound: Array, inputs: Any) -> Array:

@@ -9,13 +9,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.aggregation import refine
-from jaxrisk.aggregation.accuracy import WORST_ERROR, doubt, judge, spoil, traced_tolerance
+from jaxrisk.aggregation.accuracy import WORST_ERROR, judge, spoil, traced_tolerance
 from jaxrisk.aggregation.arguments import check_levels, check_totals
 from jaxrisk.aggregation.fourier.grid import Grid
 from jaxrisk.aggregation.gridded_total import Gridded
 from jaxrisk.aggregation.network import moments
 from jaxrisk.aggregation.network.continuous.hybrid import Hybrid
 from jaxrisk.aggregation.refine import Source
+from jaxrisk.notices import Kind, notify
 from jaxrisk.numerics.pytree import as_jax, concrete, held_fixed, is_traced
 from jaxrisk.tables.tabular import Tabular
 
@@ -140,7 +141,7 @@ class Density(Gridded, Tabular):
             # One corner must not cost a whole curve.
             if error > WORST_ERROR and totals.size > 1 and self._sizes:
                 value = jnp.where(errors > WORST_ERROR, jnp.nan, value)
-                doubt(f"{figure} cannot be resolved and is NaN. {self._remedy()}", stacklevel=3)
+                notify(Kind.ACCURACY, f"{figure} cannot be resolved and is NaN. {self._remedy()}")
             else:
                 judge(error, self._rtol, figure, self._remedy())
         return value.reshape(totals.shape)
@@ -181,5 +182,5 @@ def moment(name: str, source: Source, valid: Any, rtol: float) -> Array:
         if known is not None and not known <= rtol:
             outcome = f"its relative error may be {known:.1e}" if known <= WORST_ERROR else "it is NaN"
             message = f"The {name} does not settle over the range of the continuous causes: {outcome}."
-            doubt(message, stacklevel=3)
+            notify(Kind.ACCURACY, message)
     return spoil(value, valid, source)

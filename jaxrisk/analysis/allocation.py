@@ -1,6 +1,5 @@
 """Each cell's capital standing alone, and its Euler share of the total's."""
 
-import warnings
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.aggregation import Density, refine_grid
-from jaxrisk.aggregation.accuracy import WORST_ERROR, quietly, spoil, traced_tolerance
+from jaxrisk.aggregation.accuracy import WORST_ERROR, spoil, traced_tolerance
 from jaxrisk.aggregation.aggregate import density_of, prepare
 from jaxrisk.aggregation.arguments import check_levels
 from jaxrisk.aggregation.fourier.posterior import Observed
@@ -20,8 +19,9 @@ from jaxrisk.aggregation.network.factor_graph import Network
 from jaxrisk.aggregation.network.standalone import cells_alone
 from jaxrisk.aggregation.refine import Source
 from jaxrisk.aggregation.refine_posterior import at_and_above, first_observation
-from jaxrisk.errors import AccuracyWarning, NumericalError
+from jaxrisk.errors import NumericalError
 from jaxrisk.model import Model, as_portfolio
+from jaxrisk.notices import Kind, collected, notify
 from jaxrisk.numerics.programs import program, rehearse
 from jaxrisk.numerics.pytree import Node, concrete, eager, is_traced
 
@@ -91,7 +91,7 @@ def _alone(source: Source, valid: Any, levels: Any, rtol: float, name: str) -> t
     level = levels[0]
     _warn(total.relative_error(level), rtol, f"the figures of the cell {name!r} alone")
     try:
-        with quietly():
+        with collected():
             return total.value_at_risk(level), total.expected_shortfall(level)
     except NumericalError:
         return np.nan, np.nan
@@ -127,4 +127,4 @@ def _warn(error: Any, rtol: float, figures: str) -> None:
         outcome = (
             f"may have a relative error of {known:.1e}" if known <= WORST_ERROR else "cannot be resolved"
         )
-        warnings.warn(f"{figures[0].upper()}{figures[1:]} {outcome}.", AccuracyWarning, stacklevel=4)
+        notify(Kind.ACCURACY, f"{figures[0].upper()}{figures[1:]} {outcome}.")

@@ -1,7 +1,6 @@
 """The capital figures of a model."""
 
 import dataclasses
-import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -15,13 +14,16 @@ from jaxrisk.analysis import capital_checks
 from jaxrisk.analysis.allocation import CellFigures, allocate, rehearse_capital
 from jaxrisk.analysis.results import Benefit, Capital, LevelFigures
 from jaxrisk.analysis.uncertainty.intervals import check_request, with_confidence
-from jaxrisk.errors import AccuracyWarning, InputError, NumericalError, suggest
+from jaxrisk.errors import InputError, NumericalError, suggest
 from jaxrisk.model import Model, Portfolio, as_portfolio
+from jaxrisk.model.estimation import fit_warnings
+from jaxrisk.notices import Kind, issues_notices, notify, pass_on
 from jaxrisk.numerics.pytree import eager, is_traced
 
 METHODS = ("fft", "bfe", "panjer", "monte-carlo")
 
 
+@issues_notices
 def capital(
     model: Model,
     levels: float | Iterable[float] = (0.999,),
@@ -82,6 +84,9 @@ def capital(
         obstacle = f"is for the method fft, but the method is {method}."
     request = check_request(portfolio, interval, confidence, replicates, seed, obstacle)
 
+    if request is None:  # An interval's notes hold these.
+        pass_on(fit_warnings(portfolio))
+
     if method != "fft":
         if traced:
             raise InputError(f"{method} cannot run under jit, grad or vmap. Use fft there.", "method")
@@ -119,7 +124,7 @@ def _allocated(whole: LevelFigures, portfolio: Portfolio, **options: Any) -> Lev
         cells = allocate(portfolio, whole.level, value, **options)
     except (InputError, NumericalError) as error:
         message = f"There is no allocation to cells at the level {whole.level}. {error}"
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
+        notify(Kind.ACCURACY, message)
         return whole
     benefit = Benefit(
         sum(cell.value_at_risk for cell in cells.values()) - value,

@@ -1,7 +1,6 @@
 """The capital figures by the methods that check the transform."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -19,8 +18,9 @@ from jaxrisk.aggregation.checks.sample_quantiles import CONFIDENCE, SampleFigure
 from jaxrisk.aggregation.density import moment
 from jaxrisk.analysis.results import Capital, LevelFigures, Simulation
 from jaxrisk.distributions.counting import whole_number
-from jaxrisk.errors import AccuracyWarning, InputError
+from jaxrisk.errors import InputError
 from jaxrisk.model import Conditional, Portfolio, check_model, linked_causes
+from jaxrisk.notices import Kind, notify
 
 States = Mapping[str, Any] | None
 
@@ -84,11 +84,10 @@ def by_simulation(
             found.expected_shortfall_interval[1] if mean < math.inf else 0,
         )
         if math.inf in ends:
-            warnings.warn(
+            notify(
+                Kind.ACCURACY,
                 f"Too few of the {tally.size:,} simulated totals exceed the value at risk at the level "
                 f"{level:.12g}, so an interval has no upper end. Simulate more years (--years).",
-                AccuracyWarning,
-                stacklevel=3,
             )
         if not is_exact and math.isfinite(mean) and not math.isfinite(sd):
             found = found._replace(expected_shortfall_interval=(found.value_at_risk_interval[0], math.inf))
@@ -110,11 +109,10 @@ def _moments_of(portfolio: Portfolio, given: States, do: States) -> tuple[tuple[
         # These two are limits of the elimination, not faults in the model.
         if error.path != "causes" and not error.path.endswith(".distribution"):
             raise
-    warnings.warn(
+    notify(
+        Kind.ACCURACY,
         "The causes cannot be summed out exactly, so the mean and sd are the sample's. Each is infinite "
         "if that of any severity is, in any state, and undefined if a cell has links.",
-        AccuracyWarning,
-        stacklevel=4,
     )
     if any(map(linked_causes, portfolio.cells.values())):
         return (math.nan, math.nan), False

@@ -2,15 +2,14 @@
 
 import contextlib
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
 
 from jaxrisk.aggregation import Density
-from jaxrisk.aggregation.accuracy import quietly
 from jaxrisk.aggregation.arguments import check_level
-from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
+from jaxrisk.errors import InputError, NumericalError
+from jaxrisk.notices import Kind, collected, notify
 
 # No eye sees more, and every further digit costs grids.
 DRAWING_RTOL = 1e-4
@@ -49,7 +48,7 @@ def curves(total: Density, level: float = 0.999) -> Curves:
     total, level = total._replaced(_rtol=max(total._rtol, DRAWING_RTOL)), check_level(level)
     value, shortfall = float(total.value_at_risk(level)), float(total.expected_shortfall(level))
     # As many points as the curves have, so that one compiled program serves both.
-    with quietly():
+    with collected():
         positive = float(np.nan_to_num(np.asarray(total.survival(np.zeros(2 * POINTS)))[0], nan=1.0))
     lowest = _quantile(total, 0.001, 0.0)
     if positive <= 1e-9:
@@ -89,16 +88,16 @@ def curves(total: Density, level: float = 0.999) -> Curves:
 
 def _quantile(total: Density, level: float, otherwise: float) -> float:
     """One that only sets the range of an axis, so that its error does not matter."""
-    with contextlib.suppress(NumericalError, InputError), quietly():
+    with contextlib.suppress(NumericalError, InputError), collected():
         return float(total.value_at_risk(level))
     return otherwise
 
 
 def _survival(total: Density, x: np.ndarray) -> Any:
     # A point is either good to 1%, which a line's width covers, or NaN.
-    with quietly():
+    with collected():
         survival = np.asarray(total.survival(x))
     if missing := int(np.isnan(survival).sum()):
         message = f"{missing} of {len(x)} points of the curves cannot be resolved, and are left as gaps."
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
+        notify(Kind.ACCURACY, message)
     return survival

@@ -25,6 +25,8 @@ from jaxrisk.analysis.posterior_counts import count_windows
 from jaxrisk.distributions.base import Parameter
 from jaxrisk.errors import InputError, NumericalError, suggest
 from jaxrisk.model import Model, Portfolio, as_portfolio, check_states
+from jaxrisk.model.estimation import fit_warnings
+from jaxrisk.notices import issues_notices, pass_on
 from jaxrisk.numerics.constraints import REAL
 from jaxrisk.numerics.pytree import Node, concrete, eager, held_fixed, is_traced
 from jaxrisk.tables.tabular import Tabular
@@ -71,6 +73,7 @@ def is_continuous(result: Posterior, cause: str) -> bool:
     return list(after) == ["mean", "sd"] and (cause in result.nodes or after["sd"] == 0)
 
 
+@issues_notices
 def deconvolve(
     model: Model,
     *,
@@ -91,6 +94,7 @@ def deconvolve(
     portfolio, rtol = as_portfolio(model), check_rtol(rtol)
     kind, totals = _evidence(total, above, between)
     source, valid = prepare(portfolio, given, do)
+    pass_on(fit_warnings(portfolio))
     fixed = check_states(portfolio, given, "given") | check_states(portfolio, do, "do")
     names, together = list(portfolio.causes), _joint_causes(portfolio, joint)
     rotated = source.rotated_scopes() if isinstance(source, Hybrid) else {}

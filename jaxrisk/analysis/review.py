@@ -1,7 +1,6 @@
 """Everything that a report says of a model, computed once and held as plain data."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
@@ -19,8 +18,10 @@ from jaxrisk.analysis.sensitivity import Sensitivity, sensitivity
 from jaxrisk.analysis.simulation_check import years_to_check
 from jaxrisk.analysis.uncertainty.intervals import check_request
 from jaxrisk.distributions.counting import whole_number
-from jaxrisk.errors import InputError, NumericalError, caught_warnings
+from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.model import Model, Portfolio, as_portfolio, check_model, check_states
+from jaxrisk.model.estimation import fit_warnings
+from jaxrisk.notices import Kind, Notice, collected, notify
 from jaxrisk.numerics.pytree import eager
 
 T = TypeVar("T")
@@ -84,7 +85,7 @@ def review(
         "given": check_states(portfolio, given, "given"),
         "do": check_states(portfolio, do, "do"),
     }
-    level, parts = asked[0], _Parts(progress)
+    level, parts = asked[0], _Parts(progress, fit_warnings(portfolio))
     figures = parts.run("capital", lambda: _capital(portfolio, asked, rtol=rtol, **scenario, **statistical))
 
     def draw() -> Curves:
@@ -130,7 +131,7 @@ def _capital(portfolio: Portfolio, levels: tuple[float, ...], **options: Any) ->
         try:
             other = capital(portfolio, level, allocation=False, **options)
         except NumericalError as error:
-            warnings.warn(str(error), stacklevel=2)
+            notify(Kind.ACCURACY, str(error))
             continue
         figures += other.levels
         if how is not None and other.uncertainty is not None:
@@ -139,15 +140,15 @@ def _capital(portfolio: Portfolio, levels: tuple[float, ...], **options: Any) ->
 
 
 class _Parts:
-    """Runs each part, and keeps its warnings."""
+    """Runs each part, and keeps its warnings but those of the model's fit, which every part repeats."""
 
-    def __init__(self, progress: Callable[[str], None]) -> None:
-        self.progress = progress
+    def __init__(self, progress: Callable[[str], None], of_the_model: list[Notice]) -> None:
+        self.progress, self.of_the_model = progress, of_the_model
         self.warnings: list[tuple[str, str]] = []
 
     def run(self, part: str, compute: Callable[[], T]) -> T | Missing:
         self.progress(f"Computing the {part}")
-        with caught_warnings() as caught:
+        with collected() as notices:
             try:
                 result: T | Missing = compute()
             except (InputError, NumericalError) as error:
@@ -158,5 +159,5 @@ class _Parts:
                 if not isinstance(error, MemoryError) and "out of memory" not in str(error).lower():
                     raise
                 result = Missing("The machine ran out of memory. Ask for a larger rtol.")
-        self.warnings += [(part, str(warning.message)) for warning in caught]
+        self.warnings += [(part, notice.text) for notice in notices if notice not in self.of_the_model]
         return result

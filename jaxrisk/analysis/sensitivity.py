@@ -13,8 +13,10 @@ from jaxrisk.analysis.effects import comparable_steps, row_derivatives
 from jaxrisk.distributions.base import Severity, formulas
 from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.model import Conditional, Model, Portfolio, as_portfolio, check_model, check_states
+from jaxrisk.model.estimation import fit_warnings
 from jaxrisk.model.names import dotted
 from jaxrisk.model.walk import slots
+from jaxrisk.notices import issues_notices, pass_on
 from jaxrisk.numerics.pytree import Node, is_traced
 from jaxrisk.tables.tabular import Tabular
 
@@ -46,6 +48,7 @@ class Sensitivity(Node, Tabular):
     static_fields = ("measure", "complements", "period")
 
 
+@issues_notices
 def sensitivity(
     model: Model,
     level: float = 0.999,
@@ -68,6 +71,7 @@ def sensitivity(
     if np.ndim(level):
         raise InputError(f"must be one number, such as 0.999, but is {level!r:.60}.", "level")
     check_model(portfolio)
+    pass_on(fit_warnings(portfolio))
     given, do = check_states(portfolio, given, "given"), check_states(portfolio, do, "do")
 
     def figure(portfolio: Portfolio) -> tuple[Any, Any]:

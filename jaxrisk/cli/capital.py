@@ -8,7 +8,7 @@ import jaxrisk
 from jaxrisk.analysis.capital import METHODS
 from jaxrisk.analysis.uncertainty.intervals import INTERVALS
 from jaxrisk.cli.options import DEFAULT_LEVEL, DEFAULT_RTOL, AsJson, Do, Given, ModelFile, Rtol, parse_states
-from jaxrisk.cli.output import repeat_doubts, show
+from jaxrisk.cli.output import show
 from jaxrisk.cli.progress import progress_bar
 from jaxrisk.io import load_model
 from jaxrisk.presentation import capital_record, capital_report, strict_json
@@ -94,8 +94,6 @@ def capital(
             confidence=confidence,
             replicates=replicates,
         )
-    if not result._has_intervals:
-        repeat_doubts(portfolio)
     if as_json:
         print(strict_json({**capital_record(result), "given": observed, "do": imposed}))
     else:

@@ -6,7 +6,7 @@ import typer
 
 import jaxrisk
 from jaxrisk.cli.options import DEFAULT_RTOL, AsJson, Do, Given, ModelFile, Rtol, parse_states
-from jaxrisk.cli.output import repeat_doubts, show
+from jaxrisk.cli.output import show
 from jaxrisk.io import load_model
 from jaxrisk.presentation import strict_json
 from jaxrisk.presentation.posterior import posterior_record, posterior_report
@@ -41,7 +41,6 @@ def deconvolve(
     options = {"total": total, "above": above, "between": between}
     evidence: dict[str, Any] = {kind: value for kind, value in options.items() if value is not None}
     result = jaxrisk.deconvolve(portfolio, **evidence, given=observed, do=imposed, rtol=rtol)
-    repeat_doubts(portfolio)
     if as_json:
         print(strict_json({**posterior_record(result), **evidence, "given": observed, "do": imposed}))
     else:

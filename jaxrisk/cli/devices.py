@@ -15,6 +15,7 @@ import typer
 
 from jaxrisk.errors import InputError
 from jaxrisk.files import writes_files
+from jaxrisk.notices import collected
 
 ADDRESS, COUNT, INDEX = "JAX_COORDINATOR_ADDRESS", "JAXRISK_PROCESS_COUNT", "JAXRISK_PROCESS_INDEX"
 _BY_HAND = f"set {ADDRESS} (HOST:PORT of process 0), {COUNT} and {INDEX} (from 0) for each process."
@@ -171,6 +172,7 @@ def _silence() -> Iterator[None]:
             open(os.devnull, "w", encoding="utf-8", errors="replace") as nowhere,
             contextlib.redirect_stdout(nowhere),
             contextlib.redirect_stderr(nowhere),
+            collected(),
             warnings.catch_warnings(record=True),
         ):
             yield

@@ -5,8 +5,7 @@ import functools
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Sequence
-from contextvars import ContextVar
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -16,11 +15,12 @@ from rich.segment import Segment, Segments
 
 from jaxrisk.cli.caching import forget_damaged
 from jaxrisk.cli.waiting import status_line
-from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
+from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.io.text import in_file, write_text
 from jaxrisk.io.writing import format_model
 from jaxrisk.model import Model
 from jaxrisk.model.names import visible
+from jaxrisk.notices import Kind, Notice, collected, notices_so_far
 from jaxrisk.presentation.tables import Report
 
 BAD_INPUT = 2
@@ -30,8 +30,6 @@ INTERRUPTED = 130
 # Arguments of the library that mean the same in every command, and are flags of the same name.
 _FLAGS = ("method", "measure", "rtol", "seed", "years", "interval", "confidence", "replicates")
 _OF_THE_CACHE = "persistent compilation cache"
-
-_caught: ContextVar[Sequence[warnings.WarningMessage]] = ContextVar("caught")
 
 
 def show(report: Report) -> None:
@@ -49,22 +47,14 @@ def tell(message: str) -> None:
     print(visible(message, keep="\n").replace("\n", "\n  "), file=sys.stderr, flush=True)
 
 
-def warnings_so_far() -> list[str]:
-    """Those of the running command, for a file that must hold them too."""
-    messages = dict.fromkeys(str(warning.message) for warning in _caught.get(()))
-    return [message for message in messages if _OF_THE_CACHE not in message]
-
-
-def repeat_doubts(model: Model) -> None:
-    """Warn of what was doubted when the model was fitted, since whoever runs it may not have seen that."""
-    for doubt in () if model.covariance is None else model.covariance._estimation.doubts:
-        warnings.warn(doubt, stacklevel=2)
-
-
 def write_model(model: Model, file: str, notes: Iterable[str], what: str = "model") -> None:
     """Write a model under comments, which a report shows: the notes, and any warning that it lacks."""
-    held = "" if model.covariance is None else "\n".join(model.covariance._estimation.caveats)
-    notes = [*notes, *(f"Warning: {message}" for message in warnings_so_far() if message not in held)]
+    held = (
+        ""
+        if model.covariance is None
+        else "\n".join(text for _, text in model.covariance._estimation.caveats)
+    )
+    notes = [*notes, *(f"Warning: {text}" for _, text in notices_so_far() if text not in held)]
     with in_file(file) as place:
         write_text(place, "".join(f"# {visible(note)}\n" for note in notes) + format_model(model))
     tell(f"Wrote the {what} to {file}")
@@ -75,11 +65,9 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
-        with warnings.catch_warnings(record=True) as caught:
-            # A filter in the user's environment must not hide that a figure is inaccurate, or a row skipped.
-            warnings.simplefilter("always", AccuracyWarning)
-            warnings.filterwarnings("always", category=UserWarning, module="jaxrisk")
-            _caught.set(caught)
+        # Other libraries' warnings are caught too, so that each takes one line.
+        with collected() as notices, warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)  # Whatever the filters in the user's environment.
             try:
                 with status_line():
                     command(**arguments)
@@ -88,7 +76,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
                 raise typer.Exit(INTERRUPTED) from None
             except (BrokenPipeError, SystemExit):  # rich turns the first into the second.
                 # Whoever reads only the first lines, as with `head`, still needs the doubts about them.
-                _print_warnings(caught)
+                _print_warnings(notices, caught)
                 raise
             except OSError as error:
                 if error.errno != errno.ENOSPC:
@@ -97,7 +85,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
                 raise _failure("the disk is full. Free some space, or print elsewhere.", BAD_INPUT) from None
             except InputError as error:
                 # What the reader of a table skipped or guessed is often the cause.
-                _print_warnings([warning for warning in caught if warning.category is UserWarning])
+                _print_warnings([notice for notice in notices if notice.kind in (Kind.INPUT, Kind.FIT)], [])
                 is_flag = error.path in _FLAGS and str(error).startswith(f"{error.path}: ")
                 raise _failure("--" * is_flag + str(error), BAD_INPUT) from None
             except NumericalError as error:
@@ -107,12 +95,14 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
                     raise
                 remedy = "Ask for a larger --rtol, or give cells fewer parents."
                 raise _failure(f"this machine ran out of memory. {remedy}", NUMERICAL_FAILURE) from None
-        _print_warnings(caught)
+        _print_warnings(notices, caught)
 
     return run
 
 
-def _print_warnings(caught: list[warnings.WarningMessage]) -> None:
+def _print_warnings(notices: list[Notice], caught: list[warnings.WarningMessage]) -> None:
+    for notice in notices:
+        tell(f"Warning: {notice.text}")
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         if _OF_THE_CACHE not in message:
             tell(f"Warning: {message}")

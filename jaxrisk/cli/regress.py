@@ -3,7 +3,6 @@
 import os
 import sys
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -19,8 +18,9 @@ from jaxrisk.cli.options import AsJson, Text, described
 from jaxrisk.cli.output import show, tell
 from jaxrisk.cli.report import ReportFile, write_report
 from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet
-from jaxrisk.errors import AccuracyWarning, InputError
+from jaxrisk.errors import InputError
 from jaxrisk.io import save_fit
+from jaxrisk.notices import Kind, notify
 from jaxrisk.plots.regression import save_plots
 from jaxrisk.presentation import strict_json
 from jaxrisk.presentation.regression_record import regression_record
@@ -163,7 +163,7 @@ def regress(
         embedded(fit, embedding, output_model)
     if as_json:
         for remark in remarks(record):  # The summary holds these, and the record does not.
-            warnings.warn(remark, AccuracyWarning, stacklevel=1)
+            notify(Kind.PREDICTION, remark)
         print(strict_json(record))
     else:
         show(regression_report(record))

@@ -22,10 +22,11 @@ from jaxrisk.cli.options import (
     described,
     parse_states,
 )
-from jaxrisk.cli.output import show, tell, warnings_so_far
+from jaxrisk.cli.output import show, tell
 from jaxrisk.errors import NumericalError
 from jaxrisk.files import writes_files
 from jaxrisk.io.text import read_text
+from jaxrisk.notices import notices_so_far
 from jaxrisk.presentation import capital_record, capital_report, strict_json
 from jaxrisk.reporting.blocks import Document
 from jaxrisk.reporting.cross_check import cross_check
@@ -76,7 +77,13 @@ def report(
         replicates=replicates,
         progress=tell,
     )
-    write_review(found, dataclasses.replace(origin, command=_command(), warnings=warnings_so_far()), output)
+    write_review(
+        found,
+        dataclasses.replace(
+            origin, command=_command(), warnings=[notice.text for notice in notices_so_far()]
+        ),
+        output,
+    )
     tell(f"Wrote the report to {output}")
     if isinstance(found.capital, Missing):
         raise NumericalError(f"the report has no capital figure: {found.capital.reason}")
@@ -105,7 +112,7 @@ def write_report(
         written=written,
         text=read_text(Path(output).expanduser()) if output and written else None,
         command=_command(),
-        warnings=warnings_so_far(),
+        warnings=[notice.text for notice in notices_so_far()],
     )
     write_page(lambda: compose(origin), file)
     tell(f"Wrote the report to {file}")

@@ -8,7 +8,7 @@ import jaxrisk
 from jaxrisk.analysis.sensitivity import MEASURES
 from jaxrisk.cli.flags import single_level
 from jaxrisk.cli.options import DEFAULT_LEVEL, DEFAULT_RTOL, AsJson, Do, Given, ModelFile, Rtol, parse_states
-from jaxrisk.cli.output import repeat_doubts, show
+from jaxrisk.cli.output import show
 from jaxrisk.io import load_model
 from jaxrisk.presentation import sensitivity_record, sensitivity_report, strict_json
 
@@ -43,7 +43,6 @@ def sensitivity(
     result = jaxrisk.sensitivity(
         portfolio, level, measure=measure.replace("-", "_"), given=observed, do=imposed, rtol=rtol
     )
-    repeat_doubts(portfolio)
     if as_json:
         print(strict_json({**sensitivity_record(result), "given": observed, "do": imposed}))
     else:

@@ -9,7 +9,7 @@ import jaxrisk
 from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.flags import single_level
 from jaxrisk.cli.options import DEFAULT_RTOL, AsJson, ModelFile, Rtol
-from jaxrisk.cli.output import repeat_doubts, show
+from jaxrisk.cli.output import show
 from jaxrisk.cli.sensitivity import Level, Top
 from jaxrisk.io import load_model, save_model
 from jaxrisk.presentation import strict_json
@@ -42,7 +42,6 @@ def stress(
     if output is not None:
         save_model(result.model, output)
         print(f"Wrote the stressed model to {output}", file=sys.stderr)
-    repeat_doubts(portfolio)
     if as_json:
         print(strict_json(stress_record(result)))
     else:

@@ -10,8 +10,11 @@ from jaxrisk.model import Covariance, Portfolio, parameters
 from jaxrisk.model.covariance import blocks, bound, joined
 from jaxrisk.model.estimation import Estimation, Sample
 from jaxrisk.model.names import dotted, inside, quoted
+from jaxrisk.notices import Kind, Notice
 
 _KEYS = ("paths", "estimates", "standard_errors", "correlations")
+# Format 1 holds a caveat as one sentence, and marks its kind by how it begins. Never change these.
+_OF_THE_FIT, _OF_THE_CELL = "Warning of the fit: ", "Of the cell "
 
 
 def read_covariance(document: dict[str, Any], portfolio: Portfolio) -> Covariance | None:
@@ -49,7 +52,17 @@ def _estimation(table: Any) -> Estimation:
             keys = [field.name for field in dataclasses.fields(Sample)]
             check_keys(entry, "a cell's sample", keys, required=("losses", "periods"))
             samples[name] = Sample(**entry)
-    return Estimation(samples, table.get("between"), tuple(caveats))
+    return Estimation(samples, table.get("between"), tuple(map(_read_caveat, caveats)))
+
+
+def _read_caveat(text: str) -> Notice:
+    if text.startswith(_OF_THE_FIT):
+        return Notice(Kind.FIT, text.removeprefix(_OF_THE_FIT))
+    return Notice(Kind.PREDICTION if text.startswith(_OF_THE_CELL) else Kind.CAVEAT, text)
+
+
+def _caveat_text(caveat: Notice) -> str:
+    return caveat.text if _read_caveat(caveat.text) == caveat else _OF_THE_FIT + caveat.text
 
 
 def covariance_tables(covariance: Covariance) -> Iterator[str]:
@@ -68,7 +81,7 @@ def covariance_tables(covariance: Covariance) -> Iterator[str]:
     if estimation.between is not None:
         lines.append(f"between = {quoted(estimation.between)}")
     if estimation.caveats:
-        lines.append(f"caveats = {_rows(list(map(quoted, estimation.caveats)))}")
+        lines.append(f"caveats = {_rows([quoted(_caveat_text(each)) for each in estimation.caveats])}")
     for name, sample in estimation.cells.items():
         entries = ", ".join(f"{key} = {value!r}" for key, value in vars(sample).items() if value)
         lines.append(f"{dotted('cells', name)} = {{ {entries} }}")

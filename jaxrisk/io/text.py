@@ -4,13 +4,13 @@ import codecs
 import contextlib
 import os
 import re
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 from jaxrisk import limits
 from jaxrisk.errors import InputError
 from jaxrisk.files import marked_encoding, read_bytes, write_bytes
+from jaxrisk.notices import Kind, notify
 
 FilePath = str | os.PathLike[str]
 
@@ -46,10 +46,10 @@ def read_text(file: Path) -> str:
 def _announce_guess(file: Path, text: str) -> None:
     """A code page leaves no mark, and under the wrong one the names would change in silence."""
     number, line = next(pair for pair in enumerate(re.split("\r\n?|\n", text), 1) if not pair[1].isascii())
-    warnings.warn(
+    notify(
+        Kind.INPUT,
         f"{file}: is not UTF-8, so it was read as Windows-1252, and line {number} as {line[:80]!r}. "
         "If that looks wrong, save the file as UTF-8.",
-        stacklevel=2,
     )
 
 

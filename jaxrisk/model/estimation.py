@@ -9,11 +9,8 @@ from jaxrisk.distributions.counting import whole_number
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.model.cause import Cause, all_parents
 from jaxrisk.model.names import check_name, dotted
+from jaxrisk.notices import Kind, Notice
 from jaxrisk.numerics.constraints import NON_NEGATIVE, POSITIVE
-
-# How a caveat begins if it doubts the model itself, and so bears on more than an interval.
-OF_THE_FIT = "Warning of the fit: "
-OF_THE_CELL = "Of the cell "
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,25 +49,21 @@ class Estimation:
     Attributes:
         cells: The sample of each cell that can be simulated and fitted again.
         between: The cause whose states are rival models, one of which is true.
-        caveats: What the covariance leaves out, as sentences that go with every interval.
+        caveats: What the covariance leaves out, and the fit's warnings. They go with every interval.
+            Each is a `Notice`; a plain sentence is taken as one of the kind `CAVEAT`.
     """
 
     cells: Mapping[str, Sample] = dataclasses.field(default_factory=dict)
     between: str | None = None
-    caveats: tuple[str, ...] = ()
+    caveats: tuple[Any, ...] = ()
+
+    def __post_init__(self) -> None:
+        notices = (Notice(Kind.CAVEAT, each) if isinstance(each, str) else each for each in self.caveats)
+        vars(self)["caveats"] = tuple(notices)
 
     def __or__(self, other: "Estimation") -> "Estimation":
         caveats = tuple(dict.fromkeys(self.caveats + other.caveats))
         return Estimation({**self.cells, **other.cells}, self.between or other.between, caveats)
-
-    @property
-    def doubts(self) -> list[str]:
-        """The caveats that hold for a figure without an interval too, worded as warnings."""
-        return [
-            caveat.replace(OF_THE_FIT, "From the model's fit: ", 1)
-            for caveat in self.caveats
-            if caveat.startswith((OF_THE_FIT, OF_THE_CELL))
-        ]
 
     def check(self, cells: Mapping[str, Any], causes: Mapping[str, Cause]) -> None:
         """Raise an `InputError` unless the names are those of this model."""
@@ -93,3 +86,13 @@ class Estimation:
                 "must name a discrete cause that has no parents and is the parent of no other cause.",
                 "between",
             )
+
+
+def fit_warnings(model: Any) -> list[Notice]:
+    """The warnings of a model's fit, which bear on every figure, for whoever has not seen the fit."""
+    caveats = () if model.covariance is None else model.covariance._estimation.caveats
+    return [
+        Notice(kind, f"From the model's fit: {text}" if kind is Kind.FIT else text)
+        for kind, text in caveats
+        if kind is not Kind.CAVEAT
+    ]

@@ -12,7 +12,7 @@ from jaxrisk.presentation.tables import Report, text_table
 
 def calibration_record(result: Calibration) -> dict[str, Any]:
     """What `jaxrisk calibrate --json` prints."""
-    fields = {name: value for name, value in vars(result).items() if value is not None}
+    fields = {name: value for name, value in vars(result).items() if value is not None and name != "_notices"}
     if result.statements is not None:
         fields["statements"] = [
             vars(outcome.statement) | {name: x for name, x in vars(outcome).items() if name != "statement"}

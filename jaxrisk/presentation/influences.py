@@ -14,7 +14,9 @@ from jaxrisk.presentation.tables import DERIVATIVE_DIGITS, Report, text_table
 
 def influence_record(result: Influence) -> dict[str, Any]:
     """What `jaxrisk influence --json` prints."""
-    fields = vars(result) | {"losses": list(map(dataclasses.asdict, result.losses))}
+    fields = {name: x for name, x in vars(result).items() if name != "_notices"} | {
+        "losses": list(map(dataclasses.asdict, result.losses))
+    }
     del fields["model"]
     return {"period": result.model.period, **fields}
 

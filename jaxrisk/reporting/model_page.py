@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from jaxrisk.analysis.results import Capital
 from jaxrisk.analysis.review import Missing, Review
+from jaxrisk.model.estimation import fit_warnings
 from jaxrisk.plots.style import percent
 from jaxrisk.presentation.numbers import error_bound, significant
 from jaxrisk.presentation.tables import scenario_clause
@@ -65,9 +66,8 @@ def review_warnings(review: Review) -> Iterator[str]:
             yield f"{name}: not computed. {sentence(found.reason)}"
     if (verdict := verdict_box(review)) and verdict.style == "bad":
         yield f"{verdict.lead} {verdict.text}"
-    covariance = review.model.covariance
-    if covariance is not None and (isinstance(review.capital, Missing) or not review.capital._has_intervals):
-        yield from covariance._estimation.doubts
+    if isinstance(review.capital, Missing) or not review.capital._has_intervals:
+        yield from (notice.text for notice in fit_warnings(review.model))
 
 
 def _headline(review: Review) -> Section:

@@ -10,7 +10,7 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
-from jaxrisk.errors import InputError, NumericalError, caught_warnings
+from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.model.names import visible
 from jaxrisk.reporting.blocks import Block, Document, Picture, sentence
 
@@ -82,7 +82,9 @@ def _draw(picture: Picture) -> str:
 
     drawing = io.StringIO()
     # The user's own settings must not change a report. The salt makes the ids the same on every run.
-    with style.context(["default", _STYLE | {"svg.hashsalt": picture.caption}]), caught_warnings() as caught:
+    with style.context(["default", _STYLE | {"svg.hashsalt": picture.caption}]), warnings.catch_warnings():
+        # The viewer's fonts draw the text, so the glyphs that ours lack do not matter.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure = Figure(figsize=(_WIDTH, picture.height), layout="constrained")
         row = figure.subplots(1, len(picture.plots), squeeze=False)[0]
         if len(row) == 1:
@@ -93,7 +95,4 @@ def _draw(picture: Picture) -> str:
         if len(row) == 1:  # The caption says it.
             row[0].set_title("")
         figure.savefig(drawing, format="svg", dpi=200)
-    for warning in caught:  # The viewer's fonts draw the text, so what ours lack does not matter.
-        if not re.match("Glyph .* missing|Matplotlib currently does not support", str(warning.message)):
-            warnings.warn(warning.message, stacklevel=2)
     return drawing.getvalue()

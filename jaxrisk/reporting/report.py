@@ -5,20 +5,19 @@ from __future__ import annotations
 import dataclasses
 import html
 import os
-import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from jaxrisk.analysis.review import Review, review
-from jaxrisk.errors import AccuracyWarning, InputError, caught_warnings, suggest
+from jaxrisk.errors import InputError, suggest
 from jaxrisk.estimation.averaging.result import Average
 from jaxrisk.estimation.regression.result import Regression
-from jaxrisk.estimation.remembering import warnings_of
 from jaxrisk.estimation.severity.results import LossFit
 from jaxrisk.files import check_writable, same_file
 from jaxrisk.io.reading import parse_model
 from jaxrisk.io.text import FilePath, in_file, read_text, write_text
 from jaxrisk.model import Cell, Model, Portfolio
+from jaxrisk.notices import Kind, collected, notify, pass_on
 from jaxrisk.reporting.origin import Origin, fingerprints
 
 if TYPE_CHECKING:
@@ -80,7 +79,7 @@ def report(
     from jaxrisk.reporting import fit_pages
 
     _check_options(options, _REGRESSION_OPTIONS if isinstance(subject, Regression) else (), "this result")
-    origin = Origin(warnings=warnings_of(subject))
+    origin = Origin(warnings=[notice.text for notice in subject._notices])
     if isinstance(subject, LossFit):
         return write_page(lambda: fit_pages.fit_document(subject, origin), file)
     if isinstance(subject, Average):
@@ -105,7 +104,7 @@ def write_review(found: Review, origin: Origin, file: FilePath | None) -> Page:
 
     page = write_page(lambda: model_document(found, origin), file)
     for message in review_warnings(found):
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        notify(Kind.ACCURACY, message)
     return page
 
 
@@ -114,11 +113,10 @@ def write_page(compose: Callable[[], Document], file: FilePath | None) -> Page:
     from jaxrisk.reporting.provenance import stamp
     from jaxrisk.reporting.rendering import render_page
 
-    with caught_warnings() as caught:
+    with collected() as notices:
         document = compose()
-    for warning in caught:
-        warnings.warn(warning.message, stacklevel=3)
-    messages = [*document.warnings, *(str(warning.message) for warning in caught)]
+    pass_on(notices)
+    messages = [*document.warnings, *(notice.text for notice in notices)]
     page = Page(render_page(dataclasses.replace(document, warnings=list(dict.fromkeys(messages))), stamp()))
     if file is not None:
         with in_file(file) as place:

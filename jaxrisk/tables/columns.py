@@ -12,7 +12,7 @@ import numpy as np
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.tables.calendars import spans
 from jaxrisk.tables.layout import as_text
-from jaxrisk.tables.notices import notify
+from jaxrisk.tables.notices import note_input
 from jaxrisk.tables.numerals import MISSING, Flaw, numeral, settle
 
 if TYPE_CHECKING:
@@ -89,7 +89,7 @@ def coded_labels(frame: pd.DataFrame, column: str) -> tuple[np.ndarray, list[str
         other = first.setdefault(_folded(name).rstrip("."), name)
         if other != name:
             where = _cell(frame, column, codes == code)
-            notify(f"{where}: {name!r} and {other!r} were kept apart. If they are one, spell them alike.")
+            note_input(f"{where}: {name!r} and {other!r} were kept apart. If they are one, spell them alike.")
             break
     return codes, names
 
@@ -114,7 +114,7 @@ def date_spans(frame: pd.DataFrame, column: str) -> tuple[np.ndarray, np.ndarray
     texts = [as_text(cell) for cell in cells]
     _refuse(frame, column, np.array([not text for text in texts], dtype=bool)[codes], _EMPTY)
     where = ", ".join(filter(None, (frame.attrs.get("source"), f"column {column!r}")))
-    found = spans(texts, frame.attrs.get("day_first"), lambda message: notify(f"{where}: {message}"))
+    found = spans(texts, frame.attrs.get("day_first"), lambda message: note_input(f"{where}: {message}"))
     if isinstance(found, Flaw):
         raise _flawed(frame, column, codes, texts, found)
     starts = np.array([span.start for span in found], dtype="datetime64[D]")

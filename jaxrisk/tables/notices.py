@@ -1,11 +1,12 @@
 """Warnings about what the reader skipped or assumed."""
 
-import warnings
 from collections.abc import Callable
+
+from jaxrisk.notices import Kind, notify
 
 Notify = Callable[[str], None]
 
 
-def notify(message: str) -> None:
+def note_input(message: str) -> None:
     """Tell the user of a choice that was made for them."""
-    warnings.warn(message, UserWarning, stacklevel=3)
+    notify(Kind.INPUT, message)

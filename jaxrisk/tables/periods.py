@@ -10,7 +10,7 @@ from jaxrisk.errors import InputError, suggest
 from jaxrisk.tables.calendars import spans
 from jaxrisk.tables.columns import date_spans, find_column, first_column, numbers, place
 from jaxrisk.tables.layout import as_text
-from jaxrisk.tables.notices import notify
+from jaxrisk.tables.notices import note_input
 from jaxrisk.tables.numerals import Flaw
 from jaxrisk.tables.reading import TableSource, read_table
 
@@ -57,7 +57,7 @@ def by_period(
     inside = (first <= when) & (when <= last)
     if not inside.all():
         where = place(table, int(np.argmin(inside)))
-        notify(
+        note_input(
             f"left out {np.sum(~inside):,} of {len(when):,} events, outside {window}; the first is {where}."
         )
     names = [period_label(ordinal, period) for ordinal in range(first, last + 1)]
@@ -100,14 +100,14 @@ def _amounts(table: pd.DataFrame, column: str) -> np.ndarray:
         )
     if np.any(amounts == 0):
         where, count = place(table, int(np.argmax(amounts == 0))), np.sum(amounts == 0)
-        notify(
+        note_input(
             f"events with an amount of 0 were counted as losses: {count:,}, of which the first is {where}."
         )
     return amounts
 
 
 def _bound(value: Any, option: str, period: str, day_first: bool | None) -> int:
-    found = spans([as_text(value)], day_first, notify)
+    found = spans([as_text(value)], day_first, note_input)
     if isinstance(found, Flaw):
         raise InputError(f"{value!r} {found.reason}", option)
     edge = np.datetime64(found[0].start)

@@ -17,7 +17,7 @@ from jaxrisk.files import read_bytes
 from jaxrisk.tables import delimited, workbook
 from jaxrisk.tables.decoding import decode
 from jaxrisk.tables.layout import TOO_LARGE, Row, as_text, find_table
-from jaxrisk.tables.notices import Notify, notify
+from jaxrisk.tables.notices import Notify, note_input
 from jaxrisk.tables.numerals import Flaw, Numeral, marks_shown, numeral, settle
 
 if TYPE_CHECKING:
@@ -74,7 +74,7 @@ def _read_file(
     name: str, sheet: str | None, encoding: str | None, delimiter: str | None, decimal: str | None
 ) -> pd.DataFrame:
     def tell(message: str) -> None:
-        notify(f"{name}: {message}")
+        note_input(f"{name}: {message}")
 
     content = read_bytes(Path(os.path.expanduser(name)), limits.TABLE_BYTES, TOO_LARGE, _SUFFIXES)
     if content.startswith(workbook.SIGNATURES):

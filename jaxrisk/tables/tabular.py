@@ -1,16 +1,18 @@
 """What every result can do: become a data frame, and show itself in a notebook.
 
 The results are defined far below the layers that know how to show them. So they call these two generic
-functions, for which `jaxrisk.reporting` registers each result when the package is imported.
+functions, for which `jaxrisk.reporting` registers each result when it is imported.
 """
 
 from __future__ import annotations
 
 import functools
+import importlib
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxrisk.errors import InputError, suggest
+from jaxrisk.notices import Notice
 from jaxrisk.numerics.pytree import is_traced
 
 if TYPE_CHECKING:
@@ -39,12 +41,16 @@ def html_of(result: Any) -> str | None:
 class Tabular:
     """A result with `to_frame`, which a notebook shows as tables."""
 
+    # The warnings that were given while it was made. They are no part of its pytree, equality or JSON.
+    _notices: tuple[Notice, ...] = ()
+
     def to_frame(self, table: str | None = None) -> pd.DataFrame:
         """The result's main table as a data frame, or another by its name. A wrong name lists them."""
         import pandas as pd
 
         if is_traced(self):
             raise InputError("a data frame holds plain numbers. Make it outside JAX transformations.")
+        importlib.import_module("jaxrisk.reporting")
         tables = tables_of(self)
         if table is not None and table not in tables:
             raise InputError(f"there is no table {table!r}. {suggest(table, tables)}", "table")
@@ -53,6 +59,7 @@ class Tabular:
         return pd.DataFrame(found, columns=None if found else list(index)).set_index(list(index))
 
     def _repr_html_(self) -> str | None:
+        importlib.import_module("jaxrisk.reporting")
         return None if is_traced(self) else html_of(self)
 
 

@@ -1,17 +1,13 @@
 """What a density remembers, and what must not pass from one call or thread to another."""
 
 import pickle
-import threading
-import warnings
 
 import jax
 import numpy as np
 import pytest
 
-from jaxrisk import AccuracyWarning, Cell, Exponential, Poisson, aggregate
-from jaxrisk.aggregation.accuracy import judge, quietly
+from jaxrisk import Cell, Exponential, Poisson, aggregate
 from jaxrisk.analysis.curves import curves
-from jaxrisk.errors import caught_warnings
 
 CELL = Cell(Poisson(1000.0), Exponential(1.0))
 
@@ -63,23 +59,3 @@ def test_a_density_survives_pickling():
     assert total.value_at_risk(0.999) == pickle.loads(pickle.dumps(total)).value_at_risk(0.999)
 
 
-@pytest.mark.parametrize("silence", [quietly, caught_warnings])
-def test_threads_that_overlap_leave_the_warnings_on(silence):
-    inside, left = threading.Event(), threading.Event()
-
-    def other():
-        with silence():
-            inside.set()
-            left.wait()
-
-    thread = threading.Thread(target=other)
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        with silence():
-            thread.start()
-            inside.wait(0.2)
-            judge(1e-3, 1e-6, "the first", "")
-        left.set()
-        thread.join()
-        judge(1e-3, 1e-6, "the second", "")
-    (warning,) = caught
-    assert warning.category is AccuracyWarning and "the second" in str(warning.message)

@@ -1,6 +1,5 @@
 """`calibrate`: from statements or observed totals to a model."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -17,11 +16,14 @@ from jaxrisk.analysis.coordinates import Coordinates, expand
 from jaxrisk.errors import InputError
 from jaxrisk.model import Model, Portfolio, as_portfolio, check_model, check_states
 from jaxrisk.model.covariance import Covariance
+from jaxrisk.model.estimation import fit_warnings
 from jaxrisk.model.names import check_names
 from jaxrisk.model.walk import slots
+from jaxrisk.notices import Kind, issues_notices, notify, pass_on
 from jaxrisk.numerics.pytree import eager, is_traced
 
 
+@issues_notices
 def calibrate(
     model: Model,
     parameters: str | Sequence[str],
@@ -90,8 +92,9 @@ def calibrate(
     if portfolio.covariance is not None:
         doubts.append("the model's earlier covariance is dropped, since it was that of other estimates.")
     moved = coordinates.model(*values)
+    pass_on(fit_warnings(portfolio))
     for doubt in doubts:
-        warnings.warn(doubt, UserWarning, stacklevel=2)
+        notify(Kind.FIT, doubt)
     return Calibration(
         model=Portfolio(moved.cells, moved.causes, moved.period, covariance=covariance),
         parameters=coordinates.by_path(*values),

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk.aggregation.accuracy import quietly
 from jaxrisk.analysis.calibration import optimizers
 from jaxrisk.analysis.calibration.figures import checked_figure, gaps_of
 from jaxrisk.analysis.calibration.results import Outcome
 from jaxrisk.analysis.calibration.statements import Statement, periods_a_year
 from jaxrisk.analysis.coordinates import Coordinates
 from jaxrisk.errors import InputError, NumericalError
+from jaxrisk.notices import collected
 from jaxrisk.numerics.logspace import LOG_ZERO
 
 _CORRECTIONS = 3
@@ -35,7 +35,7 @@ def to_statements(
 
     def checked(position: np.ndarray, quiet: bool) -> np.ndarray:
         model = coordinates.model(*coordinates.at(position))
-        with quietly() if quiet else contextlib.nullcontext():  # Only the final figures deserve a warning.
+        with collected() if quiet else contextlib.nullcontext():  # Only the final figures deserve a warning.
             return np.array([checked_figure(model, statement, periods, rtol) for statement in statements]).T
 
     before = checked(np.zeros(coordinates.size), quiet=True)[0]

@@ -4,7 +4,6 @@ log L = sum over periods of  log P(total = x) where that is above 0, as at x = 0
 """
 
 import os
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -25,8 +24,9 @@ from jaxrisk.analysis.calibration.figures import (
 )
 from jaxrisk.analysis.calibration.statements import Statement
 from jaxrisk.analysis.coordinates import Coordinates
-from jaxrisk.errors import InputError, NumericalError, caught_warnings
+from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.model import Portfolio
+from jaxrisk.notices import collected, pass_on
 from jaxrisk.tables import find_column, numbers, place, read_table
 
 _POINTS = (2048, 16384)
@@ -80,7 +80,7 @@ def to_totals(
             _check_start(point, totals, where)
         point, settled = optimizers.descend(visit, lambda at: _hessian(visit, at), point, lambda _: 1e-10)
         position = point.position
-        with caught_warnings() as caught:
+        with collected() as notices:
             value = _checked(coordinates.model(*coordinates.at(position)), subject, totals, rtol)
         if abs(value + point.cost) <= _AGREEMENT:
             break
@@ -89,8 +89,7 @@ def to_totals(
             f"the log-likelihood is {-point.cost:.6g} in the search, but {value:.6g} on a checked grid. "
             "Some total lies very far in a tail, or at a corner of the density. Check the extreme totals."
         )
-    for warning in caught:
-        warnings.warn(warning.message, stacklevel=3)
+    pass_on(notices)
     covariance, doubts = _covariance(coordinates, point, _hessian(visit, point))
     if not settled or (covariance is not None and point.gradient @ covariance @ point.gradient > 1e-3):
         raise NumericalError(

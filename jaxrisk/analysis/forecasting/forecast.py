@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 
@@ -16,14 +15,16 @@ from jaxrisk.analysis.forecasting.means import Path, chain, follow
 from jaxrisk.analysis.forecasting.results import FIGURES, Forecast, PeriodForecast, ScenarioForecast
 from jaxrisk.analysis.forecasting.scenarios import Scenario, split
 from jaxrisk.analysis.forecasting.totals import Answer, Question, answers
-from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
+from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.estimation.regression.covariates import far_outside
 from jaxrisk.estimation.regression.diagnostics import doubts
 from jaxrisk.estimation.regression.result import Regression
+from jaxrisk.notices import Kind, issues_notices, notify
 from jaxrisk.numerics.pytree import is_traced
 from jaxrisk.tables import TableSource, place, read_table
 
 
+@issues_notices
 def forecast(
     fit: Regression,
     scenarios: TableSource,
@@ -59,7 +60,7 @@ def forecast(
     # Every row is checked before the first figure, which takes seconds to compile.
     paths = {name: follow(fit, table) for name, table in tables.items()}
     for caution in _cautions(fit, tables, paths):
-        warnings.warn(caution, AccuracyWarning, stacklevel=2)
+        notify(Kind.PREDICTION, caution)
     done, in_all = 0, sum(len(table.periods) + 1 for table in tables.values())
     results = OrderedDict()
     asked = [(paths[name].laws, own) for name, table in tables.items() for own in dict.fromkeys(_sums(table))]
@@ -146,4 +147,4 @@ def _judge(name: str, table: Scenario, found: dict[range, PeriodForecast], rtol:
             f"Some derivatives in {name!r} do not exist and are left undefined. "
             "A covariate may be at the edge of a transform's range, as 0 is for sqrt."
         )
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        notify(Kind.PREDICTION, message)

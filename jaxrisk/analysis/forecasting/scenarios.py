@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Collection
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxrisk.errors import AccuracyWarning, InputError
+from jaxrisk.errors import InputError
 from jaxrisk.estimation.regression.formula import lags_of, reach
 from jaxrisk.estimation.regression.result import Regression
+from jaxrisk.notices import Kind, notify
 from jaxrisk.tables import find_column, labels, place
 from jaxrisk.tables.calendars import date_parts, spans
 from jaxrisk.tables.columns import date_spans, first_column
@@ -116,11 +116,10 @@ def _check_periods(fit: Regression, history: _History, scenario: Scenario, times
     if not longest_lag(fit):
         # Yearly rows for a quarterly fit would pass for whole years.
         for at in np.argsort(times)[1:][np.diff(np.sort(times)) > 1][:1].tolist():
-            warnings.warn(
+            notify(
+                Kind.PREDICTION,
                 f"{place(rows, at)}: the {history.unit} before {periods[at]!r} has no row. Each row is one "
                 f"{history.unit}, as in the fit, and the horizon sums only those that are given.",
-                AccuracyWarning,
-                stacklevel=4,
             )
         return
     for gap in np.flatnonzero(np.diff(times) != 1)[:1].tolist():

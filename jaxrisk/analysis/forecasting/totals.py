@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk.aggregation.accuracy import quietly
 from jaxrisk.aggregation.aggregate import density_of
 from jaxrisk.aggregation.network.periods import CompoundPeriods, DrawnPeriods, Horizon
 from jaxrisk.aggregation.refine_grid import SIZES
@@ -19,6 +18,7 @@ from jaxrisk.analysis.forecasting.counts import Rule, count_rule
 from jaxrisk.analysis.forecasting.means import Laws
 from jaxrisk.errors import NumericalError
 from jaxrisk.estimation.regression.families import count_distribution, loss_distribution, total_distribution
+from jaxrisk.notices import collected
 from jaxrisk.numerics.devices import batch_devices, on_devices
 
 # Up to this many periods, one alone runs on the program of the whole horizon with the others switched off,
@@ -129,7 +129,7 @@ def _plain(found: Answer) -> Answer:
 
 
 def _tail(question: Question, laws: Laws, build: Callable[[Laws], Horizon]) -> Answer:
-    with quietly():  # The caller judges the error, and names the period.
+    with collected():  # The caller judges the error, and names the period.
         return _plain(_figures(question, laws, build, None))
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from jaxrisk.analysis.influences.counts import Counts
 from jaxrisk.analysis.influences.results import Pulls, Traced
 from jaxrisk.analysis.influences.reweighting import Reweighting, estimate_of
-from jaxrisk.errors import caught_warnings
 from jaxrisk.estimation.averaging import posterior
 from jaxrisk.estimation.averaging.average import average
 from jaxrisk.estimation.averaging.data import Losses, Source, combine
@@ -22,6 +21,7 @@ from jaxrisk.estimation.severity.covariances import parameter_path
 from jaxrisk.estimation.severity.families import family_named
 from jaxrisk.estimation.severity.window import calendar_of
 from jaxrisk.model import Cell, Portfolio, as_portfolio
+from jaxrisk.notices import collected
 from jaxrisk.numerics.pytree import held_fixed
 from jaxrisk.tables import find_column
 
@@ -39,11 +39,11 @@ def through_average(internal: Any, external: Any, options: dict[str, Any]) -> Tr
     # This checks the options and gives the doubts. Without a frequency it compiles no capital for a mixture.
     result = average(internal, external, **options | _OF_FREQUENCY)
     threshold, other = options["threshold"], options["external_threshold"]
-    with caught_warnings():
+    with collected():
         ours = Source(internal, "internal", options["amount"], threshold, "--threshold")
         theirs = Source(external, "external", options["amount"], threshold if other is None else other, "")
     frequency, _ = frequency_of(ours, *(options[name] for name in _OF_FREQUENCY))
-    with caught_warnings():
+    with collected():
         found, factors = _posterior(ours, theirs, list(result.families), result.family, options)
         in_amount, reweighting = _derivatives(found, factors), Reweighting(found, factors)
         left_out = reweighting.changes(options["progress"])
@@ -63,7 +63,7 @@ def through_average(internal: Any, external: Any, options: dict[str, Any]) -> Tr
 
     def pulls(source: Source, part: slice) -> Pulls:
         def refit(loss: int) -> Portfolio | None:
-            with caught_warnings():
+            with collected():
                 values = reweighting.refit(part.start + loss)
             law = frequency if counts is None else counts.without(part.start + loss).distribution
             return model_of(law, values) if np.isfinite(values).all() else None

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import warnings
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -15,11 +14,12 @@ from jaxrisk.analysis.influences.averaged import through_average
 from jaxrisk.analysis.influences.fitted import through_fit
 from jaxrisk.analysis.influences.results import Influence, LossInfluence, Pulls
 from jaxrisk.analysis.sensitivity import MEASURES, Sensitivity, sensitivity
-from jaxrisk.errors import AccuracyWarning, InputError, NumericalError, suggest
+from jaxrisk.errors import InputError, NumericalError, suggest
 from jaxrisk.estimation.averaging.average import average
 from jaxrisk.estimation.averaging.space import whole
 from jaxrisk.estimation.severity.fit import fit
 from jaxrisk.model import Portfolio
+from jaxrisk.notices import Kind, issues_notices, notify
 from jaxrisk.tables import TableSource, find_column, numbers, place, read_table
 from jaxrisk.tables.layout import as_text
 
@@ -34,6 +34,7 @@ _CLEAR = 1000
 _UNUSED = ("capital", "top")
 
 
+@issues_notices
 def influence(
     table: TableSource,
     external: TableSource | None = None,
@@ -194,9 +195,8 @@ def _figure(model: Portfolio | None, figure: Sensitivity, rtol: float) -> float:
 def _warn_of_gaps(frames: dict[str, pd.DataFrame], changes: np.ndarray) -> None:
     rows = [(frame, at) for frame in frames.values() for at in range(len(frame))]
     if lost := [place(*rows[row]) for row in np.flatnonzero(np.isnan(changes))]:
-        warnings.warn(
+        notify(
+            Kind.ACCURACY,
             f"there is no finite fit, or no figure, without any one of these losses: {'; '.join(lost[:5])}"
             f"{'; ...' * (len(lost) > 5)}. The fit rests on them, so other estimates may be poor.",
-            AccuracyWarning,
-            stacklevel=3,
         )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.aggregation import Density
-from jaxrisk.aggregation.accuracy import judge, quietly
+from jaxrisk.aggregation.accuracy import judge
 from jaxrisk.aggregation.aggregate import aggregate
 from jaxrisk.aggregation.arguments import check_level, check_rtol
 from jaxrisk.aggregation.fourier.atoms import atoms_of
@@ -18,6 +18,8 @@ from jaxrisk.analysis.reverse_stress.divergence import Stressed, nearest_rows
 from jaxrisk.analysis.reverse_stress.probability_rows import Law, Rows, marginals
 from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.model import Model, Portfolio, as_portfolio, check_model
+from jaxrisk.model.estimation import fit_warnings
+from jaxrisk.notices import collected, issues_notices, pass_on
 from jaxrisk.numerics.constraints import REAL
 from jaxrisk.numerics.pytree import Node, is_traced
 from jaxrisk.tables.tabular import Tabular
@@ -46,6 +48,7 @@ class Stress(Node, Tabular):
     model: Portfolio
 
 
+@issues_notices
 def stress(model: Model, capital: float, level: float = 0.999, *, rtol: float = 1e-6) -> Stress:
     """The probabilities of causes nearest to the model's at which the value at risk is `capital`.
 
@@ -58,6 +61,7 @@ def stress(model: Model, capital: float, level: float = 0.999, *, rtol: float = 
         raise InputError("stress chooses its steps from plain numbers. Call it outside JAX transformations.")
     capital, level = float(REAL.check(capital, "capital")), check_level(level)
     check_model(portfolio)
+    pass_on(fit_warnings(portfolio))
     rows = Rows(portfolio)
     if not rows.keys:
         found = "only continuous causes, linked rows and certain states" if portfolio.causes else "no causes"
@@ -95,7 +99,7 @@ class _Search:
         return aggregate(self.rows.model(matrix), levels=[self.level], rtol=self.rtol)
 
     def figure(self, total: Density) -> float:
-        with quietly():  # Only the figures that are reported deserve a warning.
+        with collected():  # Only the figures that are reported deserve a warning.
             return float(total.value_at_risk(self.level))
 
     def solve(self, present: float, capital: float) -> tuple[Stressed, Density]:

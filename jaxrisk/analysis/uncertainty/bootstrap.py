@@ -10,13 +10,13 @@ import numpy as np
 import scipy
 from jax import Array
 
-from jaxrisk.aggregation.accuracy import quietly
 from jaxrisk.aggregation.aggregate import aggregate
 from jaxrisk.analysis.uncertainty.question import MEASURES, Question
 from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.estimation.severity.replicates import refit_cell, refit_paths
 from jaxrisk.model import Portfolio, parameters, with_parameters
 from jaxrisk.model.walk import slots
+from jaxrisk.notices import collected
 from jaxrisk.numerics.chunks import in_chunks
 
 # Under `vmap` a figure is withheld once its error may be 100 times this.
@@ -90,7 +90,7 @@ def _figures(program: _Program, shared: tuple[Portfolio, Array], values: Array) 
 def _one_by_one(program: _Program, shared: Any, batch: np.ndarray, advance: Callable[[int], None]) -> Any:
     """For continuous causes. Batched, the search for their intervals takes minutes to give a first chunk."""
     figures = np.full((len(batch), len(shared[1]), len(MEASURES)), np.nan)
-    with quietly():
+    with collected():
         for row, values in enumerate(batch):
             with contextlib.suppress(InputError, NumericalError):  # It stays NaN, and is counted as failed.
                 figures[row] = _figures(program, shared, values)

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrisk import limits
-from jaxrisk.aggregation.accuracy import quietly
 from jaxrisk.analysis.results import Capital, ConfidenceInterval, Uncertainty
 from jaxrisk.analysis.uncertainty import bootstrap, delta
 from jaxrisk.analysis.uncertainty.infinite_mean import chances_of_no_mean
@@ -18,6 +17,7 @@ from jaxrisk.distributions.counting import whole_number
 from jaxrisk.errors import InputError, NumericalError, suggest
 from jaxrisk.model import Portfolio, check_states, parameters
 from jaxrisk.model.covariance import edited
+from jaxrisk.notices import Kind, collected
 from jaxrisk.numerics.constraints import REAL
 
 INTERVALS = ("delta", "bootstrap", "none")
@@ -120,7 +120,10 @@ def with_confidence(
         whole._replaced(**{f"{name}_confidence": found.get((row, at)) for at, name in enumerate(MEASURES)})
         for row, whole in enumerate(result.levels)
     )
-    about = about._replaced(notes=(*notes, *covariance._estimation.caveats))
+    notes += [
+        "Warning of the fit: " * (kind is Kind.FIT) + text for kind, text in covariance._estimation.caveats
+    ]
+    about = about._replaced(notes=tuple(notes))
     return dataclasses.replace(result, levels=figures, uncertainty=about)
 
 
@@ -137,7 +140,7 @@ def _stale(portfolio: Portfolio) -> str | None:
 
 def _by_delta(question: Question, result: Capital) -> tuple[Intervals, list[str]]:
     try:
-        with quietly():  # The figures themselves have been warned of.
+        with collected():  # The figures themselves have been warned of.
             linear = delta.linearise(question)
     except NumericalError as error:
         return {}, [f"The delta method gives no interval. {error}"]

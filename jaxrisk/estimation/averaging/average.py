@@ -1,7 +1,6 @@
 """`average`: the paper's four steps, which are a family, a space of models, a prior and the estimate."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,7 +11,7 @@ from jaxrisk.distributions import Frequency, Severity
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.estimation.averaging import posterior, summary
 from jaxrisk.estimation.averaging.comparison import compare
-from jaxrisk.estimation.averaging.covariances import warns_in_its_models, with_covariance
+from jaxrisk.estimation.averaging.covariances import with_covariance, with_warned_models
 from jaxrisk.estimation.averaging.data import Losses, Source, combine
 from jaxrisk.estimation.averaging.fits import Fitter
 from jaxrisk.estimation.averaging.frequency import frequency_of
@@ -21,11 +20,11 @@ from jaxrisk.estimation.averaging.posterior import METHODS, Posterior
 from jaxrisk.estimation.averaging.result import Average
 from jaxrisk.estimation.averaging.space import Space, space_of, whole
 from jaxrisk.estimation.averaging.weights import WEIGHTS, Scorer, fitted_factors, given_factors, unit_factors
-from jaxrisk.estimation.remembering import remembers_warnings
 from jaxrisk.estimation.severity.diagnostics import misfit_doubts
 from jaxrisk.estimation.severity.families import Family, family_named
 from jaxrisk.estimation.severity.losses import Losses as Records
 from jaxrisk.model import Cell
+from jaxrisk.notices import Kind, issues_notices, notify
 from jaxrisk.numerics.pytree import held_fixed, is_traced
 
 _FEWEST_DRAWS = 1024
@@ -33,8 +32,7 @@ _FEWEST_DRAWS = 1024
 _TOO_MANY_SUBSETS = 2**32
 
 
-@warns_in_its_models
-@remembers_warnings
+@issues_notices
 def average(
     internal: Any,
     external: Any,
@@ -134,7 +132,7 @@ def average(
         fields["model"] = Cell(counts, severity_of(family_named(fields["family"]), values, floor, above))
         if not is_traced((shares, counts, values)):
             fields["model"] = with_covariance(fields["model"], posteriors, shares, count_covariance)
-    return Average(
+    result = Average(
         weights=weights,
         prior=space.prior,
         internal_losses=len(ours.thresholds),
@@ -143,6 +141,7 @@ def average(
         level=float(level),
         **fields,
     )
+    return with_warned_models(result)
 
 
 def _warn_of_misfit(family: Family, values: list[Any], floor: float, internal: Source) -> None:
@@ -150,7 +149,7 @@ def _warn_of_misfit(family: Family, values: list[Any], floor: float, internal: S
     losses = Records(internal.values[rows], internal.thresholds, np.zeros(len(rows), bool), rows)
     law, remedy = severity_of(family, values, floor, 0.0), "Add another --family, or raise --threshold."
     for doubt in misfit_doubts(law, losses, f"averaged {family.name}", remedy):
-        warnings.warn(f"for the internal losses, {doubt}", stacklevel=3)
+        notify(Kind.FIT, f"for the internal losses, {doubt}")
 
 
 def _families(names: Any, weights: str, background: Any) -> list[Family]:

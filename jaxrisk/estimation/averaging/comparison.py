@@ -1,7 +1,6 @@
 """The internal fit, the pooled fit, the averaged parameters and the mixture, each with its capital."""
 
 import math
-import warnings
 from typing import Any
 
 import jax
@@ -9,13 +8,14 @@ import numpy as np
 
 from jaxrisk.aggregation.aggregate import aggregate
 from jaxrisk.distributions import Frequency
-from jaxrisk.errors import AccuracyWarning, NumericalError
+from jaxrisk.errors import NumericalError
 from jaxrisk.estimation.averaging import mixture
 from jaxrisk.estimation.averaging.posterior import Posterior
 from jaxrisk.estimation.averaging.result import Alternative
 from jaxrisk.estimation.averaging.summary import by_name
 from jaxrisk.estimation.averaging.tails import Models, severity_quantile
 from jaxrisk.model import Cell, Covariance, Model, Portfolio
+from jaxrisk.notices import Kind, notify
 
 # The mixture's capital comes with a warning above the first error, and not at all above the second.
 _FAIR_ERROR, _WORST_ERROR = 1e-2, 1e-1
@@ -54,9 +54,7 @@ def compare(
         if ends.converged[row]:
             found[name] = single(name, ends.values[row], bool(ends.penalised[row]))
         else:
-            warnings.warn(
-                f"the {name} fit did not converge, and is not shown.", AccuracyWarning, stacklevel=3
-            )
+            notify(Kind.ACCURACY, f"the {name} fit did not converge, and is not shown.")
     found["averaged"] = single("averaged", list(estimate.values()), None)
     groups = [
         Models(p.scorer.fitter.family, p.tally.cloud(), floor / unit, threshold / unit, p.tally.merges)
@@ -85,7 +83,7 @@ def _capital(model: Model, level: float, rtol: float, name: str) -> tuple[float,
         total = aggregate(model, levels=[level], rtol=rtol)
         return float(total.value_at_risk(level)), float(total.relative_error(level))
     except NumericalError as error:
-        warnings.warn(f"the {name} model has no capital figure: {error}", AccuracyWarning, stacklevel=4)
+        notify(Kind.ACCURACY, f"the {name} model has no capital figure: {error}")
         return math.nan, math.nan
 
 
@@ -97,7 +95,7 @@ def _checked_capital(portfolios: list[Portfolio], level: float) -> tuple[float, 
     if error > _FAIR_ERROR:
         outcome = "it is not shown" if error > _WORST_ERROR else "allow for that"
         message = f"the mixture's capital has a relative error of up to {error:.1e}, so {outcome}."
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
+        notify(Kind.ACCURACY, message)
     return value if error <= _WORST_ERROR else math.nan, error
 
 
@@ -106,8 +104,8 @@ def _warn_if_far(averaged: Alternative, mixed: Alternative) -> None:
     if averaged.value_at_risk and mixed.value_at_risk:
         what, ours, theirs = "capital", averaged.value_at_risk, mixed.value_at_risk
     if ours > _FAR * theirs > 0 or theirs > _FAR * ours > 0:
-        warnings.warn(
+        notify(
+            Kind.FIT,
             f"the averaged parameters give {ours / theirs:.3g} times the {what} of the mixture over models. "
             "The models differ too much for one set of parameters to stand for them. Rely on the mixture.",
-            stacklevel=4,
         )

@@ -1,19 +1,15 @@
 """The covariance that the averaged cell carries, and that of the mixture over models."""
 
-import functools
-import warnings
-from collections.abc import Callable
-
 import numpy as np
 
-from jaxrisk.errors import AccuracyWarning, InputError
+from jaxrisk.errors import InputError
 from jaxrisk.estimation.averaging.posterior import Posterior
 from jaxrisk.estimation.averaging.result import Average
-from jaxrisk.estimation.remembering import Arguments, warnings_of
 from jaxrisk.estimation.severity.covariances import parameter_path, with_warnings
 from jaxrisk.model import Cell, Covariance, parameters
 from jaxrisk.model.covariance import bound, estimated, joined
 from jaxrisk.model.estimation import Estimation
+from jaxrisk.notices import Kind, notices_so_far, notify
 
 # Families with less of the probability than this do not move an interval at the usual confidence.
 _NEGLIGIBLE = 0.01
@@ -40,22 +36,15 @@ def with_covariance(
     return cell._replaced(covariance=bound(joined([part for part in parts if part]), parameters(cell)))
 
 
-def warns_in_its_models(average: Callable[Arguments, Average]) -> Callable[Arguments, Average]:
-    """The same function, which must remember its warnings. Its two models carry them as caveats."""
-
-    @functools.wraps(average)
-    def run(*arguments: Arguments.args, **options: Arguments.kwargs) -> Average:
-        result = average(*arguments, **options)
-        # JAX's complaints about its cache say nothing of the fit.
-        messages = [message for message in warnings_of(result) if "compilation cache" not in message]
-        models = {
-            name: model._replaced(covariance=with_warnings(model.covariance, messages))
-            for name, model in (("model", result.model), ("mixture", result.mixture))
-            if model is not None and model.covariance is not None
-        }
-        return result._replaced(**models)
-
-    return run
+def with_warned_models(result: Average) -> Average:
+    """The result, whose two models carry the warnings that have been given so far as caveats."""
+    messages = [notice.text for notice in notices_so_far()]
+    models = {
+        name: model._replaced(covariance=with_warnings(model.covariance, messages))
+        for name, model in (("model", result.model), ("mixture", result.mixture))
+        if model is not None and model.covariance is not None
+    }
+    return result._replaced(**models)
 
 
 def usable(paths: list[str], matrix: np.ndarray, estimation: Estimation) -> Covariance | None:
@@ -64,5 +53,5 @@ def usable(paths: list[str], matrix: np.ndarray, estimation: Estimation) -> Cova
         return estimated(paths, matrix, estimation)
     except InputError:
         message = "some fits have no usable covariance, so the model carries none and will give no interval."
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
+        notify(Kind.ACCURACY, message)
         return None

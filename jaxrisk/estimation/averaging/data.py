@@ -1,7 +1,6 @@
 """The internal and the external losses, from tables or arrays, checked and divided by a unit."""
 
 import os
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ import numpy as np
 from jaxrisk.errors import InputError
 from jaxrisk.estimation.severity.diagnostics import threshold_doubts
 from jaxrisk.estimation.severity.families import Family
+from jaxrisk.notices import Kind, notify
 from jaxrisk.numerics.pytree import eager, is_traced
 from jaxrisk.tables import find_column, labels, numbers, place, read_table
 
@@ -71,7 +71,7 @@ class Source:
         self.amounts = (jnp.asarray(source, float) if is_traced(source) else self.values)[self.kept]
         if not self.kept.all():
             below = f"{(~self.kept).sum():,} of {len(self.kept):,}"
-            warnings.warn(f"left out the {name} losses below the threshold: {below}.", stacklevel=3)
+            notify(Kind.INPUT, f"left out the {name} losses below the threshold: {below}.")
 
     def numbers(self, given: Any, option: str) -> Any:
         """A number for each row, from a column's name, one number or an array."""
@@ -135,11 +135,11 @@ def combine(internal: Source, external: Source, families: list[Family]) -> Losse
         if family.name == "pareto" and not (internal.thresholds.all() and external.thresholds.all()):
             raise InputError("a pareto begins at the threshold, so both sources need one.", "--threshold")
     if not external.kept.any():
-        warnings.warn("there are no external losses, so this is the internal fit alone.", stacklevel=3)
+        notify(Kind.INPUT, "there are no external losses, so this is the internal fit alone.")
     for source, flag in ((internal, "--threshold"), (external, "--external-threshold")):
         amounts, lowest = source.values[source.kept], source.thresholds.min(initial=np.inf)
         for doubt in threshold_doubts(amounts, lowest, f"{source.name} losses", flag):
-            warnings.warn(doubt, stacklevel=3)
+            notify(Kind.FIT, doubt)
     unit = float(np.exp(np.log(ours).mean()))
     parts = (internal.amounts, external.amounts, internal.thresholds, external.thresholds)
     # A product rounds alike in NumPy and in XLA, so a loss that is at its threshold stays there.

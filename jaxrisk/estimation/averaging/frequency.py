@@ -1,6 +1,5 @@
 """The frequency that turns a severity into capital: given, or fitted to the internal losses' dates."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from jaxrisk.estimation.severity.window import calendar_of
 from jaxrisk.model import Covariance
 from jaxrisk.model.covariance import estimated
 from jaxrisk.model.estimation import Estimation
+from jaxrisk.notices import Kind, notify
 from jaxrisk.numerics.pytree import is_traced
 from jaxrisk.tables import find_column
 
@@ -47,13 +47,13 @@ def frequency_of(
     if not counted.any():
         raise InputError("no internal loss in the window reaches the highest threshold.", "--date")
     for doubt in dates.doubts:
-        warnings.warn(doubt, stacklevel=3)
+        notify(Kind.FIT, doubt)
     if outside := int(np.sum(internal.kept & (dates.bins < 0))):
         message = f"{outside:,} internal losses lie outside the window, and count toward the severity only."
-        warnings.warn(message, stacklevel=3)
+        notify(Kind.INPUT, message)
     counts = np.bincount(dates.bins[counted], minlength=len(dates.exposures))
     found = fit_frequency(count_family, counts, dates.exposures)
     for doubt in frequency_doubts(found, count_family, dates.exposures, "year"):
-        warnings.warn(doubt, stacklevel=3)
+        notify(Kind.FIT, doubt)
     estimation = Estimation(caveats=(POISSON_BOUNDARY,) * (found.family != count_family))
     return found.distribution, estimated(frequency_paths("all", found), found.covariance, estimation)

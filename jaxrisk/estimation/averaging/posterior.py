@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jaxrisk.errors import AccuracyWarning, NumericalError
+from jaxrisk.errors import NumericalError
 from jaxrisk.estimation.averaging import sampling
 from jaxrisk.estimation.averaging.data import Losses
 from jaxrisk.estimation.averaging.fits import Fits, cost_of_fit
@@ -19,6 +18,7 @@ from jaxrisk.estimation.averaging.space import Space
 from jaxrisk.estimation.averaging.weighted_sums import Sums, Tally, weighted_sums
 from jaxrisk.estimation.averaging.weights import Scorer
 from jaxrisk.estimation.severity.families import Family
+from jaxrisk.notices import Kind, notify
 
 METHODS = ("auto", "enumerate", "sample")
 # Work is counted in terms of the likelihood, summed over subsets.
@@ -102,7 +102,7 @@ def _check_mixing(diagnosis: sampling.Diagnosis, name: str) -> None:
     if diagnosis.r_hat > 1.2 or diagnosis.acceptance < 0.005:
         raise NumericalError(message)
     if diagnosis.r_hat > 1.02 or diagnosis.effective_draws < 100:
-        warnings.warn(f"{message} The Monte Carlo errors may be too small.", AccuracyWarning, stacklevel=4)
+        notify(Kind.ACCURACY, f"{message} The Monte Carlo errors may be too small.")
 
 
 def _check_fits(unconverged: float, name: str) -> None:
@@ -113,7 +113,7 @@ def _check_fits(unconverged: float, name: str) -> None:
     if not unconverged <= 1e-2:
         raise NumericalError(message)
     if unconverged > 1e-6:
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
+        notify(Kind.ACCURACY, message)
 
 
 def with_derivatives(posterior: Posterior, moving: Scorer) -> Posterior:

@@ -1,7 +1,6 @@
 """From each family's posterior to the paper's figures."""
 
 import math
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import numpy as np
 from jaxrisk.estimation.averaging.posterior import Posterior
 from jaxrisk.estimation.averaging.result import Convergence, FamilyAverage, Subset
 from jaxrisk.estimation.averaging.space import RULED_OUT
+from jaxrisk.notices import Kind, notify
 from jaxrisk.numerics.pytree import held_fixed, is_traced
 
 _NOTABLE_PENALISED = 0.01
@@ -44,11 +44,11 @@ def figures(posteriors: list[Posterior], shares: Any, kept: np.ndarray, top: int
     inclusion = sum(share * p.sums.inclusion / p.sums.weight for p, share in pairs)
     penalised = sum(part.probability * part.penalised_weight for part in families.values())
     if held_fixed(penalised) > _NOTABLE_PENALISED:
-        warnings.warn(
+        notify(
+            Kind.FIT,
             f"subsets with {float(held_fixed(penalised)):.1%} of the weight have no finite optimum, or an "
             "implausibly remote one, so a penalty decides their parameters. The averaged parameters and "
             "their variances depend on it far more than the mixture over models does. Rely on the mixture.",
-            stacklevel=3,
         )
     return {
         "family": name,

@@ -7,7 +7,6 @@ g(x_j) k^(-d / (2 k)), where g is fitted to the k external losses and has d para
 """
 
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -19,6 +18,7 @@ from jaxrisk.estimation.averaging.data import Losses, can_fit
 from jaxrisk.estimation.averaging.fits import Fits, Fitter
 from jaxrisk.estimation.averaging.space import Space
 from jaxrisk.estimation.severity.likelihood import log_exceedance
+from jaxrisk.notices import Kind, notify
 from jaxrisk.numerics.logspace import LOG_ZERO
 from jaxrisk.numerics.pytree import held_fixed, is_traced
 
@@ -55,10 +55,10 @@ class Scorer(NamedTuple):
 
 def unit_factors(losses: Losses) -> np.ndarray:
     """The log factors of `likelihood` weights: a density of 1 in the user's unit."""
-    warnings.warn(
+    notify(
+        Kind.FIT,
         "likelihood weights compare likelihoods of different numbers of losses, so every figure depends on "
         "the currency unit: the same losses in millions give another answer. Prefer relevance weights.",
-        stacklevel=3,
     )
     return np.full(len(losses.external), math.log(losses.unit))
 
@@ -83,10 +83,10 @@ def fitted_factors(fitters: list[Fitter], losses: Losses) -> Any:
         can_fit(fitter.family, plain.external, plain.external_thresholds) for fitter in fitters
     )
     if size >= _ENOUGH_FOR_BACKGROUND and not alone:
-        warnings.warn(
+        notify(
+            Kind.FIT,
             "the external losses have too few different amounts for a distribution of their own, "
             "so those left out are explained by a fit to all losses.",
-            stacklevel=3,
         )
     everything, candidates = np.ones((1, size)), []
     for fitter in fitters:

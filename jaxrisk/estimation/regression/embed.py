@@ -1,7 +1,6 @@
 """A fitted regression as a cell of a causal model, with the covariance of its estimates."""
 
 import itertools
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -9,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxrisk.distributions import Fixed, Gamma, InverseGaussian, LogNormal, NegativeBinomial, Poisson
-from jaxrisk.errors import AccuracyWarning, InputError
+from jaxrisk.errors import InputError
 from jaxrisk.estimation.regression.covariate_bindings import Ties, check_ties, extrapolations
 from jaxrisk.estimation.regression.diagnostics import doubts
 from jaxrisk.estimation.regression.formula import lags_of
@@ -19,9 +18,10 @@ from jaxrisk.estimation.regression.predictors import check_lags, check_terms, pr
 from jaxrisk.estimation.regression.result import Regression
 from jaxrisk.model import Cause, Cell, Conditional, Covariance, Link, Portfolio, parameters
 from jaxrisk.model.covariance import bound, estimated, joined
-from jaxrisk.model.estimation import OF_THE_CELL, Estimation
+from jaxrisk.model.estimation import Estimation
 from jaxrisk.model.names import check_name, dotted
 from jaxrisk.model.walk import nodes
+from jaxrisk.notices import Kind, Notice, issues_notices, notify
 from jaxrisk.numerics.pytree import is_traced
 
 # By the keys of a parameter of the model, its derivative in the parameters of one part of the fit.
@@ -34,6 +34,7 @@ _ACTIVITY = ("active", "idle")
 _LEAST_LEFT = 1e-14
 
 
+@issues_notices
 def embed(
     fit: Regression,
     model: Portfolio | Mapping[str, Cause] | None = None,
@@ -87,12 +88,15 @@ def embed(
     added = _covariance(fit, slopes, result)
     cautions = [*doubts(fit), *extrapolations(fit, causes, ties), *_without_losses(laws["frequency"])]
     for caution in cautions:
-        warnings.warn(caution, AccuracyWarning, stacklevel=2)
+        notify(Kind.PREDICTION, caution)
     known = [part for part in (covariance, added) if part is not None]
     if not known:
         return result
     # Caveats stay in the model's file, and commands repeat them.
-    whole, caveats = joined(known), tuple(f"{OF_THE_CELL}{cell!r}: {caution}" for caution in cautions)
+    whole, caveats = (
+        joined(known),
+        tuple(Notice(Kind.PREDICTION, f"Of the cell {cell!r}: {caution}") for caution in cautions),
+    )
     return result._replaced(
         covariance=whole._with(_estimation=whole._estimation | Estimation(caveats=caveats))
     )
@@ -219,7 +223,7 @@ def _covariance(fit: Regression, slopes: list[Slopes], model: Portfolio) -> Cova
 
     if any(part.covariance is None for part in fit.parts.values()) or not np.isfinite(fit.covariance).all():
         message = "The fit has no covariance, so confidence intervals will take the new cell as known."
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        notify(Kind.PREDICTION, message)
         return None
     widths = (len(part.parameter_names) for part in fit.parts.values())
     jacobian = block_diag(
@@ -232,7 +236,7 @@ def _covariance(fit: Regression, slopes: list[Slopes], model: Portfolio) -> Cova
             "The fit's terms are so nearly collinear that round-off hides the new cell's standard errors, so "
             "confidence intervals will take it as known. Fit again with center(x) or poly(x, 3) for powers."
         )
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        notify(Kind.PREDICTION, message)
         return None
     paths = [dotted(*keys) for own in slopes for keys in own]
     return bound(estimated(paths, matrix, Estimation()), parameters(model))

@@ -1,13 +1,12 @@
 """From a regression's data to its fitted parts: checks, a search, and a verdict on that."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxrisk.errors import AccuracyWarning, InputError, NumericalError
+from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.estimation import sums
 from jaxrisk.estimation.regression.data import RegressionData, separate
 from jaxrisk.estimation.regression.design import Design
@@ -20,6 +19,7 @@ from jaxrisk.estimation.regression.maximum_likelihood import MAX_STEPS, Solution
 from jaxrisk.estimation.regression.part import RegressionPart
 from jaxrisk.estimation.regression.poisson import reweighted_fit
 from jaxrisk.estimation.regression.start import starting_values
+from jaxrisk.notices import Kind, notify
 from jaxrisk.numerics.optimize import Status
 
 # A likelihood of totals alone can have a second peak, with more losses that are smaller.
@@ -186,7 +186,7 @@ def _check_accuracy(problem: RegressionData, parts: Mapping[str, RegressionPart]
     if not error <= _USELESS:
         raise NumericalError(f"{message} Try another family.")
     if error > _DOUBTFUL:
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
+        notify(Kind.PREDICTION, message)
 
 
 def _check_limit(problem: RegressionData, lost: np.ndarray, solution: Solution, thorough: bool) -> None:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxrisk.errors import AccuracyWarning, InputError
+from jaxrisk.errors import InputError
+from jaxrisk.notices import Kind, notify
 from jaxrisk.tables import dates, find_column, numbers, place
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ def require_time_order(frame: pd.DataFrame) -> None:
             gap = (
                 f"{place(frame, at + 1)}: {column} skips a period, but a lag counts rows. Add those missing."
             )
-            warnings.warn(gap, AccuracyWarning, stacklevel=3)
+            notify(Kind.PREDICTION, gap)
         return
 
 

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxrisk.errors import AccuracyWarning, InputError, suggest
+from jaxrisk.errors import InputError, suggest
 from jaxrisk.estimation.regression.data import RegressionData
 from jaxrisk.estimation.regression.design import Design
 from jaxrisk.estimation.regression.diagnostics import cautions, edges
@@ -26,7 +25,7 @@ from jaxrisk.estimation.regression.observations import (
     require_time_order,
 )
 from jaxrisk.estimation.regression.result import Regression, RowLabels
-from jaxrisk.estimation.remembering import remembers_warnings
+from jaxrisk.notices import Kind, issues_notices, notify
 from jaxrisk.tables import TableSource, place, read_table
 from jaxrisk.tables.periods import MONTHS
 
@@ -34,7 +33,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-@remembers_warnings
+@issues_notices
 def regress(
     table: TableSource,
     *,
@@ -98,7 +97,7 @@ def regress(
     )
     warned = list(cautions(fit))
     for caution in warned:
-        warnings.warn(caution, AccuracyWarning, stacklevel=2)
+        notify(Kind.PREDICTION, caution)
     return fit._replaced(notes=(*warned, *edges(fit), *notes))
 
 

@@ -15,8 +15,9 @@ from jaxrisk.estimation.severity.losses import Losses, padded
 from jaxrisk.estimation.severity.results import CellFit, FrequencyFit
 from jaxrisk.model import Covariance
 from jaxrisk.model.covariance import estimated
-from jaxrisk.model.estimation import OF_THE_FIT, Estimation, Sample
+from jaxrisk.model.estimation import Estimation, Sample
 from jaxrisk.model.names import dotted
+from jaxrisk.notices import Kind, Notice
 from jaxrisk.numerics.programs import program
 
 POISSON_BOUNDARY = (
@@ -24,7 +25,7 @@ POISSON_BOUNDARY = (
     "The interval takes the dispersion as exactly 0."
 )
 _CHOSEN_FAMILY = "The severity's family was chosen by AIC. The interval takes that choice as right."
-_DOUBTED = "The fit came with warnings. The interval takes its families as right all the same."
+_WARNED = "The fit came with warnings. The interval takes its families as right all the same."
 # A caveat is printed with every interval, and a fit of many cells may have a hundred warnings.
 _MOST_WARNINGS = 8
 
@@ -66,7 +67,7 @@ def with_warnings(covariance: Covariance, messages: Sequence[str]) -> Covariance
     kept = list(messages)
     if len(kept) > _MOST_WARNINGS + 1:
         kept[_MOST_WARNINGS:] = [f"there were {len(kept) - _MOST_WARNINGS:,} more."]
-    caveats = (_DOUBTED, *(OF_THE_FIT + message for message in kept))
+    caveats = (_WARNED, *(Notice(Kind.FIT, message) for message in kept))
     return covariance._with(_estimation=covariance._estimation | Estimation(caveats=caveats))
 
 

@@ -1,17 +1,14 @@
 """`fit`: from a table of single losses to a model."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxrisk.aggregation.accuracy import quietly
 from jaxrisk.aggregation.aggregate import aggregate
 from jaxrisk.aggregation.arguments import check_level
 from jaxrisk.errors import InputError, NumericalError, suggest
-from jaxrisk.estimation.remembering import remembers_warnings
 from jaxrisk.estimation.severity.candidates import rank
 from jaxrisk.estimation.severity.covariances import cell_covariance, with_warnings
 from jaxrisk.estimation.severity.diagnostics import backtest_doubts, frequency_doubts, severity_doubts
@@ -24,13 +21,14 @@ from jaxrisk.estimation.severity.results import CellFit, FrequencyFit, LossFit, 
 from jaxrisk.estimation.severity.window import calendar_of
 from jaxrisk.model import Cell, Portfolio
 from jaxrisk.model.covariance import joined
+from jaxrisk.notices import Kind, collected, issues_notices, notify
 from jaxrisk.tables import TableSource, find_column, read_table
 
 # Enough to compare families, whose figures differ in the first digit, and the smallest grid often gives it.
 _RANKING_RTOL = 1e-4
 
 
-@remembers_warnings
+@issues_notices
 def fit(
     table: TableSource,
     *,
@@ -125,7 +123,7 @@ def fit(
             )
             doubts += [prefixes[name] + doubt for doubt in by_period]
     for doubt in doubts:
-        warnings.warn(doubt, UserWarning, stacklevel=2)
+        notify(Kind.FIT, doubt)
     model = None
     if dates is not None:
         periods = dates.window.periods
@@ -180,7 +178,7 @@ def _cell(frequency: FrequencyFit, severity: SeverityFit) -> Cell:
 
 def _with_capital(frequency: FrequencyFit, severity: SeverityFit, level: float) -> SeverityFit:
     """One family's failure must not cost the ranking, nor may it print digits that were not reached."""
-    with quietly():
+    with collected():
         try:
             total = aggregate(_cell(frequency, severity), levels=[level], rtol=_RANKING_RTOL)
             served = total.relative_error(level) <= 10 * _RANKING_RTOL

@@ -11,7 +11,7 @@ from jaxrisk.estimation.severity.results import Window
 from jaxrisk.tables import date_spans, place
 from jaxrisk.tables.calendars import spans
 from jaxrisk.tables.layout import as_text
-from jaxrisk.tables.notices import notify
+from jaxrisk.tables.notices import note_input
 from jaxrisk.tables.numerals import Flaw
 from jaxrisk.tables.periods import MONTHS, ordinals
 
@@ -93,7 +93,7 @@ def _gaps(when: np.ndarray, period: str) -> list[str]:
 
 
 def _span(value: Any, option: str, day_first: bool | None) -> tuple[Any, Any]:
-    found = spans([as_text(value)], day_first, notify)
+    found = spans([as_text(value)], day_first, note_input)
     if isinstance(found, Flaw):
         raise InputError(f"{value!r} {found.reason}", option)
     begin = np.datetime64(found[0].start, "D")

@@ -12,6 +12,7 @@ import jaxrisk
 from jaxrisk import AccuracyWarning
 from jaxrisk.cli import app
 from jaxrisk.estimation.regression.diagnostics import doubts
+from jaxrisk.notices import Kind
 
 WIDE = "The counts vary more than the fit allows, so it understates risk. Try negative_binomial."
 RANDOM = np.random.default_rng(0)
@@ -70,7 +71,7 @@ def model_file(wide, tmp_path):
 def test_a_model_keeps_it_when_another_cell_is_added(wide, model_file):
     sound = dataclasses.replace(counted("poisson"), severity=wide.severity)
     both = jaxrisk.embed(sound, jaxrisk.load_model(model_file), hold={"index": 4}, cell="other")
-    assert both.covariance._estimation.caveats == (f"Of the cell 'fraud': {WIDE}",)
+    assert both.covariance._estimation.caveats == ((Kind.PREDICTION, f"Of the cell 'fraud': {WIDE}"),)
 
 
 @pytest.mark.slow

@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 import jaxrisk
 from jaxrisk.cli import app
 from jaxrisk.estimation.averaging.data import Source, combine
+from jaxrisk.notices import Kind
 from tests.surface import check_keys
 
 REFERENCE = Path(__file__).parents[2] / "reference"
@@ -84,7 +85,7 @@ def test_both_models_carry_the_warnings_which_include_those_about_the_counts():
         result = jaxrisk.average(ours, THEIRS, amount="loss", date="year", threshold=0.001)
     for model in (result.model, result.mixture):
         caveats = model.covariance._estimation.caveats
-        assert all(f"Warning of the fit: {warning.message}" in caveats for warning in given)
+        assert all((Kind.FIT, str(warning.message)) in caveats for warning in given)
     assert "variance of a Poisson" in jaxrisk.report(result).partition("</section>")[0]
 
 

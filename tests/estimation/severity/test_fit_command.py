@@ -9,6 +9,8 @@ from typer.testing import CliRunner
 
 import jaxrisk
 from jaxrisk.cli import app
+from jaxrisk.model.estimation import fit_warnings
+from jaxrisk.notices import Kind
 from tests.surface import check_keys
 
 
@@ -51,8 +53,10 @@ def test_the_model_file_keeps_each_warning_once(table, tmp_path):
     assert of_fit and all(model.read_text().count(message) == 1 for message in warned)
     assert f"# Warning: {of_reader}" in model.read_text().splitlines()
     estimation = jaxrisk.load_model(model).covariance._estimation
-    assert estimation.caveats[1:] == tuple(f"Warning of the fit: {message}" for message in of_fit)
-    assert estimation.doubts == [f"From the model's fit: {message}" for message in of_fit]
+    assert estimation.caveats[1:] == tuple((Kind.FIT, message) for message in of_fit)
+    assert [text for _, text in fit_warnings(jaxrisk.load_model(model))] == [
+        f"From the model's fit: {message}" for message in of_fit
+    ]
 
 
 def test_json(table):

@@ -20,7 +20,7 @@ def test_without_a_threshold_it_is_the_textbook_one(fit):
     assert list(model.covariance.paths) == list(jaxrisk.parameters(model))
     expected = np.diag([n / 64, variance / n, variance / (2 * n)])
     np.testing.assert_allclose(model.covariance.matrix, expected, rtol=1e-5, atol=1e-10)
-    assert "dispersion as exactly 0" in model.covariance._estimation.caveats[0]
+    assert "dispersion as exactly 0" in model.covariance._estimation.caveats[0].text
 
 
 def test_from_the_ground_up_it_inverts_the_information_of_the_whole_process(fit):

@@ -6,6 +6,7 @@ from scipy import optimize, stats
 
 import jaxrisk
 from jaxrisk.estimation.severity.diagnostics import _has_trend
+from jaxrisk.notices import Kind
 
 
 def by_year(fit, counts, **options):
@@ -101,8 +102,8 @@ def test_a_model_carries_its_fits_warnings_but_not_a_hundred(fit):
     columns = {"year": np.repeat([2001, 2002], 24), "kind": list("abcdefghijkl") * 4}
     result = fit(amounts, columns, date="year", cell="kind", family="lognormal")
     _, *kept, rest = result.model.covariance._estimation.caveats
-    assert kept == [f"Warning of the fit: {doubt}" for doubt in result.warnings[:8]]
-    assert rest.endswith("there were 4 more.")
+    assert kept == [(Kind.FIT, doubt) for doubt in result.warnings[:8]]
+    assert rest.text.endswith("there were 4 more.")
 
 
 def test_above_the_threshold_or_from_the_ground_up(fit):
