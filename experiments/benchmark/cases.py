@@ -188,7 +188,7 @@ def command(run: Runner) -> Sheet:
 
     sheet.row("`import jax` alone", repeated(["-c", "import jax"])._replace(figure=nan))
     with tempfile.TemporaryDirectory() as folder:
-        command = ["-m", "_jaxrisk_command", "capital", str(inputs.THREE_CELLS), "--json"]
+        command = ["-m", "jaxrisk", "capital", str(inputs.THREE_CELLS), "--json"]
         ours = repeated(command, JAXRISK_CACHE_DIR=folder)
     figure = nan if ours.absent else json.loads(ours.figure)["levels"][0]["value_at_risk"]
     sheet.row("`jaxrisk capital`", ours._replace(figure=figure), inputs.THREE_CELLS_VAR)

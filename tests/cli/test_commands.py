@@ -153,13 +153,13 @@ def test_an_interrupt_does_not_wait_for_other_threads(bank):
 
 def test_an_interrupt_while_jax_is_imported_leaves_no_traceback():
     script = (
-        "import signal, sys, _jaxrisk_command\n"
+        "import signal, sys; sys.argv[0] = '/bin/jaxrisk'\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         "def on_import(event, arguments):\n"
         "    if event == 'import' and arguments[0] == 'jax':\n"
         "        signal.raise_signal(signal.SIGINT)\n"
         "sys.addaudithook(on_import)\n"
-        "_jaxrisk_command.main()"
+        "from jaxrisk.__main__ import main; main()"
     )
     result = subprocess.run([sys.executable, "-c", script, "example"], capture_output=True, timeout=300)
     assert (result.returncode, result.stdout, result.stderr) == (-signal.SIGINT, b"", b"")
