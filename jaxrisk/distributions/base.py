@@ -1,4 +1,4 @@
-"""What every frequency and every severity offers, to users and to the aggregation."""
+"""The base classes of frequencies and severities, with the methods that every family offers."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -10,13 +10,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrisk.distributions.parts import Parts
 from jaxrisk.errors import InputError
 from jaxrisk.numerics.constraints import Constraint
 from jaxrisk.numerics.elementary import true_log
 from jaxrisk.numerics.pytree import Node, concrete
-
-if TYPE_CHECKING:
-    from jaxrisk.distributions.parts import Parts
 
 # A number, or a list of them, as given; a 64-bit scalar or array once the distribution is built.
 Parameter: TypeAlias = Any
@@ -29,7 +27,7 @@ FAMILIES: dict[str, type["Distribution"]] = {}
 
 
 class Formula(Node):
-    """What stands for a parameter whose value depends on the values of causes."""
+    """A parameter that is a function of the values of causes, such as a `Link`, in place of a number."""
 
     def _causes(self) -> tuple[str, ...]:
         raise NotImplementedError
@@ -47,7 +45,7 @@ def formulas(tree: Any) -> list[Formula]:
     return [part for part in parts if isinstance(part, Formula)]
 
 
-def _plain(distribution: Any) -> Any:
+def _without_causes(distribution: Any) -> Any:
     for formula in formulas(distribution):
         raise InputError(
             f"this distribution depends on {', '.join(formula._causes())}, so it has no figures of its own. "
@@ -56,9 +54,9 @@ def _plain(distribution: Any) -> Any:
     return distribution
 
 
-def attribute(method: Callable[[Any], Array]) -> Any:
+def compiled_property(method: Callable[[Any], Array]) -> Any:
     """A property that is compiled as a whole, and not one operation at a time."""
-    checked = functools.wraps(method)(lambda self: method(_plain(self)))
+    checked = functools.wraps(method)(lambda self: method(_without_causes(self)))
     return property(jax.jit(checked), doc=method.__doc__)
 
 
@@ -69,17 +67,17 @@ class Computed:
         self.compute = compute
 
     def __get__(self, instance: Any, owner: type | None = None) -> Any:
-        return None if instance is None else self.compute(_plain(instance))
+        return None if instance is None else self.compute(_without_causes(instance))
 
 
 @jax.jit(static_argnums=0)
 def _evaluate(method: str, distribution: "Distribution", x: Array) -> Array:
-    return jnp.where(jnp.isnan(x), jnp.nan, getattr(_plain(distribution), method)(x))
+    return jnp.where(jnp.isnan(x), jnp.nan, getattr(_without_causes(distribution), method)(x))
 
 
 @jax.jit(static_argnums=2)
 def _draw(distribution: "Distribution", key: Array, shape: tuple[int, ...]) -> Array:
-    return _plain(distribution)._sample(key, shape)
+    return _without_causes(distribution)._sample(key, shape)
 
 
 def reaches(level: Array, cdf: Array, survival: Array, slack: float = LEVEL_SLACK) -> Array:
@@ -173,7 +171,7 @@ class Distribution(Node):
         """Independent draws."""
         return _draw(self, key, (shape,) if isinstance(shape, int) else tuple(shape))
 
-    @attribute
+    @compiled_property
     def sd(self) -> Array:
         """The standard deviation. Like `mean` and `variance`, it is infinite where the integral is."""
         variance = self.variance
@@ -222,7 +220,7 @@ class Severity(Distribution):
     def _stop_loss(self, x: Array) -> Array:
         raise NotImplementedError
 
-    def _parts(self) -> "Parts":
+    def _parts(self) -> Parts:
         """The distribution as a sum of continuous pieces and atoms, which is what wrappers work on."""
         raise NotImplementedError
 

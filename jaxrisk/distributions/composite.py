@@ -1,11 +1,11 @@
-"""Every method of a severity, computed from its parts."""
+"""The density, tails, quantiles and moments of any severity that is a sum of continuous pieces and atoms."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxrisk.distributions.base import Severity, attribute, reaches
+from jaxrisk.distributions.base import Severity, compiled_property, reaches
 from jaxrisk.distributions.continuous import open_uniform
 from jaxrisk.distributions.parts import Parts, Piece, log_total, total, value
 from jaxrisk.distributions.window import Term
@@ -58,7 +58,7 @@ def _support(parts: Parts) -> tuple[Array, Array]:
     return starts[jnp.argmin(starts)], ends[jnp.argmax(ends)]
 
 
-def _search(parts: Parts, level: Array) -> Array:
+def _search_quantile(parts: Parts, level: Array) -> Array:
     """The lower quantile at levels strictly between 0 and 1."""
     frozen, fixed_level = stop_gradient((parts, level))
 
@@ -85,7 +85,7 @@ def _search(parts: Parts, level: Array) -> Array:
 
 
 class Composite(Severity):
-    """A severity that defines only `_parts`."""
+    """A severity that defines only `_parts`, its continuous pieces and atoms. All else follows from those."""
 
     def _log_density(self, x: Array) -> Array:
         parts = self._parts()
@@ -117,7 +117,7 @@ class Composite(Severity):
         if len(parts.pieces) == 1 and not parts.atoms:
             x = parts.pieces[0].window.invert(jnp.log(inner), jnp.log1p(-inner)) + parts.pieces[0].shift
         else:
-            x = _search(parts, inner)
+            x = _search_quantile(parts, inner)
         low, high = _support(parts)
         x = jnp.where(level == 0, low, jnp.where(level == 1, high, x))
         return jnp.where(jnp.isnan(total(parts.masses())), jnp.nan, x)
@@ -148,12 +148,12 @@ class Composite(Severity):
         weights, is_present, means, variances = (jnp.hstack(column) for column in zip(*rows, strict=True))
         return weights, is_present, means, variances
 
-    @attribute
+    @compiled_property
     def mean(self) -> Array:
         weights, is_present, means, _ = self._components()
         return jnp.sum(_weighted(weights, is_present, means))
 
-    @attribute
+    @compiled_property
     def variance(self) -> Array:
         weights, is_present, means, variances = self._components()
         means = jnp.where(means == jnp.inf, 0, means)

@@ -1,4 +1,4 @@
-"""What the plain continuous families share. A family supplies its formulas inside its support."""
+"""The base class of the continuous families. A family supplies its formulas inside its support."""
 
 from typing import Any, ClassVar
 
@@ -20,7 +20,7 @@ LOG_NEGLIGIBLE = -37.0
 
 def hazard_tails(log_hazard: Array) -> Tails:
     """Both log tails from the log of the cumulative hazard, -log survival."""
-    log_survival = -jnp.exp(at_most(log_hazard, 70))
+    log_survival = -jnp.exp(at_most(log_hazard, 70))  # At the cap it is already below LOG_ZERO.
     return jnp.where(log_hazard < LOG_NEGLIGIBLE, log_hazard, log_complement(log_survival)), log_survival
 
 

@@ -1,4 +1,4 @@
-"""What the frequencies share. A family supplies its formulas at the whole numbers of its support."""
+"""The base class of the frequencies. A family supplies its formulas at the whole numbers of its support."""
 
 from typing import Any
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.distributions.base import Computed, Parameter, attribute
+from jaxrisk.distributions.base import Computed, Parameter, compiled_property
 from jaxrisk.distributions.continuous import Continuous, hazard_tails, log_hazard_of
 from jaxrisk.distributions.window import SCORES, Tails, Window, snap
 from jaxrisk.numerics import gamma, logspace, roots
@@ -24,7 +24,7 @@ class Exponential(Continuous):
 
     mean: Parameter
 
-    @attribute
+    @compiled_property
     def variance(self) -> Array:
         return self.mean**2
 
@@ -59,7 +59,7 @@ class Gamma(Continuous):
         super().__post_init__()
         self._require_one_of("scale", "mean")
 
-    @attribute
+    @compiled_property
     def variance(self) -> Array:
         return self.shape * self.scale**2
 
@@ -98,7 +98,7 @@ class Gamma(Continuous):
         shape, scale = jax.lax.stop_gradient((jnp.maximum(self.shape, 1), self.scale))
         eta = SCORES / jnp.sqrt(shape)
         t = jnp.where(SCORES > 0, jnp.log1p(jnp.abs(eta) + eta**2 / 2), eta - eta**2 / 6)
-        for _ in range(3):
+        for _ in range(3):  # Newton steps. A knot need not be exact.
             step = (expm1_ratio(t) - 1 - eta**2 / (2 * t)) / expm1_ratio(t)
             t = jnp.where(np.equal(SCORES, 0), 0, t - step)
         return snap(scale * shape * jnp.exp(t), *Window(self).ends())
@@ -119,11 +119,11 @@ class Weibull(Continuous):
     shape: Parameter
     scale: Parameter
 
-    @attribute
+    @compiled_property
     def mean(self) -> Array:
         return self.scale * jnp.exp(gamma.log_gamma_ratio(jnp.ones(()), 1 / self.shape))
 
-    @attribute
+    @compiled_property
     def variance(self) -> Array:
         return self.mean**2 * jnp.expm1(gamma.log_gamma_curvature(1 + 1 / self.shape, 1 / self.shape))
 

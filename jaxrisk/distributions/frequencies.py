@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.distributions.base import Parameter, attribute
+from jaxrisk.distributions.base import Parameter, compiled_property
 from jaxrisk.distributions.counting import Counting, whole_number
+from jaxrisk.distributions.window import Tails
 from jaxrisk.numerics import logspace, poisson
 from jaxrisk.numerics.constraints import NON_NEGATIVE, PROBABILITY
 from jaxrisk.numerics.elementary import at_most, log1p_ratio, log_complement, log_ratio, scaled_log1p
@@ -15,10 +16,8 @@ from jaxrisk.numerics.gamma import log_beta_tails, log_gamma_tails, stirling_rem
 from jaxrisk.numerics.logspace import LOG_ZERO
 from jaxrisk.numerics.normal import LOG_ROOT_TWO_PI
 
-Tails = tuple[Array, Array]
 
-
-def _growth(mean: Array, log_z: Array) -> Array:
+def _poisson_log_pgf(mean: Array, log_z: Array) -> Array:
     """mean * (z - 1). At the cap that is already beyond -LOG_ZERO, for any mean above 1e-100."""
     return mean * logspace.expm1(jnp.where(log_z.real > 300, 300, log_z))
 
@@ -30,14 +29,14 @@ def _with_exact_zero(count: Array, mean: Array, log_zero: Array, tails: Tails) -
 
 
 class Poisson(Counting):
-    """Losses that occur independently, `mean` of them in a period."""
+    """Losses that occur independently: P(N = k) = exp(-mean) mean^k / k!."""
 
     family = "poisson"
     constraints: ClassVar = {"mean": NON_NEGATIVE}
 
     mean: Parameter
 
-    @attribute
+    @compiled_property
     def variance(self) -> Array:
         return self.mean
 
@@ -54,7 +53,7 @@ class Poisson(Counting):
         )
 
     def _inner_log_pgf(self, log_z: Array) -> Array:
-        return _growth(self.mean, log_z)
+        return _poisson_log_pgf(self.mean, log_z)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return poisson.draw(key, jnp.broadcast_to(self.mean, shape))
@@ -69,7 +68,7 @@ class NegativeBinomial(Counting):
     mean: Parameter
     dispersion: Parameter
 
-    @attribute
+    @compiled_property
     def variance(self) -> Array:
         return self.mean * (1 + self.dispersion * self.mean)
 
@@ -110,9 +109,9 @@ class NegativeBinomial(Counting):
         return _with_exact_zero(count, self.mean, self._log_zero(), tails)
 
     def _inner_log_pgf(self, log_z: Array) -> Array:
-        at_modulus = _growth(self.mean, log_z.real)
+        at_modulus = _poisson_log_pgf(self.mean, log_z.real)
         diverges = (self.dispersion * at_modulus >= 1) | (at_modulus > -LOG_ZERO)
-        growth = _growth(self.mean, jnp.where(diverges, 0, log_z))
+        growth = _poisson_log_pgf(self.mean, jnp.where(diverges, 0, log_z))
         return jnp.where(diverges, -LOG_ZERO, -scaled_log1p(self.dispersion, -growth))
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
@@ -137,11 +136,11 @@ class Binomial(Counting):
         super().__post_init__()
         vars(self)["trials"] = whole_number(vars(self).get("trials"), "trials")
 
-    @attribute
+    @compiled_property
     def mean(self) -> Array:
         return self.trials * self.probability
 
-    @attribute
+    @compiled_property
     def variance(self) -> Array:
         return self.trials * self.probability * (1 - self.probability)
 

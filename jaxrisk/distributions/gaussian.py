@@ -1,4 +1,4 @@
-"""The severities whose tails are those of the normal distribution."""
+"""The normal, lognormal and inverse Gaussian severities, whose tails all come from the normal cdf."""
 
 from typing import Any, ClassVar
 
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.distributions.base import Computed, Parameter, attribute
+from jaxrisk.distributions.base import Computed, Parameter, compiled_property
 from jaxrisk.distributions.continuous import Continuous
 from jaxrisk.distributions.window import Tails
 from jaxrisk.numerics import normal, roots
@@ -25,7 +25,7 @@ class Normal(Continuous):
     # A default of its own hides the property that other families inherit.
     sd: Parameter = None
 
-    @attribute
+    @compiled_property
     def variance(self) -> Array:
         return self.sd**2
 
@@ -72,7 +72,7 @@ class LogNormal(Continuous):
         super().__post_init__()
         self._require_one_of("mu", "mean")
 
-    @attribute
+    @compiled_property
     def variance(self) -> Array:
         return self.mean**2 * jnp.expm1(self.sigma**2)
 
@@ -112,7 +112,7 @@ class InverseGaussian(Continuous):
     mean: Parameter
     shape: Parameter
 
-    @attribute
+    @compiled_property
     def variance(self) -> Array:
         return self.mean**3 / self.shape
 

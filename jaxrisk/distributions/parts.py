@@ -5,23 +5,20 @@ terms, each taken from a plain family in the tail where it is accurate.
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.distributions.window import Term, Window
+from jaxrisk.distributions.window import ContinuousLaw, Term, Window
 from jaxrisk.numerics import logspace
 from jaxrisk.numerics.elementary import at_least, at_most
 from jaxrisk.numerics.logspace import LOG_ZERO
 
-if TYPE_CHECKING:
-    from jaxrisk.distributions.continuous import Continuous
-
 
 def value(term: Term) -> Array:
-    """The probability itself. Only a term whose factor is 0 can reach the cap."""
+    """The probability itself. The cap keeps 0 * exp(log_scale) from being NaN; no other term reaches it."""
     return term.factor * jnp.exp(at_most(term.log_scale, 300))
 
 
@@ -48,7 +45,7 @@ def log_total(terms: Sequence[Term]) -> Array:
 class Piece(NamedTuple):
     """The law of base + shift between `lower` and `upper`, times `weight`. It is not renormalised."""
 
-    base: "Continuous"
+    base: ContinuousLaw
     weight: Term
     shift: Array
     lower: Array | None = None

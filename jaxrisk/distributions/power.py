@@ -1,11 +1,11 @@
-"""The severities whose survival falls like a power of the loss."""
+"""The Pareto, generalized Pareto, Burr and log-logistic severities, whose tails fall like a power."""
 
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.distributions.base import Parameter, attribute
+from jaxrisk.distributions.base import Parameter, compiled_property
 from jaxrisk.distributions.continuous import LOG_NEGLIGIBLE, Continuous, hazard_tails, log_hazard_of
 from jaxrisk.distributions.window import Tails
 from jaxrisk.numerics.constraints import POSITIVE, REAL
@@ -40,11 +40,11 @@ class Pareto(Continuous):
     shape: Parameter
     scale: Parameter
 
-    @attribute
+    @compiled_property
     def mean(self) -> Array:
         return jnp.where(self.shape > 1, self.scale * self.shape / _margin(self.shape, 1), jnp.inf)
 
-    @attribute
+    @compiled_property
     def variance(self) -> Array:
         finite = (self.scale / _margin(self.shape, 1)) ** 2 * self.shape / _margin(self.shape, 2)
         return jnp.where(self.shape > 2, finite, jnp.inf)
@@ -80,17 +80,17 @@ class GeneralizedPareto(Continuous):
     scale: Parameter
     location: Parameter = 0.0
 
-    @attribute
+    @compiled_property
     def mean(self) -> Array:
         return jnp.where(self.shape < 1, self.location + self.scale / _margin(-self.shape, -1), jnp.inf)
 
-    @attribute
+    @compiled_property
     def variance(self) -> Array:
         finite = (self.scale / _margin(-self.shape, -1)) ** 2 / _margin(-2 * self.shape, -1)
         return jnp.where(self.shape < 0.5, finite, jnp.inf)
 
     def _support(self) -> tuple[Any, Any]:
-        bounded = self.shape < -1e-50
+        bounded = self.shape < -1e-50  # Nearer to 0, the end or its derivatives could overflow.
         end = self.location - self.scale / jnp.where(bounded, self.shape, -1)
         return self.location, jnp.where(bounded, end, jnp.inf)
 
@@ -132,11 +132,11 @@ class _BurrForm(Continuous):
             log_gamma_ratio(jnp.ones(()), step) + log_gamma_ratio(jnp.asarray(self.tail_shape), -step)
         )
 
-    @attribute
+    @compiled_property
     def mean(self) -> Array:
         return jnp.where(self._tail_index() > 1, self._finite_mean(self._moment_step(1)), jnp.inf)
 
-    @attribute
+    @compiled_property
     def variance(self) -> Array:
         step = self._moment_step(2)
         spread = log_gamma_curvature(1 + step, step) + log_gamma_curvature(self.tail_shape - step, step)

@@ -1,4 +1,4 @@
-"""Frequencies with probabilities that are given outright."""
+"""Frequencies whose probabilities are stated: a fixed count, a table, and a modified probability of 0."""
 
 from typing import Any, ClassVar
 
@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.distributions.base import Frequency, Parameter, attribute, require_kind
+from jaxrisk.distributions.base import Frequency, Parameter, compiled_property, require_kind
 from jaxrisk.distributions.continuous import open_uniform
 from jaxrisk.distributions.counting import Counting, whole_number
 from jaxrisk.numerics import logspace, roots
@@ -68,12 +68,12 @@ class Table(Counting):
             self.probabilities
         )
 
-    @attribute
+    @compiled_property
     def mean(self) -> Array:
         counts, row = self._row()
         return row @ counts
 
-    @attribute
+    @compiled_property
     def variance(self) -> Array:
         counts, row = self._row()
         return row @ (counts - self.mean) ** 2
@@ -127,15 +127,15 @@ class ZeroModified(Counting):
         log_zero = self.base._log_pgf(jnp.asarray(LOG_ZERO))
         return log_zero, log_complement(log_zero)
 
-    def _boost(self) -> Array:
+    def _positive_factor(self) -> Array:
         """The factor on the base's probability of each positive count."""
         return (1 - self.zero_probability) * jnp.exp(-self._base_at_zero()[1])
 
-    @attribute
+    @compiled_property
     def mean(self) -> Array:
-        return self._boost() * self.base.mean
+        return self._positive_factor() * self.base.mean
 
-    @attribute
+    @compiled_property
     def variance(self) -> Array:
         log_zero, log_positive = self._base_at_zero()
         mean = self.base.mean * jnp.exp(-log_positive)
@@ -154,7 +154,7 @@ class ZeroModified(Counting):
         return (x >= 1) & (self.base._log_tails(x)[0] > self.base._log_tails(jnp.zeros(()))[0])
 
     def _inner_log_probability(self, count: Array) -> Array:
-        positive = logspace.log(self._boost()) + self.base._log_density(count)
+        positive = logspace.log(self._positive_factor()) + self.base._log_density(count)
         return jnp.where(count == 0, logspace.log(self.zero_probability), positive)
 
     def _log_positive_tails(self, count: Array) -> tuple[Array, Array]:
@@ -187,6 +187,7 @@ class ZeroModified(Counting):
         top = jax.lax.stop_gradient(jnp.maximum(log_g.real, log_zero))
         difference = logspace.expm1(log_g - top) - jnp.expm1(log_zero - top)
         # Near z = 0 that difference has no digits left, and the first terms of the series take over.
+        # For |z| < exp(-9), what follows four terms is of the order of z^4, which is round-off.
         tiny = (
             (log_z.real < -9)
             & (jnp.abs(jax.lax.stop_gradient(difference)) < 1e-4)

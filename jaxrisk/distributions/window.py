@@ -1,10 +1,10 @@
-"""A continuous family seen through a window, lower < X <= upper: its mass, quantiles, knots and moments.
+"""A continuous family truncated to a window, lower < X <= upper: its mass, quantiles, knots and moments.
 
-An end that is None is open. Everything is relative to the window's own mass, so a window may lie where
-that mass underflows.
+Knots are the points between which a density is smooth enough for Gauss quadrature. An end that is None is
+open. Everything is relative to the window's own mass, so a window may lie where that mass underflows.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,10 +16,7 @@ from jaxrisk.numerics.elementary import at_least, at_most, both_tails, with_valu
 from jaxrisk.numerics.logspace import LOG_ZERO
 from jaxrisk.numerics.quadrature import gauss_legendre
 
-if TYPE_CHECKING:
-    from jaxrisk.distributions.continuous import Continuous
-
-Tails = tuple[Array, Array]
+Tails = tuple[Array, Array]  # The log cdf and the log survival.
 
 # Normal scores of the knots, out to tails of 1e-25. They thin out where the survival is all but 1.
 SCORES = np.concatenate(
@@ -32,8 +29,19 @@ SCORES = np.concatenate(
 MEDIAN = int(np.flatnonzero(SCORES == 0)[0])
 # A heavy tail's moments come from much further out than its probability does.
 _MOMENT_SCORES = np.concatenate([SCORES, np.arange(12, 37, 2)])
+# The integrand is smooth between two knots, so this many nodes integrate it to round-off.
+_GAUSS_NODES = 14
 # Knots stop here, so that their squares and cubes are finite.
 LARGEST = 1e100
+
+
+class ContinuousLaw(Protocol):
+    """What windows and pieces ask of a continuous family. `Continuous` supplies and describes each method."""
+
+    def _support(self) -> tuple[Any, Any]: ...
+    def _log_tails(self, x: Array) -> Tails: ...
+    def _invert(self, log_cdf: Array, log_survival: Array) -> Array: ...
+    def __getattr__(self, name: str) -> Any: ...
 
 
 class Term(NamedTuple):
@@ -44,6 +52,7 @@ class Term(NamedTuple):
 
 
 def _between(start: Tails, end: Tails) -> Term:
+    """The probability between two points, as a difference in the tail where it is accurate."""
     # The log survival has the digits of a small cdf too, until that nears underflow.
     from_left = (end[0] < -30) & (end[0] > LOG_ZERO)
     larger, smaller = jnp.where(from_left, end[0], start[1]), jnp.where(from_left, start[0], end[1])
@@ -63,7 +72,7 @@ def snap(knots: Array, low: Array, high: Array) -> Array:
 class Window(NamedTuple):
     """The part of `base` above `lower` and up to `upper`."""
 
-    base: "Continuous"
+    base: ContinuousLaw
     lower: Array | None = None
     upper: Array | None = None
 
@@ -135,7 +144,7 @@ class Window(NamedTuple):
         inner = stop_gradient(jnp.clip(self.quantiles_at(_MOMENT_SCORES), low, jnp.minimum(high, cap)))
         first, last = jnp.where(low > -jnp.inf, low, inner[0]), jnp.where(high < jnp.inf, high, inner[-1])
         edges = jnp.concatenate([first[None], inner[1:], last[None]])
-        nodes, weights = map(jnp.asarray, gauss_legendre(14))
+        nodes, weights = map(jnp.asarray, gauss_legendre(_GAUSS_NODES))
         pole = self.base._pole()
         if pole is None:
             steps = jnp.diff(edges)[:, None]

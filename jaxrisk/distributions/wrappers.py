@@ -1,4 +1,4 @@
-"""Severities made from other severities."""
+"""Severities made from other severities: mixtures, truncations, shifts, splices and layers."""
 
 from collections.abc import Sequence
 from typing import ClassVar

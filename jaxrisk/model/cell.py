@@ -1,4 +1,4 @@
-"""A frequency with a severity, either of which may depend on causes."""
+"""A cell, whose loss is the compound sum X_1 + ... + X_N, and distributions that depend on causes."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar

@@ -19,6 +19,7 @@ from jaxrisk.numerics.constraints import VALUES
 _ROUND_OFF = 1e-7
 # A value within this many standard errors of its estimate was rounded, not replaced.
 _ROUNDING = 0.02
+# The square of a larger standard error is too near overflow.
 _LARGEST_ERROR = 1e153
 
 
@@ -27,12 +28,12 @@ class Covariance:
     """The sampling covariance of some of a model's parameters. It holds plain numbers, and is no pytree.
 
     Attributes:
-        paths: Those of the parameters, as `parameters` gives them.
+        paths: The paths of the parameters, as `parameters` gives them.
         matrix: In the order of `paths`, and on the scale of the parameters themselves.
         estimates: The values that it is the covariance of. A portfolio fills in its own by default.
             Once one of its parameters differs from these, `capital` gives no interval, and says why.
         standard_errors: The roots of the diagonal.
-        correlations: Those of a parameter without variance are 0.
+        correlations: A parameter without variance has correlations of 0.
     """
 
     paths: Sequence[str]

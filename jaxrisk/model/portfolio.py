@@ -29,7 +29,7 @@ class Portfolio(Node):
     its parents' states, the last parent changing fastest. `period` is a label for the time that the
     frequencies count losses over; it changes no figure.
 
-    `covariance` is that of the parameters that were estimated, from which `capital` finds confidence
+    `covariance` covers the parameters that were estimated, from which `capital` finds confidence
     intervals. It is no part of the pytree: `==` ignores it, and a gradient or a tree map has none.
     """
 
@@ -94,7 +94,7 @@ def as_portfolio(model: Model) -> Portfolio:
 def check_states(portfolio: Portfolio, mapping: Mapping[str, Any] | None, name: str) -> dict[str, Any]:
     """A state for some of the causes, in the portfolio's order. `name` is the argument's, for messages.
 
-    That of a continuous cause is a number, which comes back as a float unless it is traced.
+    The state of a continuous cause is a number, which comes back as a float unless it is traced.
     """
     if mapping is None:
         return {}

@@ -1,4 +1,4 @@
-"""Checks of a model that JAX rebuilt, and that has therefore not been through its constructors."""
+"""Range checks of a model that JAX rebuilt from its leaves, without calling its constructors."""
 
 import functools
 import math

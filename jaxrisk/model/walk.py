@@ -1,4 +1,4 @@
-"""One walk over a model, which names each node and each array in it."""
+"""The traversal of a model's pytree, which gives each node and each leaf its path and its range."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ from jaxrisk.numerics.pytree import Node, given_fields
 class Slot(NamedTuple):
     """A leaf of a model: a number or a list, with its place and its range.
 
-    `field` is that of the node that holds it. Of a link's coefficient, `drives` is the link's own place.
+    `field` names the field of the node that holds it. For a link's coefficient, `drives` is the link's slot.
     """
 
     keys: tuple[object, ...]
