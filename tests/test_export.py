@@ -148,7 +148,7 @@ def _calibrate():
 STEERED = {
     "stress": (
         lambda: jaxrisk.stress(jaxrisk.example("bank"), 6.5e7),
-        ["analysis.nearest._survey", "analysis.nearest._round"],
+        ["analysis.constrained_minimum._survey", "analysis.constrained_minimum._round"],
     ),
     "calibrate": (_calibrate, ["analysis.calibration.figures.with_jacobian"]),
     "fit": (_fit, ["estimation.severity.estimate._search"]),
@@ -163,7 +163,7 @@ STEERED = {
     ),
     "simulation": (
         lambda: jaxrisk.capital(jaxrisk.example("macro"), method="monte-carlo", years=10_000),
-        ["aggregation.checks.draws._draw", "aggregation.methods.draws._valid"],
+        ["aggregation.checks.loss_draws._draw", "aggregation.checks.loss_draws._valid"],
     ),
     "panjer": (lambda: jaxrisk.capital(CELL, method="panjer"), ["aggregation.checks.panjer._recursion"]),
 }
