@@ -13,7 +13,7 @@ from jaxrisk.errors import InputError
 from jaxrisk.io import load_model
 from jaxrisk.io.statements import load_statements
 from jaxrisk.presentation import strict_json
-from jaxrisk.presentation.calibrated import calibration_record, calibration_report, verdict
+from jaxrisk.presentation.calibration import calibration_record, calibration_report, verdict
 from jaxrisk.tables import read_table
 
 Texts = list[str] | None

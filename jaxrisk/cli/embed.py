@@ -14,7 +14,7 @@ from jaxrisk.io import load_fit, save_model
 from jaxrisk.io.reading import load_base
 from jaxrisk.model import Portfolio
 from jaxrisk.presentation import strict_json
-from jaxrisk.presentation.embedded import embedded_record, embedded_report
+from jaxrisk.presentation.embedding import embedded_record, embedded_report
 
 Base = Annotated[
     Text, typer.Argument(metavar="MODEL", help="A model file with the causes. It need have no cells.")

@@ -21,7 +21,7 @@ from jaxrisk.io.writing import format_model
 from jaxrisk.model import Model
 from jaxrisk.model.names import visible
 from jaxrisk.notices import Kind, Notice, collected, notices_so_far
-from jaxrisk.presentation.tables import Report
+from jaxrisk.presentation.sensitivity import Report
 
 BAD_INPUT = 2
 NUMERICAL_FAILURE = 3

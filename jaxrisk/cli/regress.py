@@ -23,8 +23,8 @@ from jaxrisk.io import save_fit
 from jaxrisk.notices import Kind, notify
 from jaxrisk.plots.regression import save_plots
 from jaxrisk.presentation import strict_json
+from jaxrisk.presentation.regression import regression_report, remarks
 from jaxrisk.presentation.regression_record import regression_record
-from jaxrisk.presentation.regression_report import regression_report, remarks
 from jaxrisk.reporting.fit_pages import regression_document
 from jaxrisk.tables import by_period, read_table
 

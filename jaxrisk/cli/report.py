@@ -28,8 +28,8 @@ from jaxrisk.files import writes_files
 from jaxrisk.io.text import read_text
 from jaxrisk.notices import notices_so_far
 from jaxrisk.presentation import capital_record, capital_report, strict_json
-from jaxrisk.reporting.blocks import Document
 from jaxrisk.reporting.cross_check import cross_check
+from jaxrisk.reporting.document import Document
 from jaxrisk.reporting.model_page import review_warnings
 from jaxrisk.reporting.origin import Origin, fingerprints
 from jaxrisk.reporting.report import read_model, write_page, write_review

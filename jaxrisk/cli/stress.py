@@ -13,7 +13,7 @@ from jaxrisk.cli.output import show
 from jaxrisk.cli.sensitivity import Level, Top
 from jaxrisk.io import load_model, save_model
 from jaxrisk.presentation import strict_json
-from jaxrisk.presentation.stressed import stress_record, stress_report
+from jaxrisk.presentation.stress import stress_record, stress_report
 
 Capital = Annotated[float, typer.Option("--capital", metavar="X", help="The value at risk to reach.")]
 Output = Annotated[str | None, typer.Option("--output", metavar="MODEL", help="Write the stressed model.")]

@@ -2,7 +2,7 @@
 
 from jaxrisk.presentation.capital import capital_report
 from jaxrisk.presentation.records import capital_record, sensitivity_record, strict_json
-from jaxrisk.presentation.tables import examples_report, sensitivity_report
+from jaxrisk.presentation.sensitivity import examples_report, sensitivity_report
 
 __all__ = [
     "capital_record",

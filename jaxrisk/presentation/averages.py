@@ -13,7 +13,7 @@ from jaxrisk.model import Cell
 from jaxrisk.numerics.pytree import given_fields
 from jaxrisk.presentation.numbers import as_entered, error_bound, significant
 from jaxrisk.presentation.records import as_tables
-from jaxrisk.presentation.tables import Report, text_table
+from jaxrisk.presentation.sensitivity import Report, text_table
 
 ALTERNATIVES = {
     "internal": "Internal only",

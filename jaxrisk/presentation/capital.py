@@ -8,7 +8,7 @@ from rich.text import Text
 
 from jaxrisk.analysis.results import Capital, LevelFigures
 from jaxrisk.presentation.numbers import error_bound, in_column, significant
-from jaxrisk.presentation.tables import Report, scenario_clause, text_table
+from jaxrisk.presentation.sensitivity import Report, scenario_clause, text_table
 from jaxrisk.presentation.uncertainty import uncertainty_report
 
 _METHODS = {"bfe": "Bayesian factorization and elimination", "panjer": "Panjer's recursion"}

@@ -8,7 +8,7 @@ from jaxrisk.analysis.forecasting.results import FIGURES, Forecast, PeriodForeca
 from jaxrisk.model.names import visible
 from jaxrisk.presentation.numbers import error_bound, significant
 from jaxrisk.presentation.records import as_tables
-from jaxrisk.presentation.tables import DERIVATIVE_DIGITS, Report, text_table
+from jaxrisk.presentation.sensitivity import DERIVATIVE_DIGITS, Report, text_table
 
 _HEADINGS = ("Expected count", "Expected loss", "P(no loss)", "VaR", "ES")
 

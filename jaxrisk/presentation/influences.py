@@ -9,7 +9,7 @@ from rich.text import Text
 
 from jaxrisk.analysis.influences.results import Influence
 from jaxrisk.presentation.numbers import as_entered, error_bound, significant
-from jaxrisk.presentation.tables import DERIVATIVE_DIGITS, Report, text_table
+from jaxrisk.presentation.sensitivity import DERIVATIVE_DIGITS, Report, text_table
 
 
 def influence_record(result: Influence) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from rich.text import Text
 from jaxrisk.estimation.severity.results import CellFit, FrequencyFit, LossFit, SeverityFit, Window
 from jaxrisk.model.names import visible
 from jaxrisk.presentation.numbers import as_entered, significant
-from jaxrisk.presentation.tables import Report, text_table
+from jaxrisk.presentation.sensitivity import Report, text_table
 
 
 def fit_record(result: LossFit) -> dict[str, Any]:

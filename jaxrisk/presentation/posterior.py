@@ -8,7 +8,7 @@ from rich.text import Text
 from jaxrisk.analysis.deconvolve import Posterior, is_continuous
 from jaxrisk.numerics.pytree import given_fields
 from jaxrisk.presentation.numbers import as_entered, error_bound, significant
-from jaxrisk.presentation.tables import Report, scenario_clause, text_table
+from jaxrisk.presentation.sensitivity import Report, scenario_clause, text_table
 
 _WORDING = {"total": "of {}", "above": "above {}", "between": "between {} and {}"}
 

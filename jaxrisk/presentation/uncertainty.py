@@ -7,7 +7,7 @@ from rich.text import Text
 from jaxrisk.analysis.results import Capital, ConfidenceInterval, LevelFigures, Uncertainty
 from jaxrisk.model.names import visible
 from jaxrisk.presentation.numbers import significant
-from jaxrisk.presentation.tables import Report, text_table
+from jaxrisk.presentation.sensitivity import Report, text_table
 
 # The ends of an interval are themselves uncertain in their second digit.
 _DIGITS = 4

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from jaxrisk.analysis.results import Capital, ConfidenceInterval, Uncertainty
 from jaxrisk.model import Portfolio
 from jaxrisk.presentation.numbers import significant
-from jaxrisk.reporting.blocks import Block, Paragraph, Table, counted
+from jaxrisk.reporting.document import Block, Paragraph, Table, counted
 
 # As `jaxrisk capital` prints them.
 _DIGITS = 4

@@ -13,9 +13,9 @@ from jaxrisk.estimation.severity.results import LossFit
 from jaxrisk.plots.averaging import draw_comparison, draw_inclusion
 from jaxrisk.plots.regression import observed_columns, plot_autocorrelation, plot_fitted, plot_qq
 from jaxrisk.plots.severity import draw_counts, plot_mean_excess, plot_severity_qq, plot_tail
-from jaxrisk.presentation import averages, loss_fits, regression_report
+from jaxrisk.presentation import averages, loss_fits, regression
 from jaxrisk.presentation.numbers import significant
-from jaxrisk.reporting.blocks import (
+from jaxrisk.reporting.document import (
     Block,
     Document,
     Paragraph,
@@ -95,17 +95,17 @@ def regression_document(fit: Regression, record: Mapping[str, Any], origin: Orig
     table = Table(("Part", "Formula", "Family", "Link", "Rows"), rows, names=4)
     sections = [Section("Summary", [table, Paragraph(f"{figures}. Status: {record['status']}.")], method)]
     for name in fit.parts:
-        _, *blocks = from_terminal(regression_report.part_report(record, name))
+        _, *blocks = from_terminal(regression.part_report(record, name))
         sections.append(Section(f"{name.capitalize()}: {record[name]['formula']}", blocks))
     sections.append(_residuals(fit, record))
     if "backtest" in record:
         method = "The last rows are forecast by a regression that was fitted without them."
-        blocks = from_terminal(regression_report.backtest_report(record["backtest"]))
+        blocks = from_terminal(regression.backtest_report(record["backtest"]))
         sections.append(Section("Backtest", blocks, method))
     periods = f", each a {fit.period}" if fit.period else ""
     observations = max(record[name]["observations"] for name in fit.parts)
     subtitle = f"{_files(origin)}{counted(observations, 'row')}{periods}."
-    doubts = [*origin.warnings, *record["notes"], *regression_report.remarks(record)]
+    doubts = [*origin.warnings, *record["notes"], *regression.remarks(record)]
     return Document("Regression report", subtitle, [*sections, *record_sections(origin, None)], doubts)
 
 
@@ -115,7 +115,7 @@ def _residuals(fit: Regression, record: Mapping[str, Any]) -> Section:
             "The fit was loaded without its data." if fit.data is None else "Diagnostics were turned off."
         )
         return Section("Residuals", [Paragraph(reason, "absent", "Not computed.")])
-    blocks = from_terminal(regression_report.residuals_report(record))
+    blocks = from_terminal(regression.residuals_report(record))
     for of in observed_columns(fit):
         pair = [partial(plot, fit, of) for plot in (plot_qq, plot_autocorrelation)]
         blocks.append(Picture([partial(plot_fitted, fit, of)], f"The {of}s, actual and expected.", 2.4))

@@ -8,9 +8,11 @@ from jaxrisk.analysis.review import Missing, Review
 from jaxrisk.model.estimation import fit_warnings
 from jaxrisk.plots.style import percent
 from jaxrisk.presentation.numbers import error_bound, significant
-from jaxrisk.presentation.tables import scenario_clause
+from jaxrisk.presentation.sensitivity import scenario_clause
 from jaxrisk.reporting import model_sections
-from jaxrisk.reporting.blocks import (
+from jaxrisk.reporting.confidence import confidence_blocks, confidence_method, interval_name, span
+from jaxrisk.reporting.cross_check import MEASURES, simulation_section, verdict_box
+from jaxrisk.reporting.document import (
     Block,
     Card,
     Cards,
@@ -21,8 +23,6 @@ from jaxrisk.reporting.blocks import (
     counted,
     sentence,
 )
-from jaxrisk.reporting.confidence import confidence_blocks, confidence_method, interval_name, span
-from jaxrisk.reporting.cross_check import MEASURES, simulation_section, verdict_box
 from jaxrisk.reporting.origin import Origin
 from jaxrisk.reporting.provenance import record_sections
 

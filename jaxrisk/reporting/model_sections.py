@@ -12,7 +12,7 @@ from jaxrisk.plots.style import percent
 from jaxrisk.plots.total import draw_density, draw_exceedance
 from jaxrisk.presentation import capital_report, sensitivity_report
 from jaxrisk.presentation.numbers import error_bound, significant
-from jaxrisk.reporting.blocks import Block, Paragraph, Picture, Section, Table, from_terminal, sentence
+from jaxrisk.reporting.document import Block, Paragraph, Picture, Section, Table, from_terminal, sentence
 
 _DRAWN_ROWS, _LISTED_PARAMETERS = 15, 25
 _MOST_COLUMNS = 20

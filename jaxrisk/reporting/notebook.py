@@ -18,16 +18,16 @@ from jaxrisk.estimation.averaging.result import Average
 from jaxrisk.estimation.regression.result import Regression
 from jaxrisk.estimation.severity.results import LossFit
 from jaxrisk.presentation import averages, capital_report, sensitivity_report
-from jaxrisk.presentation.calibrated import calibration_report
+from jaxrisk.presentation.calibration import calibration_report
 from jaxrisk.presentation.forecasts import forecast_report
 from jaxrisk.presentation.influences import influence_report
 from jaxrisk.presentation.loss_fits import fit_report
 from jaxrisk.presentation.posterior import posterior_figures
+from jaxrisk.presentation.regression import regression_report
 from jaxrisk.presentation.regression_record import regression_record
-from jaxrisk.presentation.regression_report import regression_report
-from jaxrisk.presentation.stressed import stress_report
-from jaxrisk.presentation.tables import Report
-from jaxrisk.reporting.blocks import from_terminal
+from jaxrisk.presentation.sensitivity import Report
+from jaxrisk.presentation.stress import stress_report
+from jaxrisk.reporting.document import from_terminal
 from jaxrisk.reporting.rendering import render_fragment
 
 

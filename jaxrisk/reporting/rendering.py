@@ -12,7 +12,7 @@ from markupsafe import Markup
 
 from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.model.names import visible
-from jaxrisk.reporting.blocks import Block, Document, Picture, sentence
+from jaxrisk.reporting.document import Block, Document, Picture, sentence
 
 _WIDTH = 7.2  # Inches: about the width of a printed page, so that a plot's type is the size of the text's.
 _STYLE: Any = {

@@ -21,7 +21,7 @@ from jaxrisk.notices import Kind, collected, notify, pass_on
 from jaxrisk.reporting.origin import Origin, fingerprints
 
 if TYPE_CHECKING:
-    from jaxrisk.reporting.blocks import Document
+    from jaxrisk.reporting.document import Document
 
 _MODEL_OPTIONS = (
     "levels",

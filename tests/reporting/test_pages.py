@@ -10,7 +10,7 @@ import jaxrisk
 from jaxrisk.analysis.results import ConfidenceInterval, Uncertainty
 from jaxrisk.analysis.review import Missing
 from jaxrisk.analysis.simulation_check import agreement, years_to_check
-from jaxrisk.reporting.blocks import Picture
+from jaxrisk.reporting.document import Picture
 from jaxrisk.reporting.model_page import model_document
 from jaxrisk.reporting.origin import Origin
 from jaxrisk.reporting.report import write_page

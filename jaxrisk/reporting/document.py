@@ -8,7 +8,7 @@ from typing import Any
 from rich.table import Table as TerminalTable
 from rich.text import Text as TerminalText
 
-from jaxrisk.presentation.tables import Report
+from jaxrisk.presentation.sensitivity import Report
 
 
 @dataclasses.dataclass(frozen=True)

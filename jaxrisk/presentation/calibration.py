@@ -7,7 +7,7 @@ from rich.text import Text
 
 from jaxrisk.analysis.calibration.results import Calibration
 from jaxrisk.presentation.numbers import as_entered, significant
-from jaxrisk.presentation.tables import Report, text_table
+from jaxrisk.presentation.sensitivity import Report, text_table
 
 
 def calibration_record(result: Calibration) -> dict[str, Any]:

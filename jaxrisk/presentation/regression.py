@@ -9,7 +9,7 @@ from rich.text import Text
 from jaxrisk.estimation.regression.diagnostics import SIDES, misfits
 from jaxrisk.model.names import visible
 from jaxrisk.presentation.numbers import significant
-from jaxrisk.presentation.tables import Report, text_table
+from jaxrisk.presentation.sensitivity import Report, text_table
 
 Record = Mapping[str, Any]
 

@@ -9,7 +9,7 @@ from jaxrisk.model import linked_causes
 from jaxrisk.model.names import visible
 from jaxrisk.numerics.pytree import given_fields
 from jaxrisk.presentation.numbers import error_bound, significant
-from jaxrisk.presentation.tables import Report, text_table
+from jaxrisk.presentation.sensitivity import Report, text_table
 
 _DIGITS = 4
 

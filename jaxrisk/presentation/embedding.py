@@ -7,7 +7,7 @@ from rich.text import Text
 from jaxrisk.model import Portfolio, parameters
 from jaxrisk.model.names import visible
 from jaxrisk.presentation.numbers import significant
-from jaxrisk.presentation.tables import Report, text_table
+from jaxrisk.presentation.sensitivity import Report, text_table
 
 
 def embedded_record(model: Portfolio, base: Portfolio | None) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+from tests.reviews import awkward, awkward_model, large, parse, small  # noqa: F401
