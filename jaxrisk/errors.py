@@ -2,12 +2,17 @@
 
 import difflib
 from collections.abc import Iterable
+from contextvars import ContextVar
+
+# Whether messages are read by the user of a command, who knows flags, or by a caller, who knows arguments.
+in_command = ContextVar("in_command", default=False)
 
 
 class InputError(ValueError):
     """A model, a file or an argument is wrong. The command line exits with status 2.
 
-    `path` names the place as a dotted key, and is empty when there is none.
+    `path` names the place as a dotted key or as an argument, and is empty when there is none. The command
+    line shows an argument as its flag.
     """
 
     def __init__(self, reason: str, path: str = "") -> None:
@@ -26,6 +31,13 @@ class NumericalError(ArithmeticError):
 
 class AccuracyWarning(UserWarning):
     """A figure is given, but it is less accurate than was asked."""
+
+
+def as_typed(argument: str, value: str | None = None) -> str:
+    """An argument as a message names it: `count_family="poisson"`, or in a command --count-family poisson."""
+    if in_command.get():
+        return "--" + argument.replace("_", "-") + ("" if value is None else f" {value}")
+    return f"`{argument}`" if value is None else f'`{argument}="{value}"`'
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -17,7 +17,7 @@ from jaxrisk.aggregation.network.factor_graph import Network, check_width
 from jaxrisk.aggregation.network.template import blueprint_of
 from jaxrisk.aggregation.network.transform import Choice, Sum, Total
 from jaxrisk.aggregation.refine import Source
-from jaxrisk.errors import InputError
+from jaxrisk.errors import InputError, as_typed
 from jaxrisk.model import Model, as_portfolio, check_model, is_valid
 from jaxrisk.model.validity import flattened
 from jaxrisk.numerics.constraints import ROW
@@ -94,7 +94,7 @@ def prepare(model: Model, given: Mapping[str, Any] | None, do: Mapping[str, Any]
         case = " and ".join(f"{name} = {state}" for name, state in given.items())
         raise InputError(
             f"the model gives {case} probability 0, so nothing follows from it. "
-            "To impose a state whatever its probability, use `do` (--do).",
+            f"To impose a state whatever its probability, use {as_typed('do')}.",
             "given",
         )
     return source, valid

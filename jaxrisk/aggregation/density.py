@@ -16,6 +16,7 @@ from jaxrisk.aggregation.gridded_total import Gridded
 from jaxrisk.aggregation.network import moments
 from jaxrisk.aggregation.network.continuous.hybrid import Hybrid
 from jaxrisk.aggregation.refine import Source
+from jaxrisk.errors import as_typed
 from jaxrisk.notices import Kind, notify
 from jaxrisk.numerics.pytree import as_jax, concrete, held_fixed, is_traced
 from jaxrisk.tables.tabular import Tabular
@@ -154,7 +155,8 @@ class Density(Gridded, Tabular):
         ):
             return (
                 "The likely cause is that several continuous causes share a table, which leaves each few "
-                "nodes. Combine them into one, set some (--do), or simulate (--method monte-carlo)."
+                f"nodes. Combine them into one, set some with {as_typed('do')}, "
+                f"or simulate with {as_typed('method', 'monte-carlo')}."
             )
         if self._sizes:
             return (

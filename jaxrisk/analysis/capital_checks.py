@@ -18,7 +18,7 @@ from jaxrisk.aggregation.checks.sample_quantiles import CONFIDENCE, SampleFigure
 from jaxrisk.aggregation.density import moment
 from jaxrisk.analysis.results import Capital, LevelFigures, Simulation
 from jaxrisk.distributions.counting import whole_number
-from jaxrisk.errors import InputError
+from jaxrisk.errors import InputError, as_typed
 from jaxrisk.model import Conditional, Portfolio, check_model, linked_causes
 from jaxrisk.notices import Kind, notify
 
@@ -87,7 +87,7 @@ def by_simulation(
             notify(
                 Kind.ACCURACY,
                 f"Too few of the {tally.size:,} simulated totals exceed the value at risk at the level "
-                f"{level:.12g}, so an interval has no upper end. Simulate more years (--years).",
+                f"{level:.12g}, so an interval has no upper end. Simulate more years ({as_typed('years')}).",
             )
         if not is_exact and math.isfinite(mean) and not math.isfinite(sd):
             found = found._replace(expected_shortfall_interval=(found.value_at_risk_interval[0], math.inf))

@@ -23,7 +23,7 @@ from jaxrisk.aggregation.network.continuous.hybrid import Hybrid
 from jaxrisk.aggregation.refine_posterior import observe
 from jaxrisk.analysis.posterior_counts import count_windows
 from jaxrisk.distributions.base import Parameter
-from jaxrisk.errors import InputError, NumericalError, suggest
+from jaxrisk.errors import InputError, NumericalError, as_typed, suggest
 from jaxrisk.model import Model, Portfolio, as_portfolio, check_states
 from jaxrisk.model.estimation import fit_warnings
 from jaxrisk.notices import issues_notices, pass_on
@@ -140,7 +140,9 @@ def _evidence(total: Any, above: Any, between: Any) -> tuple[str, Any]:
         kind: x for kind, x in (("total", total), ("above", above), ("between", between)) if x is not None
     }
     if len(named) != 1:
-        raise InputError("give exactly one of `total`, `above` and `between` (--total, --above, --between).")
+        raise InputError(
+            f"give exactly one of {as_typed('total')}, {as_typed('above')} and {as_typed('between')}."
+        )
     ((kind, value),) = named.items()
     if kind == "between" and (not hasattr(value, "__len__") or isinstance(value, str) or len(value) != 2):
         raise InputError(f"must be two totals, the lower first, but is {between!r:.60}.", kind)
@@ -150,7 +152,7 @@ def _evidence(total: Any, above: Any, between: Any) -> tuple[str, Any]:
     if kind == "between" and known is not None and not known[0] < known[1]:
         raise InputError(
             f"the first total must be below the second, but they are {known[0]:.12g} and {known[1]:.12g}. "
-            "For one value, use `total` (--total).",
+            f"For one value, use {as_typed('total')}.",
             kind,
         )
     return kind, totals
@@ -178,7 +180,7 @@ def _check_resolved(found: Observed, kind: str, totals: np.ndarray) -> None:
         raise InputError(f"{evidence} is impossible in this model: {reason}.", kind)
     raise NumericalError(
         f"No posterior for {evidence}: it is impossible, or too far in a tail to resolve. "
-        "At a corner or a gap of the total, try `between` (--between)."
+        f"At a corner or a gap of the total, try {as_typed('between')}."
     )
 
 

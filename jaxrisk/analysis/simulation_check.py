@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxrisk.aggregation.checks.cause_draws import BoundExceeded, Scenarios
 from jaxrisk.aggregation.checks.loss_draws import Source, cases
-from jaxrisk.errors import NumericalError
+from jaxrisk.errors import NumericalError, as_typed
 from jaxrisk.model import Portfolio
 
 # Periods, and the most losses to draw for them. With 10,000 periods only ten lie beyond the level 0.999,
@@ -36,7 +36,7 @@ def years_to_check(portfolio: Portfolio, given: Mapping[str, Any], do: Mapping[s
             return years
     raise NumericalError(
         f"a period has about {losses:.1e} losses, too many to simulate by default. "
-        "To do it all the same, give the number of periods (--years)."
+        f"To do it all the same, give the number of periods ({as_typed('years')})."
     )
 
 

@@ -26,9 +26,9 @@ from jaxrisk.cli import (
     stress,
 )
 from jaxrisk.cli.caching import use_cache
+from jaxrisk.cli.command import Command, summary
 from jaxrisk.cli.devices import with_devices
-from jaxrisk.cli.help import Command, summary
-from jaxrisk.cli.output import INTERRUPTED, guarded
+from jaxrisk.cli.output import INTERRUPTED
 from jaxrisk.numerics.programs import prefer_quick_compiles
 
 # Plain help and usage errors: they quote the user's words, which must not be read as markup.
@@ -50,8 +50,8 @@ for command in (
     embed.embed,
     report.report,
 ):
-    app.command(cls=Command, short_help=summary(command))(guarded(with_devices(command)))
-app.command(cls=Command, short_help=summary(example.example))(guarded(example.example))
+    app.command(cls=Command, short_help=summary(command))(with_devices(command))
+app.command(cls=Command, short_help=summary(example.example))(example.example)
 
 
 def _print_version(asked: bool) -> None:

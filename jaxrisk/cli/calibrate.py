@@ -17,7 +17,6 @@ from jaxrisk.presentation.calibration import calibration_record, calibration_rep
 from jaxrisk.tables import read_table
 
 Texts = list[str] | None
-_FLAGS = {"parameters": "--parameter", "amount": "--amount", "cell": "--cell", "totals": "--totals"}
 
 
 def calibrate(
@@ -76,19 +75,9 @@ def calibrate(
     states = parse_states(portfolio, given, "--given")
     if sys.stderr.isatty():
         tell("Compiling the search, which can take a minute.")
-    try:
-        result = jaxrisk.calibrate(
-            portfolio,
-            parameters,
-            stated or None,
-            totals=frame,
-            amount=amount,
-            cell=cell,
-            given=states,
-            rtol=rtol,
-        )
-    except InputError as error:
-        raise InputError(error.reason, _FLAGS.get(error.path, error.path)) from None
+    result = jaxrisk.calibrate(
+        portfolio, parameters, stated or None, totals=frame, amount=amount, cell=cell, given=states, rtol=rtol
+    )
     if output is not None:
         what = "closest fit" if result.met is False else "model"
         write_model(result.model, output, [f"{verdict(result)}."], what)

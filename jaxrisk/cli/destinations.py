@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from jaxrisk.errors import InputError
+from jaxrisk.errors import InputError, as_typed
 from jaxrisk.files import check_writable, same_file
 from jaxrisk.plots.style import PICTURE_FORMATS
 
@@ -18,7 +18,7 @@ def check_outputs(inputs: Sequence[str | None], **outputs: str | None) -> None:
     for name, file in outputs.items():
         if file is None:
             continue
-        flag = "--" + name.replace("_", "-")
+        flag = as_typed(name)
         if any(source is not None and same_file(file, source) for source in inputs):
             raise InputError("is a file that was read. Name another, to keep the original.", flag)
         for other in (other for other, taken in earlier.items() if same_file(file, taken)):

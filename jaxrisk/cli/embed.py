@@ -78,12 +78,7 @@ def embedded(
     fit: jaxrisk.Regression, options: dict[str, Any], output: Text, period: Text = None
 ) -> Portfolio:
     """The model with the fit in it, written to `output` if there is one."""
-    try:
-        result = jaxrisk.embed(fit, period=period, **options)
-    except InputError as error:
-        if error.path not in ("tie", "hold", "cell", "period"):
-            raise
-        raise InputError(error.reason, f"--{error.path}") from None
+    result = jaxrisk.embed(fit, period=period, **options)
     if output is not None:
         save_model(result, output)
         tell(f"Wrote the model to {output}")

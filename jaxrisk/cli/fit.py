@@ -9,7 +9,6 @@ import typer
 
 import jaxrisk
 from jaxrisk.cli.destinations import check_outputs
-from jaxrisk.cli.flags import naming_flags
 from jaxrisk.cli.options import DEFAULT_LEVEL, AsJson, Text, described, number_or_column
 from jaxrisk.cli.output import show, tell, write_model
 from jaxrisk.cli.report import ReportFile, write_report
@@ -79,24 +78,23 @@ def fit(
     )
     if sys.stderr.isatty() and len(family or FAMILIES) > 1:
         tell("Ranking the families, which can take a minute.")
-    with naming_flags():
-        result = jaxrisk.fit(
-            frame,
-            amount=amount,
-            date=date,
-            cell=cell,
-            threshold=number_or_column(threshold, list(frame.columns), "threshold"),
-            family=family or None,
-            limit=number_or_column(limit, list(frame.columns), "limit"),
-            splice=splice,
-            ground_up=ground_up,
-            count_family=count_family,
-            period=period,
-            start=start,
-            end=end,
-            level=level,
-            capital=capital,
-        )
+    result = jaxrisk.fit(
+        frame,
+        amount=amount,
+        date=date,
+        cell=cell,
+        threshold=number_or_column(threshold, list(frame.columns), "threshold"),
+        family=family or None,
+        limit=number_or_column(limit, list(frame.columns), "limit"),
+        splice=splice,
+        ground_up=ground_up,
+        count_family=count_family,
+        period=period,
+        start=start,
+        end=end,
+        level=level,
+        capital=capital,
+    )
     if output is not None and result.model is not None:
         write_model(result.model, output, scope(result))
     if plots is not None:

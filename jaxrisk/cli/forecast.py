@@ -6,8 +6,7 @@ from typing import Annotated
 import typer
 
 import jaxrisk
-from jaxrisk.cli.flags import single_level
-from jaxrisk.cli.options import DEFAULT_RTOL, AsJson, Rtol
+from jaxrisk.cli.options import DEFAULT_RTOL, AsJson, Rtol, single_level
 from jaxrisk.cli.output import show
 from jaxrisk.cli.sensitivity import Level
 from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet

@@ -9,8 +9,7 @@ import jaxrisk
 from jaxrisk.cli.average import average
 from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.fit import fit
-from jaxrisk.cli.flags import flag_of, naming_flags, single_level
-from jaxrisk.cli.options import DEFAULT_RTOL, AsJson, Rtol, Text, described, number_or_column
+from jaxrisk.cli.options import DEFAULT_RTOL, AsJson, Rtol, Text, described, number_or_column, single_level
 from jaxrisk.cli.output import show, tell
 from jaxrisk.cli.progress import progress_bar
 from jaxrisk.cli.sensitivity import Level, Measure, Top
@@ -74,10 +73,10 @@ def influence(
     reading = {name: options.pop(name) for name in _OF_READER}
     frames = [read_table(file, **reading) for file in files]
     for name, at in (("threshold", 0), ("limit", 0), ("external_threshold", -1), ("probability", -1)):
-        options[name] = number_or_column(options[name], list(frames[at].columns), flag_of(name))
+        options[name] = number_or_column(options[name], list(frames[at].columns), name)
     options["family"] = options["family"] or None
     options |= {"measure": measure.replace("-", "_"), "refits": refits, "label": label, "rtol": rtol}
-    with naming_flags(), progress_bar("Leaving losses out") as progress:
+    with progress_bar("Leaving losses out") as progress:
         result = jaxrisk.influence(*frames, amount=amount, level=level, progress=progress, **options)
     if output is not None:
         write_csv(result.to_frame(), output)

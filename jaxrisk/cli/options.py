@@ -70,3 +70,11 @@ def number_or_column(text: str | None, columns: list[str], option: str) -> float
                 f"{text!r} is neither a column nor a plain number, such as 10000 or 2.5.", option
             ) from None
         return text
+
+
+def single_level(levels: list[float] | None, command: str) -> float:
+    """The level of a command that takes one. A second is refused, and not taken for the only one."""
+    level, *others = levels or [DEFAULT_LEVEL]
+    if others:
+        raise InputError(f"is given more than once. Run {command} once for each level.", "--level")
+    return level

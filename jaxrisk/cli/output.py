@@ -1,12 +1,11 @@
 """Results go to standard output; warnings and errors go to standard error, with an exit status."""
 
+import contextlib
 import errno
-import functools
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
 
 import jax
 import typer
@@ -15,7 +14,7 @@ from rich.segment import Segment, Segments
 
 from jaxrisk.cli.caching import forget_damaged
 from jaxrisk.cli.waiting import status_line
-from jaxrisk.errors import InputError, NumericalError
+from jaxrisk.errors import InputError, NumericalError, in_command
 from jaxrisk.io.text import in_file, write_text
 from jaxrisk.io.writing import format_model
 from jaxrisk.model import Model
@@ -27,8 +26,6 @@ BAD_INPUT = 2
 NUMERICAL_FAILURE = 3
 INTERRUPTED = 130
 
-# Arguments of the library that mean the same in every command, and are flags of the same name.
-_FLAGS = ("method", "measure", "rtol", "seed", "years", "interval", "confidence", "replicates")
 _OF_THE_CACHE = "persistent compilation cache"
 
 
@@ -60,44 +57,51 @@ def write_model(model: Model, file: str, notes: Iterable[str], what: str = "mode
     tell(f"Wrote the {what} to {file}")
 
 
-def guarded(command: Callable[..., None]) -> Callable[..., None]:
-    """The command, with each warning as one line and each foreseen failure as one message and a status."""
+@contextlib.contextmanager
+def guarded(flags: Mapping[str, str]) -> Iterator[None]:
+    """Print each warning of a command as one line, and each foreseen failure as a message with a status.
 
-    @functools.wraps(command)
-    def run(**arguments: Any) -> None:
-        # Other libraries' warnings are caught too, so that each takes one line.
-        with collected() as notices, warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)  # Whatever the filters in the user's environment.
-            try:
-                with status_line():
-                    command(**arguments)
-                sys.stdout.flush()
-            except KeyboardInterrupt:
-                raise typer.Exit(INTERRUPTED) from None
-            except (BrokenPipeError, SystemExit):  # rich turns the first into the second.
-                # Whoever reads only the first lines, as with `head`, still needs the doubts about them.
-                _print_warnings(notices, caught)
+    `flags` holds the command's flags under the names of the library's arguments.
+    """
+    token = in_command.set(True)
+    # Other libraries' warnings are caught too, so that each takes one line.
+    with collected() as notices, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)  # Whatever the filters in the user's environment.
+        try:
+            with status_line():
+                yield
+            sys.stdout.flush()
+        except KeyboardInterrupt:
+            raise typer.Exit(INTERRUPTED) from None
+        except (BrokenPipeError, SystemExit):  # rich turns the first into the second.
+            # Whoever reads only the first lines, as with `head`, still needs the doubts about them.
+            _print_warnings(notices, caught)
+            raise
+        except OSError as error:
+            if error.errno != errno.ENOSPC:
                 raise
-            except OSError as error:
-                if error.errno != errno.ENOSPC:
-                    raise
-                sys.stdout = open(os.devnull, "w")  # noqa: SIM115  Python flushes it again as it exits.
-                raise _failure("the disk is full. Free some space, or print elsewhere.", BAD_INPUT) from None
-            except InputError as error:
-                # What the reader of a table skipped or guessed is often the cause.
-                _print_warnings([notice for notice in notices if notice.kind in (Kind.INPUT, Kind.FIT)], [])
-                is_flag = error.path in _FLAGS and str(error).startswith(f"{error.path}: ")
-                raise _failure("--" * is_flag + str(error), BAD_INPUT) from None
-            except NumericalError as error:
-                raise _failure(str(error), NUMERICAL_FAILURE) from None
-            except (MemoryError, jax.errors.JaxRuntimeError) as error:
-                if not isinstance(error, MemoryError) and "out of memory" not in str(error).lower():
-                    raise
-                remedy = "Ask for a larger --rtol, or give cells fewer parents."
-                raise _failure(f"this machine ran out of memory. {remedy}", NUMERICAL_FAILURE) from None
-        _print_warnings(notices, caught)
+            sys.stdout = open(os.devnull, "w")  # noqa: SIM115  Python flushes it again as it exits.
+            raise _failure("the disk is full. Free some space, or print elsewhere.", BAD_INPUT) from None
+        except InputError as error:
+            # What the reader of a table skipped or guessed is often the cause.
+            _print_warnings([notice for notice in notices if notice.kind in (Kind.INPUT, Kind.FIT)], [])
+            raise _failure(_naming_the_flag(error, flags), BAD_INPUT) from None
+        except NumericalError as error:
+            raise _failure(str(error), NUMERICAL_FAILURE) from None
+        except (MemoryError, jax.errors.JaxRuntimeError) as error:
+            if not isinstance(error, MemoryError) and "out of memory" not in str(error).lower():
+                raise
+            remedy = "Ask for a larger --rtol, or give cells fewer parents."
+            raise _failure(f"this machine ran out of memory. {remedy}", NUMERICAL_FAILURE) from None
+        finally:
+            in_command.reset(token)
+    _print_warnings(notices, caught)
 
-    return run
+
+def _naming_the_flag(error: InputError, flags: Mapping[str, str]) -> str:
+    """The error's message. One about a key of a file begins with the file's name, and stays as it is."""
+    in_argument = error.path in flags and str(error).startswith(f"{error.path}: ")
+    return f"{flags[error.path]}: {error.reason}" if in_argument else str(error)
 
 
 def _print_warnings(notices: list[Notice], caught: list[warnings.WarningMessage]) -> None:

@@ -13,7 +13,6 @@ import typer
 import jaxrisk
 from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.embed import CellName, Hold, Tie, embedded, embedding_options
-from jaxrisk.cli.flags import naming_flags
 from jaxrisk.cli.options import AsJson, Text, described
 from jaxrisk.cli.output import show, tell
 from jaxrisk.cli.report import ReportFile, write_report
@@ -121,36 +120,35 @@ def regress(
     embedding = embedding_options(model, tie, hold, cell)
     reading: dict[str, Any] = {"encoding": encoding, "decimal": decimal, "day_first": day_first}
     frame = read_table(table, sheet=sheet, delimiter=delimiter, **reading)
-    with naming_flags():
-        if date is not None and amount is not None:
-            period, count = period or "quarter", count or (None if frequency else "count")
-            beside = None if covariates is None else read_table(covariates, **reading)
-            window: dict[str, Any] = {"start": start, "end": end, "covariate_date": covariate_date}
-            frame = by_period(frame, date=date, amount=amount, period=period, covariates=beside, **window)
-        elif any(given is not None for given in (date, amount, covariates, covariate_date, start, end)):
-            raise InputError("a list of dated losses needs both --date and --amount.")
-        with _progress() as progress:
-            fit = jaxrisk.regress(
-                frame,
-                frequency=frequency,
-                severity=severity,
-                exposure=exposure,
-                count=count,
-                count_family=count_family,
-                family=family,
-                likelihood=likelihood,
-                count_link=count_link,
-                link=link,
-                period=period,
-            )
-            record = regression_record(
-                fit,
-                robust=robust,
-                diagnostics=diagnostics,
-                all_tests=all_tests,
-                backtest=backtest,
-                progress=progress,
-            )
+    if date is not None and amount is not None:
+        period, count = period or "quarter", count or (None if frequency else "count")
+        beside = None if covariates is None else read_table(covariates, **reading)
+        window: dict[str, Any] = {"start": start, "end": end, "covariate_date": covariate_date}
+        frame = by_period(frame, date=date, amount=amount, period=period, covariates=beside, **window)
+    elif any(given is not None for given in (date, amount, covariates, covariate_date, start, end)):
+        raise InputError("a list of dated losses needs both --date and --amount.")
+    with _progress() as progress:
+        fit = jaxrisk.regress(
+            frame,
+            frequency=frequency,
+            severity=severity,
+            exposure=exposure,
+            count=count,
+            count_family=count_family,
+            family=family,
+            likelihood=likelihood,
+            count_link=count_link,
+            link=link,
+            period=period,
+        )
+        record = regression_record(
+            fit,
+            robust=robust,
+            diagnostics=diagnostics,
+            all_tests=all_tests,
+            backtest=backtest,
+            progress=progress,
+        )
     if output is not None:
         save_fit(fit, output)
         print(f"Wrote the fit to {output}", file=sys.stderr)

@@ -6,8 +6,17 @@ import typer
 
 import jaxrisk
 from jaxrisk.analysis.sensitivity import MEASURES
-from jaxrisk.cli.flags import single_level
-from jaxrisk.cli.options import DEFAULT_LEVEL, DEFAULT_RTOL, AsJson, Do, Given, ModelFile, Rtol, parse_states
+from jaxrisk.cli.options import (
+    DEFAULT_LEVEL,
+    DEFAULT_RTOL,
+    AsJson,
+    Do,
+    Given,
+    ModelFile,
+    Rtol,
+    parse_states,
+    single_level,
+)
 from jaxrisk.cli.output import show
 from jaxrisk.io import load_model
 from jaxrisk.presentation import sensitivity_record, sensitivity_report, strict_json

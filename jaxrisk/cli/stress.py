@@ -7,8 +7,7 @@ import typer
 
 import jaxrisk
 from jaxrisk.cli.destinations import check_outputs
-from jaxrisk.cli.flags import single_level
-from jaxrisk.cli.options import DEFAULT_RTOL, AsJson, ModelFile, Rtol
+from jaxrisk.cli.options import DEFAULT_RTOL, AsJson, ModelFile, Rtol, single_level
 from jaxrisk.cli.output import show
 from jaxrisk.cli.sensitivity import Level, Top
 from jaxrisk.io import load_model, save_model

@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from jaxrisk.errors import in_command
 from jaxrisk.tables.notices import Notify
 from jaxrisk.tables.numerals import Flaw
 
@@ -86,7 +87,8 @@ def spans(texts: Sequence[str], day_first: bool | None, notify: Notify) -> list[
     # 20241 to 20244 are quarters to some systems, and days of 1955 to a spreadsheet.
     if column and all(re.fullmatch(r"(19|20)\d\d[1-4]", text) for text in texts):
         return Flaw(0, "may be a quarter or a spreadsheet's day number. Write it like 2024 Q1 or 2024-01-31.")
-    why = "" if day_first is None else f"--{'day' if day_first else 'month'}-first says"
+    orders = ("--month-first", "--day-first") if in_command.get() else ("day_first=False", "day_first=True")
+    why = "" if day_first is None else f"{orders[bool(day_first)]} says"
     open_order = [
         at for at, parts in enumerate(column) if "a" in parts and int(parts["a"]) != int(parts["b"])
     ]
@@ -96,7 +98,7 @@ def spans(texts: Sequence[str], day_first: bool | None, notify: Notify) -> list[
             return Flaw(
                 open_order[0],
                 "may have the day or the month first, and no date in the column settles it. "
-                "Say which with --day-first or --month-first.",
+                f"Say which with {orders[1]} or {orders[0]}.",
             )
         day_first, why = int(column[telling]["a"]) > 12, f"in {texts[telling]!r}"
     result = []

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxrisk.errors import InputError, suggest
+from jaxrisk.errors import InputError, as_typed, suggest
 from jaxrisk.tables.calendars import spans
 from jaxrisk.tables.layout import as_text
 from jaxrisk.tables.notices import note_input
@@ -36,7 +36,7 @@ def find_column(frame: pd.DataFrame, name: str, option: str) -> str:
         )
     remedy = suggest(name, names)
     if len(names) == 1 and re.search(r"\S[\s,;|:]\S", names[0]):
-        remedy = f"Its only column is {names[0][:60]!r}: if that is several, give --delimiter."
+        remedy = f"Its only column is {names[0][:60]!r}: if that is several, give {as_typed('delimiter')}."
     raise InputError(f"{table} has no column {name!r}. {remedy}", option)
 
 

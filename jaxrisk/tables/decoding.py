@@ -3,7 +3,7 @@
 import contextlib
 import re
 
-from jaxrisk.errors import InputError
+from jaxrisk.errors import InputError, as_typed
 from jaxrisk.files import marked_encoding
 from jaxrisk.tables.notices import Notify
 
@@ -27,7 +27,7 @@ def decode(content: bytes, encoding: str | None, notify: Notify) -> str:
             sample = re.split("\r\n|\r|\n", text)[line - 1]
             notify(
                 f"line {line} is not UTF-8, so the file was read as {name}: {sample[:80]!r}. "
-                "If that looks wrong, name the encoding with --encoding."
+                f"If that looks wrong, name the encoding with {as_typed('encoding')}."
             )
     # Fixed-width exports pad with NUL, and DOS ends a file with 0x1a.
     return re.sub("[\0\x1a\ufeff\u200b]", "", text).replace("\r\n", "\n").replace("\r", "\n")
@@ -47,10 +47,13 @@ def _decode_as(content: bytes, encoding: str) -> str:
     except UnicodeError as error:
         line = content[: getattr(error, "start", 0)].count(b"\n") + 1
         raise InputError(
-            f"line {line} is not valid {encoding}. Give another --encoding, or save the file as UTF-8."
+            f"line {line} is not valid {encoding}. "
+            f"Give another {as_typed('encoding')}, or save the file as UTF-8."
         ) from None
     except (LookupError, ValueError):
-        raise InputError(f"there is no encoding {encoding!r}. Try --encoding utf-8 or cp1252.") from None
+        raise InputError(
+            f"there is no encoding {encoding!r}. Try {as_typed('encoding', 'utf-8')} or cp1252."
+        ) from None
 
 
 def _guess(content: bytes) -> tuple[str, str]:

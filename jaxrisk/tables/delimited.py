@@ -29,7 +29,7 @@ def split(text: str, delimiter: str | None, notify: Notify) -> tuple[list[Row], 
         text, delimiter = text[declared.end() :], delimiter or declared[1]
     delimiter = _detect(text) if delimiter is None else _NAMES.get(delimiter.lower(), delimiter)
     if len(delimiter) != 1 or delimiter in f'"\n\r\0{_END}':
-        raise InputError(f"--delimiter is {delimiter!r}. Give one character, or the word tab.")
+        raise InputError(f"is {delimiter!r}. Give one character, or the word tab.", "delimiter")
     check_cells(text.count(delimiter) + text.count("\n"))
     # An open quote swallows the rest of the file, and then this last line too.
     *rows, last = _rows(f"{text}\n{_END}", delimiter)

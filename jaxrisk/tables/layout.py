@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from jaxrisk import limits
-from jaxrisk.errors import InputError
+from jaxrisk.errors import InputError, as_typed
 from jaxrisk.tables.calendars import date_parts
 from jaxrisk.tables.notices import Notify
 from jaxrisk.tables.numerals import CURRENCY, MISSING, numeral
@@ -146,7 +146,8 @@ def _even_out(body: list[Row], header: Row, notify: Notify) -> None:
         if len(row.cells) > width and any(cell != "" for cell in row.cells[named:]):
             raise InputError(
                 f"line {row.line} has {len(row.cells)} cells under {named} column names: {_quote(row)}. "
-                "Put quotes around a cell that holds the delimiter, or name the right one with --delimiter."
+                f"Put quotes around a cell that holds the delimiter, "
+                f"or name the right one with {as_typed('delimiter')}."
             )
         short += [row.line] if len(row.cells) < named else []
         row.cells[:] = (row.cells + [""] * width)[:width]

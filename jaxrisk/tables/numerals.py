@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
+from jaxrisk.errors import as_typed
+
 # Only words that cannot scale a number: "k", "m", "Mio" and "%" are refused, never stripped.
 CURRENCY = (
     r"(?:(?:US|AU?|CA?|HK|NZ|S|R)?\$|[€£¥₹₩₽₺₪฿]|[Kk]r\.?|Fr\.|zł|Kč|USD|EUR|GBP|CHF|JPY|CNY|CAD|AUD|NZD"
@@ -112,13 +114,13 @@ def settle(
         value = found.under(mark or ".")
         if value is None:
             name = "point" if mark == "." else "comma"
-            why = "--decimal names" if decimal or telling is None else f"{cells[telling]!r} has"
+            why = f"{as_typed('decimal')} names" if decimal or telling is None else f"{cells[telling]!r} has"
             return Flaw(position, f"does not fit the decimal {name} that {why}. Write the column one way.")
         if mark is None and value != found.comma and not math.isnan(value):
             return Flaw(
                 position,
                 f"is {found.point:.15g} with a decimal point and {found.comma:.15g} with a decimal comma. "
-                "Say which with --decimal point or --decimal comma.",
+                f"Say which with {as_typed('decimal', 'point')} or {as_typed('decimal', 'comma')}.",
             )
         values.append(value)
     return values

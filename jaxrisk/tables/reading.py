@@ -52,7 +52,7 @@ def read_table(
     import pandas as pd
 
     if decimal is not None and decimal not in _DECIMALS:
-        raise InputError(f"is {decimal!r}. Give point or comma.", "--decimal")
+        raise InputError(f"is {decimal!r}. Give point or comma.", "decimal")
     decimal = decimal and _DECIMALS[decimal]
     if isinstance(source, pd.DataFrame):
         frame = source.set_axis(_distinct([str(name) for name in source.columns]), axis="columns")

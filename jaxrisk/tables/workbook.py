@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxrisk import limits
-from jaxrisk.errors import InputError, suggest
+from jaxrisk.errors import InputError, as_typed, suggest
 from jaxrisk.tables.layout import Row, is_value
 from jaxrisk.tables.notices import Notify
 
@@ -26,8 +26,8 @@ def sheet_rows(content: bytes, sheet: str | None, notify: Notify) -> list[Row]:
         return next(iter(sheets.values()), [])
     tables = [name for name, rows in sheets.items() if any(any(map(is_value, row.cells)) for row in rows)]
     if len(tables) != 1:
-        raise InputError(f"has several sheets: {', '.join(sheets)}. Choose one with --sheet.")
-    notify(f"read the sheet {tables[0]!r}, the only one with numbers. --sheet chooses another.")
+        raise InputError(f"has several sheets: {', '.join(sheets)}. Choose one with {as_typed('sheet')}.")
+    notify(f"read the sheet {tables[0]!r}, the only one with numbers. {as_typed('sheet')} chooses another.")
     return sheets[tables[0]]
 
 

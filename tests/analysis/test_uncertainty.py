@@ -80,7 +80,7 @@ def test_a_value_at_risk_of_zero_has_no_delta_interval():
     result = capital(uncertain([MEAN], [[1e-8]], Cell(Poisson(1e-4), CELL.severity)))
     (figures,) = result.levels
     assert figures.value_at_risk == 0 and figures.value_at_risk_confidence is None
-    assert "--interval bootstrap" in result.uncertainty.notes[0]
+    assert 'interval="bootstrap"' in result.uncertainty.notes[0]
     # Expected shortfall is then the mean over 0.001, and so in proportion to the frequency.
     assert figures.expected_shortfall_confidence.standard_error == pytest.approx(figures.expected_shortfall)
 

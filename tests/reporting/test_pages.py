@@ -88,7 +88,7 @@ def test_the_length_of_the_simulation_follows_the_number_of_losses():
         return years_to_check(jaxrisk.Portfolio({"all": cell}), {}, {})
 
     assert [years(mean) for mean in (10.0, 5e3, 5e4)] == [10**6, 10**5, 10**4]
-    with pytest.raises(jaxrisk.NumericalError, match="--years"):
+    with pytest.raises(jaxrisk.NumericalError, match="`years`"):
         years(1e6)
 
 

@@ -53,7 +53,7 @@ def test_bad_input_is_refused_before_any_work(reference_file, tmp_path, file):
     for arguments, words in (
         (["report", model, "--output", model], "is a file that was read"),
         (["report", model, "--output", tmp_path / "no" / "x.html"], "folder that exists"),
-        (["report", model, "--output", file, "--level", 99.9], "levels"),
+        (["report", model, "--output", file, "--level", 99.9], "--level: "),
         (["report", model, "--output", file, "--years", 0], "at least 1"),
         (["report", model, "--output", file, "--interval", "bootstrap"], "needs the covariance"),
         (["fit", model, *table, "--report", model], "--report: is a file that was read"),

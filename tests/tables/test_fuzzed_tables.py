@@ -88,7 +88,7 @@ def use(file, content, options):
     try:
         table = read_table(file, **options)
     except InputError as error:
-        assert str(error).startswith((f"{file}: ", "--decimal")) and len(str(error)) < 1000
+        assert str(error).startswith((f"{file}: ", "decimal")) and len(str(error)) < 1000
         return
     assert len(table) and table.columns.is_unique and table.index.is_unique
     for column in table:

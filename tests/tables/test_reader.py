@@ -150,7 +150,7 @@ def test_what_settles_a_decimal_mark(read):
     assert read(column("1.234"), decimal="comma").x.tolist() == [1234]
     assert numbers(read_table(read(column("1,234")), decimal="."), "x").tolist() == [1234]
     for content in ('x,y\n"1,234",2\n', "x\n1.234\n950\n", 'x,y\n1.234,"2,5"\n'):
-        with pytest.raises(InputError, match="--decimal"):
+        with pytest.raises(InputError, match="`decimal"):
             numbers(read(content), "x")
 
 
@@ -174,7 +174,7 @@ def test_the_whole_column_says_whether_the_day_is_first(read):
     assert str(dates(read(column("08/01/1997", "18/03/1997")), "x")[0]) == "1997-01-08"
     assert str(dates(read(column("08/01/1997", "03/18/1997")), "x")[0]) == "1997-08-01"
     assert str(dates(read_table(read(column("08/01/1997"), day_first=True)), "x")[0]) == "1997-01-08"
-    with pytest.raises(InputError, match=r"line 2.*--day-first or --month-first"):
+    with pytest.raises(InputError, match=r"line 2.*day_first=True or day_first=False"):
         dates(read(column("08/01/1997", "02/03/1997")), "x")
     with pytest.raises(InputError, match=r"line 3.*if the day comes first, as in '18/03/1997'"):
         dates(read(column("18/03/1997", "03/18/1997")), "x")
@@ -200,7 +200,7 @@ def test_workbooks(tmp_path):
     book.create_sheet("Other").append(["x", 1])
     book.save(file)
     assert_clean(read_table(file, sheet="sheet"))
-    with pytest.raises(InputError, match=r"Sheet, Other\. Choose one with --sheet"):
+    with pytest.raises(InputError, match=r"Sheet, Other\. Choose one with `sheet`"):
         read_table(file)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxrisk.aggregation.checks.loss_draws import CHUNK, Causes, Source, cases, log_density_of, rows_of
 from jaxrisk.aggregation.network.elimination import elimination_order
-from jaxrisk.errors import InputError, NumericalError
+from jaxrisk.errors import InputError, NumericalError, as_typed
 from jaxrisk.model import Portfolio
 from jaxrisk.model.cause import all_parents
 from jaxrisk.model.links import linked_causes
@@ -107,7 +107,7 @@ class Scenarios:
             conditionals.append((axis, others, joint))
         if any(table == -np.inf for _, table in factors):
             reason = f"the model gives {self._evidence()} probability 0, so nothing follows from it."
-            raise InputError(f"{reason} To impose a state, use `do` (--do).", "given")
+            raise InputError(f"{reason} To impose a state, use {as_typed('do')}.", "given")
         return conditionals
 
     def _backward(self, size: int) -> Causes:
@@ -124,7 +124,7 @@ class Scenarios:
         if not np.isfinite(self.log_bound) or np.exp(pilot - self.log_bound).mean() < _LEAST_ACCEPTANCE:
             raise NumericalError(
                 f"too few simulated periods agree with {self._evidence()}: the evidence is impossible or "
-                "very unlikely. Use the method fft, or set the causes with `do` (--do)."
+                f"very unlikely. Use the method fft, or set the causes with {as_typed('do')}."
             )
 
     def _raise_bound(self, largest: float) -> None:

@@ -11,7 +11,7 @@ from jaxrisk.aggregation.checks.cause_draws import BoundExceeded, Scenarios
 from jaxrisk.aggregation.checks.loss_draws import CHUNK, Case, Source, cases
 from jaxrisk.aggregation.checks.sample_quantiles import Tally
 from jaxrisk.distributions import Gamma
-from jaxrisk.errors import InputError, NumericalError
+from jaxrisk.errors import InputError, NumericalError, as_typed
 from jaxrisk.model import Conditional, Portfolio
 from jaxrisk.model.names import dotted
 
@@ -74,7 +74,8 @@ def _check_work(portfolio: Portfolio, counts: list[np.ndarray], chunks: float) -
     if losses > limits.SIMULATED_LOSSES:
         raise InputError(
             f"the simulation would draw about {losses:.1g} losses, and the limit is "
-            f"{limits.SIMULATED_LOSSES:.0g}. Simulate fewer years (--years), or use the method fft."
+            f"{limits.SIMULATED_LOSSES:.0g}. Simulate fewer years ({as_typed('years')}), "
+            "or use the method fft."
         )
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxrisk.errors import InputError
+from jaxrisk.errors import InputError, as_typed
 from jaxrisk.estimation.regression.formula import lags_of, reach
 from jaxrisk.estimation.regression.result import Regression
 from jaxrisk.notices import Kind, notify
@@ -109,7 +109,8 @@ def _check_periods(fit: Regression, history: _History, scenario: Scenario, times
         if seen.setdefault(key, at) != at:
             raise InputError(
                 f"{place(rows, at)}: the {history.unit or 'period'} of {periods[at]!r} already has a row, at "
-                f"{place(rows, seen[key])}. Give one for each, or name the scenarios' column with --scenario."
+                f"{place(rows, seen[key])}. Give one for each, "
+                f"or name the scenarios' column with {as_typed('scenario')}."
             )
     if times is None:
         return

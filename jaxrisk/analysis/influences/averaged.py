@@ -40,7 +40,7 @@ def through_average(internal: Any, external: Any, options: dict[str, Any]) -> Tr
     result = average(internal, external, **options | _OF_FREQUENCY)
     threshold, other = options["threshold"], options["external_threshold"]
     with collected():
-        ours = Source(internal, "internal", options["amount"], threshold, "--threshold")
+        ours = Source(internal, "internal", options["amount"], threshold, "threshold")
         theirs = Source(external, "external", options["amount"], threshold if other is None else other, "")
     frequency, _ = frequency_of(ours, *(options[name] for name in _OF_FREQUENCY))
     with collected():
@@ -116,7 +116,7 @@ def _counts(ours: Source, external: int, options: dict[str, Any]) -> Counts | No
     """None if the frequency was given, in which case no loss moves it."""
     if options["date"] is None or ours.frame is None:
         return None
-    column = find_column(ours.frame, options["date"], "--date")
+    column = find_column(ours.frame, options["date"], "date")
     dates = calendar_of(ours.frame, column, "year", options["start"], options["end"])
     bins = np.where(ours.values >= ours.thresholds.max(), dates.bins, -1)[ours.kept]
     return Counts(options["count_family"], np.append(bins, np.full(external, -1)), dates.exposures)

@@ -14,7 +14,7 @@ from jaxrisk.analysis.uncertainty import bootstrap, delta
 from jaxrisk.analysis.uncertainty.infinite_mean import chances_of_no_mean
 from jaxrisk.analysis.uncertainty.question import MEASURES, Question
 from jaxrisk.distributions.counting import whole_number
-from jaxrisk.errors import InputError, NumericalError, suggest
+from jaxrisk.errors import InputError, NumericalError, as_typed, suggest
 from jaxrisk.model import Portfolio, check_states, parameters
 from jaxrisk.model.covariance import edited
 from jaxrisk.notices import Kind, collected
@@ -44,7 +44,9 @@ def check_request(
     if interval is not None and (not isinstance(interval, str) or interval not in INTERVALS):
         raise InputError(f"there is no interval {interval!r:.60}. {suggest(interval, INTERVALS)}", "interval")
     if replicates is not None and interval != "bootstrap":
-        raise InputError("is for a bootstrap. Ask for one with --interval bootstrap.", "replicates")
+        raise InputError(
+            f"is for a bootstrap. Ask for one with {as_typed('interval', 'bootstrap')}.", "replicates"
+        )
     named = confidence is not None
     confidence = float(REAL.check(confidence, "confidence")) if named else 0.95
     if not 0 < confidence < 1:
@@ -155,7 +157,7 @@ def _by_delta(question: Question, result: Capital) -> tuple[Intervals, list[str]
         if isinstance(one, str):
             notes.append(
                 f"The {_name(question.levels, row, at)} has no interval by the delta method: {one}. "
-                "A bootstrap (--interval bootstrap) needs no derivative."
+                f"A bootstrap ({as_typed('interval', 'bootstrap')}) needs no derivative."
             )
             continue
         if linear.values[:, row, at].min() <= 0:
@@ -167,7 +169,10 @@ def _by_delta(question: Question, result: Capital) -> tuple[Intervals, list[str]
         where = f"the tail of {_some(heavy)}" if heavy else "the tail of a rival model"
         notes.append(f"Expected shortfall has no upper end: {where} may be too heavy to have a mean.")
     if any(0 < _WIDE * one.lower < one.upper < math.inf for one in found.values()):
-        notes.append("A delta interval this wide tends to end too low. Check it with --interval bootstrap.")
+        notes.append(
+            f"A delta interval this wide tends to end too low. "
+            f"Check it with {as_typed('interval', 'bootstrap')}."
+        )
     return found, notes
 
 

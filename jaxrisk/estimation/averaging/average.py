@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrisk.aggregation.arguments import check_levels
 from jaxrisk.distributions import Frequency, Severity
-from jaxrisk.errors import InputError, suggest
+from jaxrisk.errors import InputError, as_typed, suggest
 from jaxrisk.estimation.averaging import posterior, summary
 from jaxrisk.estimation.averaging.comparison import compare
 from jaxrisk.estimation.averaging.covariances import with_covariance, with_warned_models
@@ -93,23 +93,23 @@ def average(
     """
     families = _families(family, weights, background)
     if method not in METHODS:
-        raise InputError(f"{method!r} is not a method. {suggest(method, METHODS)}", "--method")
-    if np.ndim(check_levels(level, "--level")):
-        raise InputError("must be one number, such as 0.999.", "--level")
-    draws = None if draws is None else whole(draws, _FEWEST_DRAWS, "--draws")
-    seed, top = whole(seed, 0, "--seed"), whole(top, 1, "--top")
-    ours = Source(internal, "internal", amount, threshold, "--threshold")
+        raise InputError(f"{method!r} is not a method. {suggest(method, METHODS)}", "method")
+    if np.ndim(check_levels(level, "level")):
+        raise InputError("must be one number, such as 0.999.", "level")
+    draws = None if draws is None else whole(draws, _FEWEST_DRAWS, "draws")
+    seed, top = whole(seed, 0, "seed"), whole(top, 1, "top")
+    ours = Source(internal, "internal", amount, threshold, "threshold")
     if external_threshold is None:
         if np.ndim(threshold):
             raise InputError("is needed, since `threshold` is by row. Give 0 for none.", "external_threshold")
-        theirs = Source(external, "external", amount, threshold, "--threshold")
+        theirs = Source(external, "external", amount, threshold, "threshold")
     else:
-        theirs = Source(external, "external", amount, external_threshold, "--external-threshold")
+        theirs = Source(external, "external", amount, external_threshold, "external_threshold")
     losses = combine(ours, theirs, families)
     space = space_of(theirs, prior, risk_type, probability, min_size, max_size)
     if method == "enumerate" and space.count > _TOO_MANY_SUBSETS:
         raise InputError(
-            "there are too many subsets to enumerate. Sample them, or limit their size.", "--method"
+            "there are too many subsets to enumerate. Sample them, or limit their size.", "method"
         )
     counts, count_covariance = frequency_of(ours, frequency, date, count_family, start, end)
 
@@ -147,7 +147,10 @@ def average(
 def _warn_of_misfit(family: Family, values: list[Any], floor: float, internal: Source) -> None:
     rows = np.flatnonzero(internal.kept)
     losses = Records(internal.values[rows], internal.thresholds, np.zeros(len(rows), bool), rows)
-    law, remedy = severity_of(family, values, floor, 0.0), "Add another --family, or raise --threshold."
+    law, remedy = (
+        severity_of(family, values, floor, 0.0),
+        f"Add another {as_typed('family')}, or raise {as_typed('threshold')}.",
+    )
     for doubt in misfit_doubts(law, losses, f"averaged {family.name}", remedy):
         notify(Kind.FIT, f"for the internal losses, {doubt}")
 
@@ -155,13 +158,13 @@ def _warn_of_misfit(family: Family, values: list[Any], floor: float, internal: S
 def _families(names: Any, weights: str, background: Any) -> list[Family]:
     names = [names] if isinstance(names, str) else names
     if not isinstance(names, list | tuple) or not names:
-        raise InputError(f"must be a family's name or a list of them, but is {names!r:.60}.", "--family")
-    families = [family_named(name, "--family") for name in dict.fromkeys(map(str, names))]
+        raise InputError(f"must be a family's name or a list of them, but is {names!r:.60}.", "family")
+    families = [family_named(name, "family") for name in dict.fromkeys(map(str, names))]
     if weights not in WEIGHTS:
-        raise InputError(f"{weights!r} is not a kind of weights. {suggest(weights, WEIGHTS)}", "--weights")
+        raise InputError(f"{weights!r} is not a kind of weights. {suggest(weights, WEIGHTS)}", "weights")
     if weights == "likelihood" and len(families) > 1:
         raise InputError(
-            "must be relevance to average over families, which must explain the same losses.", "--weights"
+            "must be relevance to average over families, which must explain the same losses.", "weights"
         )
     if weights == "likelihood" and background is not None:
         raise InputError("is for relevance weights only.", "background")

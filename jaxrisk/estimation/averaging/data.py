@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk.errors import InputError
+from jaxrisk.errors import InputError, as_typed
 from jaxrisk.estimation.severity.diagnostics import threshold_doubts
 from jaxrisk.estimation.severity.families import Family
 from jaxrisk.notices import Kind, notify
@@ -51,8 +51,8 @@ class Source:
         if isinstance(source, str | os.PathLike) or hasattr(source, "columns"):
             self.frame = read_table(source)
             if amount is None:
-                raise InputError("is missing. Name the column that holds the losses.", "--amount")
-            source = numbers(self.frame, find_column(self.frame, amount, "--amount"))
+                raise InputError("is missing. Name the column that holds the losses.", "amount")
+            source = numbers(self.frame, find_column(self.frame, amount, "amount"))
         self.values = known(source, name)
         if self.values.ndim != 1:
             raise InputError(
@@ -122,7 +122,7 @@ def combine(internal: Source, external: Source, families: list[Family]) -> Losse
     """The losses of both sources, if the internal ones are enough for every family."""
     ours = internal.values[internal.kept]
     if not len(ours):
-        raise InputError("there are no internal losses to fit. Check the table and --threshold.")
+        raise InputError(f"there are no internal losses to fit. Check the table and {as_typed('threshold')}.")
     for family in families:
         if not can_fit(family, ours, internal.thresholds):
             found = f"{len(ours):,} internal losses with {distinct(ours)} different amount(s)"
@@ -133,10 +133,10 @@ def combine(internal: Source, external: Source, families: list[Family]) -> Losse
                 "Add internal losses, or choose a family with fewer parameters, such as the exponential."
             )
         if family.name == "pareto" and not (internal.thresholds.all() and external.thresholds.all()):
-            raise InputError("a pareto begins at the threshold, so both sources need one.", "--threshold")
+            raise InputError("a pareto begins at the threshold, so both sources need one.", "threshold")
     if not external.kept.any():
         notify(Kind.INPUT, "there are no external losses, so this is the internal fit alone.")
-    for source, flag in ((internal, "--threshold"), (external, "--external-threshold")):
+    for source, flag in ((internal, as_typed("threshold")), (external, as_typed("external_threshold"))):
         amounts, lowest = source.values[source.kept], source.thresholds.min(initial=np.inf)
         for doubt in threshold_doubts(amounts, lowest, f"{source.name} losses", flag):
             notify(Kind.FIT, doubt)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.distributions import Frequency, Poisson
-from jaxrisk.errors import InputError, suggest
+from jaxrisk.errors import InputError, as_typed, suggest
 from jaxrisk.estimation.averaging.data import Source, known
 from jaxrisk.estimation.severity.covariances import POISSON_BOUNDARY, frequency_paths
 from jaxrisk.estimation.severity.diagnostics import frequency_doubts
@@ -28,24 +28,24 @@ def frequency_of(
     """
     if date is None:
         if (start, end, count_family) != (None, None, "poisson"):
-            raise InputError("is needed to fit a frequency. Name the internal losses' column.", "--date")
+            raise InputError("is needed to fit a frequency. Name the internal losses' column.", "date")
         if given is None or isinstance(given, Frequency):
             return given, None
-        mean = known(given, "--frequency")
+        mean = known(given, "frequency")
         if mean.shape or not 0 < mean < np.inf:
-            raise InputError(f"must be a positive number of losses a year, but is {mean}.", "--frequency")
+            raise InputError(f"must be a positive number of losses a year, but is {mean}.", "frequency")
         return Poisson(given if is_traced(given) else float(mean)), None
     if given is not None:
-        raise InputError("cannot be both given and fitted to --date. Keep one.", "--frequency")
+        raise InputError(f"cannot be both given and fitted to {as_typed('date')}. Keep one.", "frequency")
     if internal.frame is None:
-        raise InputError("names a column, but the internal losses are no table. Give a frequency.", "--date")
+        raise InputError("names a column, but the internal losses are no table. Give a frequency.", "date")
     if count_family not in COUNT_FAMILIES:
         remedy = suggest(count_family, COUNT_FAMILIES)
-        raise InputError(f"{count_family!r} cannot be fitted to dates. {remedy}", "--count-family")
-    dates = calendar_of(internal.frame, find_column(internal.frame, date, "--date"), "year", start, end)
+        raise InputError(f"{count_family!r} cannot be fitted to dates. {remedy}", "count_family")
+    dates = calendar_of(internal.frame, find_column(internal.frame, date, "date"), "year", start, end)
     counted = internal.kept & (internal.values >= internal.thresholds.max()) & (dates.bins >= 0)
     if not counted.any():
-        raise InputError("no internal loss in the window reaches the highest threshold.", "--date")
+        raise InputError("no internal loss in the window reaches the highest threshold.", "date")
     for doubt in dates.doubts:
         notify(Kind.FIT, doubt)
     if outside := int(np.sum(internal.kept & (dates.bins < 0))):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jaxrisk.errors import NumericalError
+from jaxrisk.errors import NumericalError, as_typed
 from jaxrisk.estimation.averaging import sampling
 from jaxrisk.estimation.averaging.data import Losses
 from jaxrisk.estimation.averaging.fits import Fits, cost_of_fit
@@ -97,7 +97,7 @@ def _visited(chains: list[sampling.Chain], losses: int) -> Iterator[tuple[np.nda
 def _check_mixing(diagnosis: sampling.Diagnosis, name: str) -> None:
     message = (
         f"the chains for the {name} have not converged: R-hat is {diagnosis.r_hat:.3f}, with "
-        f"{diagnosis.effective_draws:,.0f} effective draws. Give more --draws."
+        f"{diagnosis.effective_draws:,.0f} effective draws. Give more {as_typed('draws')}."
     )
     if diagnosis.r_hat > 1.2 or diagnosis.acceptance < 0.005:
         raise NumericalError(message)

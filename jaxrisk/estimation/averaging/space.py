@@ -110,28 +110,28 @@ def space_of(
     if prior is None:
         prior = "hierarchical" if risk_type is not None else "size" if probability is None else "inclusion"
     if not isinstance(prior, str) or prior not in PRIORS:
-        raise InputError(f"{prior!r:.60} is not a prior. {suggest(prior, PRIORS)}", "--prior")
-    needs = (("hierarchical", risk_type, "--risk-type"), ("inclusion", probability, "--probability"))
+        raise InputError(f"{prior!r:.60} is not a prior. {suggest(prior, PRIORS)}", "prior")
+    needs = (("hierarchical", risk_type, "risk_type"), ("inclusion", probability, "probability"))
     for name, given, option in needs:
         if prior == name and given is None:
             raise InputError(f"the {name} prior needs it. Name a column of the external losses.", option)
         if prior != name and given is not None:
             raise InputError(f"is for the {name} prior, but the prior is {prior}. Keep one.", option)
-    losses, least = int(external.kept.sum()), whole(least, 0, "--min-size")
-    most = losses if most is None else min(whole(most, 0, "--max-size"), losses)
+    losses, least = int(external.kept.sum()), whole(least, 0, "min_size")
+    most = losses if most is None else min(whole(most, 0, "max_size"), losses)
     if least > most:
-        raise InputError(f"is {least}, but a subset has at most {most} losses. Lower it.", "--min-size")
+        raise InputError(f"is {least}, but a subset has at most {most} losses. Lower it.", "min_size")
     types = probabilities = None
     if risk_type is not None:
-        names = external.labels(risk_type, "--risk-type")[external.kept]
+        names = external.labels(risk_type, "risk_type")[external.kept]
         types = 1.0 * (names[:, None] == np.unique(names))
     if probability is not None:
-        probabilities = external.numbers(probability, "--probability")
-        values = known(probabilities, "--probability")
+        probabilities = external.numbers(probability, "probability")
+        values = known(probabilities, "probability")
         external.refuse(~((values >= 0) & (values <= 1)), values, "probability", "from 0 to 1")
         if is_traced(probabilities):
             external.refuse(values % 1 == 0, values, "probability", "between 0 and 1 to have a derivative")
         probabilities, values = probabilities[external.kept], values[external.kept]
         if np.sum(values == 1) > most or np.sum(values > 0) < least:
-            raise InputError(f"rules out every subset of {least} to {most} losses.", "--probability")
+            raise InputError(f"rules out every subset of {least} to {most} losses.", "probability")
     return Space(losses, least, most, prior, types, probabilities)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrisk.errors import InputError, suggest
+from jaxrisk.errors import InputError, as_typed, suggest
 from jaxrisk.estimation.regression.covariates import far_outside
 from jaxrisk.estimation.regression.formula import label, lags_of
 from jaxrisk.estimation.regression.result import Regression
@@ -33,8 +33,8 @@ def check_ties(fit: Regression, causes: Mapping[str, Cause], tie: Any, hold: Any
         raise InputError(f"{fit.exposure!r} is the exposure, which cannot follow a cause. Hold it.", "tie")
     if missing := [name for name in names if name not in tie and name not in hold]:
         raise InputError(
-            f"the fit reads {', '.join(missing)}. Tie each covariate to a cause (--tie COVARIATE=CAUSE), or "
-            "hold it at a value (--hold COVARIATE=VALUE). An exposure must be held."
+            f"the fit reads {', '.join(missing)}. Tie each covariate to a cause ({as_typed('tie')}), or "
+            f"hold it at a value ({as_typed('hold')}). An exposure must be held."
         )
     ties = Ties({}, {}, {name: _held(fit, name, value) for name, value in hold.items()})
     for name, target in ((name, tie[name]) for name in names if name in tie):

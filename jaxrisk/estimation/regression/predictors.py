@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk.errors import InputError
+from jaxrisk.errors import InputError, as_typed
 from jaxrisk.estimation.regression.design import Design
 from jaxrisk.estimation.regression.expressions import reads
 from jaxrisk.estimation.regression.formula import lags_of, reach
@@ -22,7 +22,8 @@ def check_terms(design: Design, tied: Collection[str], side: str) -> None:
             read = dict.fromkeys(name for f in factors for name, _ in reads(f.node) if name in tied)
             raise InputError(
                 f"the term {':'.join(term)} is not linear in {' and '.join(read)}, and a link in a model is. "
-                f"Hold {' or '.join(read)} at a value (--hold), or fit again with the term as a column of "
+                f"Hold {' or '.join(read)} at a value ({as_typed('hold')}), "
+                "or fit again with the term as a column of "
                 "its own, and tie that column to a cause.",
                 side,
             )
@@ -36,7 +37,8 @@ def check_lags(design: Design, tied: Collection[str], side: str) -> None:
             if lag and name in tied:
                 raise InputError(
                     f"the term {':'.join(term)} reads {name} in an earlier period, but a cause is drawn for "
-                    f"one period alone. Hold {name} at a value (--hold), or fit again with the lag as a "
+                    f"one period alone. Hold {name} at a value ({as_typed('hold')}), "
+                    "or fit again with the lag as a "
                     "column of its own, and tie that column to a cause.",
                     side,
                 )

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxrisk.distributions import Severity, Spliced, Truncated
-from jaxrisk.errors import NumericalError
+from jaxrisk.errors import NumericalError, as_typed
 from jaxrisk.estimation.severity.estimate import Estimate, NoEstimateError, estimate
 from jaxrisk.estimation.severity.families import FAMILIES, Family
 from jaxrisk.estimation.severity.goodness import distances, log_survivals
@@ -26,7 +26,9 @@ def rank(
         try:
             tail = estimate(FAMILIES["generalized_pareto"], beyond)
         except NoEstimateError as error:
-            raise NumericalError(f"the generalized Pareto tail {error}. Try a lower --splice.") from None
+            raise NumericalError(
+                f"the generalized Pareto tail {error}. Try a lower {as_typed('splice')}."
+            ) from None
     fits, failures = [], {}
     for family in families:
         try:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxrisk.distributions import Severity
+from jaxrisk.errors import as_typed
 from jaxrisk.estimation.severity.goodness import distances, least_likely_extremes
 from jaxrisk.estimation.severity.losses import Losses
 from jaxrisk.estimation.severity.results import CellFit, FrequencyFit
@@ -27,11 +28,17 @@ def severity_doubts(cell: CellFit) -> Iterator[str]:
     best, tail = cell.severity, cell.severity._estimates[-1]
     name = f"spliced {best.body}" if best.body else best.family
     if tail_is_thin := best.body and round(best.parameters["tail_probability"] * cell.losses) < _FEW:
-        yield f"the tail rests on under {_FEW} losses, so its shape is poorly known. Try a lower --splice."
+        yield (
+            f"the tail rests on under {_FEW} losses, so its shape is poorly known. "
+            f"Try a lower {as_typed('splice')}."
+        )
     if cell.losses < _FEW and not tail_is_thin:
         yield f"only {cell.losses} losses were fitted, so the far tail is little more than a guess."
-    yield from threshold_doubts(cell._data.amounts, cell.threshold, "losses", "--threshold")
-    remedy = "Look at --plots, and try another family, a higher --threshold or a --splice."
+    yield from threshold_doubts(cell._data.amounts, cell.threshold, "losses", as_typed("threshold"))
+    remedy = (
+        f"Look at the plots, and try another family, a higher {as_typed('threshold')} "
+        f"or a {as_typed('splice')}."
+    )
     yield from misfit_doubts(best.distribution, cell._data, name, remedy)
     for found in best._estimates:
         if found.limit and found.log_likelihood - found.limit.log_likelihood < _INDISTINCT:
@@ -88,7 +95,7 @@ def backtest_doubts(totals: np.ndarray, figure: float | None, level: float, peri
         yield (
             f"the recorded total is above the value at risk at {level}, {_rounded(figure)}, in {breaches:,} "
             f"of the {len(totals):,} {period}s, and reaches {_rounded(totals.max())}. The figure is likely "
-            "too low. Try a heavier family, or --count-family negative_binomial."
+            f"too low. Try a heavier family, or {as_typed('count_family', 'negative_binomial')}."
         )
 
 
@@ -104,7 +111,7 @@ def frequency_doubts(fit: FrequencyFit, asked: str, exposures: np.ndarray, perio
             yield (
                 f"the counts have a trend, from {_rounded(early)} a {period} in the first third of the "
                 f"window to {_rounded(late)} in the last, but the model has their mean, {_rounded(mean)}. "
-                "Give a later --start, or fit the trend with regress."
+                f"Give a later {as_typed('start')}, or fit the trend with regress."
             )
     if fit.family != "poisson":
         return
@@ -116,7 +123,7 @@ def frequency_doubts(fit: FrequencyFit, asked: str, exposures: np.ndarray, perio
     if freedom and chdtrc(freedom, pearson) < 0.01:
         yield (
             f"the counts have {pearson / freedom:.1f} times the variance of a Poisson. "
-            "Try --count-family negative_binomial, or a shorter window if they have a trend."
+            f"Try {as_typed('count_family', 'negative_binomial')}, or a shorter window if they have a trend."
         )
 
 

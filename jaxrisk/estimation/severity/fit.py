@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrisk.aggregation.aggregate import aggregate
 from jaxrisk.aggregation.arguments import check_level
-from jaxrisk.errors import InputError, NumericalError, suggest
+from jaxrisk.errors import InputError, NumericalError, as_typed, suggest
 from jaxrisk.estimation.severity.candidates import rank
 from jaxrisk.estimation.severity.covariances import cell_covariance, with_warnings
 from jaxrisk.estimation.severity.diagnostics import backtest_doubts, frequency_doubts, severity_doubts
@@ -151,7 +151,7 @@ def _check_losses(losses: Losses, below: int, splice: float | None, prefix: str)
     body, tail = losses.split(splice)
     if np.ptp(losses.thresholds) > 0:
         raise InputError(
-            f"{prefix}needs one threshold for a cell. Give the highest as --threshold.", "splice"
+            f"{prefix}needs one threshold for a cell. Give the highest as {as_typed('threshold')}.", "splice"
         )
     if body.censored.any():
         raise InputError(f"{prefix}must not be above the limit of a censored loss. Lower it.", "splice")
@@ -165,11 +165,11 @@ def _check_losses(losses: Losses, below: int, splice: float | None, prefix: str)
 
 def _refusal(failures: dict[str, NoEstimateError]) -> str:
     offers = [error.offer for error in failures.values() if error.offer and error.offer not in failures]
-    remedy = f"Use --family {offers[0]}, or leave" if offers else "Leave"
+    remedy = f"Use {as_typed('family', offers[0])}, or leave" if offers else "Leave"
     reasons = " ".join(f"the {name} {error}." for name, error in failures.items())
     if len(failures) == len(FAMILIES):
         return f"{reasons} Give more losses."
-    return f"{reasons} {remedy} out --family to rank them all."
+    return f"{reasons} {remedy} out {as_typed('family')} to rank them all."
 
 
 def _cell(frequency: FrequencyFit, severity: SeverityFit) -> Cell:

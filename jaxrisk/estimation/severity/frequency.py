@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.distributions import Frequency, NegativeBinomial, Poisson
-from jaxrisk.errors import NumericalError
+from jaxrisk.errors import NumericalError, as_typed
 from jaxrisk.estimation.severity.losses import padded
 from jaxrisk.estimation.severity.newton import Search, newton_search
 from jaxrisk.estimation.severity.results import FrequencyFit
@@ -31,7 +31,9 @@ def fit_frequency(family: str, counts: np.ndarray, exposures: np.ndarray) -> Fre
     weights = padded(np.ones(len(counts)), 64, fill=0) / len(counts)
     found = jax.device_get(_search(start, padded(counts.astype(float), 64), padded(exposures, 64), weights))
     if not found.converged:
-        raise NumericalError("the negative binomial did not converge. Use --count-family poisson.")
+        raise NumericalError(
+            f"the negative binomial did not converge. Use {as_typed('count_family', 'poisson')}."
+        )
     values = np.exp(found.position)
     covariance = np.linalg.inv(found.hessian * len(counts)) * np.outer(values, values)
     parameters = {"mean": values[0], "dispersion": values[1]}

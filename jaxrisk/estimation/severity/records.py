@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxrisk.errors import InputError
+from jaxrisk.errors import InputError, as_typed
 from jaxrisk.estimation.severity.losses import Losses
 from jaxrisk.tables import find_column, labels, numbers, place
 
@@ -30,8 +30,15 @@ def losses_by_cell(
     limits = _by_row(table, limit, "limit", np.inf)
     for wrong, reason in (
         (amounts < 0, "is negative. Take a recovery off its own loss, or delete the row."),
-        ((amounts == 0) & (thresholds == 0), "is no loss. Delete the row, or give a --threshold above 0."),
-        (limits <= thresholds, "has a limit that is not above its threshold. Check --limit and --threshold."),
+        (
+            (amounts == 0) & (thresholds == 0),
+            f"is no loss. Delete the row, or give a {as_typed('threshold')} above 0.",
+        ),
+        (
+            limits <= thresholds,
+            "has a limit that is not above its threshold. "
+            f"Check {as_typed('limit')} and {as_typed('threshold')}.",
+        ),
     ):
         if (wrong := wrong & inside).any():
             at = int(np.argmax(wrong))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxrisk.errors import InputError, suggest
+from jaxrisk.errors import InputError, as_typed, suggest
 from jaxrisk.estimation.severity.results import Window
 from jaxrisk.tables import date_spans, place
 from jaxrisk.tables.calendars import spans
@@ -50,12 +50,12 @@ def calendar_of(table: pd.DataFrame, column: str, period: str, start: Any, end: 
         at = int(np.argmax(cut))
         raise InputError(
             f"{place(table, at)}, column {column!r}: {as_text(table[column].iloc[at])!r} lies partly outside "
-            "the window. Give finer dates, or move --start or --end."
+            f"the window. Give finer dates, or move {as_typed('start')} or {as_typed('end')}."
         )
     if not inside.any():
         raise InputError(
             f"no row lies in the window from {opens} to {closes - 1}: the dates run from {begins.min()} to "
-            f"{ends.max() - 1}. Check --start and --end."
+            f"{ends.max() - 1}. Check {as_typed('start')} and {as_typed('end')}."
         )
     first, last = np.array([opens, closes - 1]).astype("datetime64[M]").astype(int) // MONTHS[period]
     edges = first_day(np.arange(first, last + 2))
@@ -66,8 +66,8 @@ def calendar_of(table: pd.DataFrame, column: str, period: str, start: Any, end: 
     doubts = []
     due = inside.sum() / (closes - opens).astype(float)
     for option, given, gap, stretch in (
-        ("--start", start, marks[1] - opens, f"before {marks[1]}"),
-        ("--end", end, closes - ends[inside].max(), f"after {ends[inside].max() - 1}"),
+        (as_typed("start"), start, marks[1] - opens, f"before {marks[1]}"),
+        (as_typed("end"), end, closes - ends[inside].max(), f"after {ends[inside].max() - 1}"),
     ):
         # A gap under 1% of the window cannot matter, and holidays make such gaps in a large table.
         if given is None and due * gap.astype(float) > max(_DUE, 0.01 * inside.sum()):
@@ -88,7 +88,7 @@ def _gaps(when: np.ndarray, period: str) -> list[str]:
         return []
     return [
         f"{empty:,} {period}s in a row have no loss, and they count toward the frequency. "
-        "Check for a mistyped date, or give --start and --end."
+        f"Check for a mistyped date, or give {as_typed('start')} and {as_typed('end')}."
     ]
 
 

@@ -68,7 +68,7 @@ def test_a_state_that_cannot_occur_can_be_set_but_not_given():
     frequency = Conditional(["war"], {"no": Poisson(1.0), "yes": Poisson(1000.0)})
     model = Portfolio({"all": Cell(frequency, Exponential(1.0))}, {"war": Cause(["no", "yes"], [1, 0])})
     assert aggregate(model, do={"war": "yes"}).value_at_risk(0.999) == pytest.approx(1142.457226)
-    with pytest.raises(jaxrisk.InputError, match=r"war = yes probability 0.*--do"):
+    with pytest.raises(jaxrisk.InputError, match=r"war = yes probability 0.*`do`"):
         aggregate(model, given={"war": "yes"})
 
 

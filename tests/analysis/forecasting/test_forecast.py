@@ -146,7 +146,7 @@ def test_a_group_without_losses_forecasts_none(make_fit, scenarios):
         ({"index": [4, 3, 2, -1]}, "row 3.*index"),
         ({"rate": [4, 4, 8e3, 9]}, "row 3: the fit gives no finite, positive expected count"),
         ({"staff": [1, 0, 1, 1]}, "row 1, column 'staff': the exposure is 0"),
-        ({"Scenario": "one"}, "row 2: the quarter of '2025 Q1' already has a row.*--scenario"),
+        ({"Scenario": "one"}, "row 2: the quarter of '2025 Q1' already has a row.*`scenario`"),
         ({"period": ["2025Q2", "2025Q3"] * 2}, "row 0: .*which ends in 2024 Q4"),
         ({"period": ["2025Q1", "2025Q3"] * 2}, "row 1: '2025Q3' is not the period after '2025Q1'"),
         ({"period": [2025, 2026] * 2}, "does not say in which quarter"),

@@ -207,7 +207,7 @@ def test_equal_external_losses_and_one_below_the_threshold():
         (OURS, [1.0, 0.0], {}, r"external\[1\]: the amount is 0"),
         ([1.0, 2.0, -3.0], THEIRS, {}, r"internal\[2\]: the amount is -3"),
         (OURS, [np.nan], {}, "finite"),
-        (OURS, THEIRS, {"prior": "hierarchical"}, "--risk-type"),
+        (OURS, THEIRS, {"prior": "hierarchical"}, "risk_type"),
         (OURS, THEIRS, {"probability": 1.5}, "from 0 to 1"),
         (OURS, THEIRS, {"probability": 1.0, "max_size": 3}, "rules out every subset"),
         (OURS, THEIRS, {"min_size": 13}, "at most 12"),

@@ -49,7 +49,7 @@ def test_a_part_of_a_year_counts_as_that(fit):
     ].frequency.mean == pytest.approx(365)
     before, after = fit(amounts, **options).warnings
     assert "no loss before 2021-07-01" in before
-    assert "give --end" in after
+    assert "give `end`" in after
     assert fit(amounts, period="quarter", **options).model.period == "quarter"
 
 
@@ -78,7 +78,7 @@ def test_a_negative_binomial(fit):
     assert frequency.standard_errors["mean"] ** 2 == pytest.approx(
         (counts.mean() + best.x * counts.mean() ** 2) / 7
     )
-    assert "--count-family negative_binomial" in by_year(fit, counts).warnings[-1]
+    assert 'count_family="negative_binomial"' in by_year(fit, counts).warnings[-1]
 
 
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
@@ -141,7 +141,7 @@ def test_cells_share_the_window(fit):
         ([5, 5, 5], {}, "at least two different amounts"),
         ([1, 2], {"threshold": 3}, "0 to fit.*2 below the threshold"),
         ([1, -2, 3], {}, "row 1, column 'loss': -2 is negative"),
-        ([1, 0, 3], {}, "give a --threshold above 0"),
+        ([1, 0, 3], {}, "give a `threshold` above 0"),
         ([1, 2], {"threshold": float("nan")}, "threshold: must be a finite number"),
         ([1, 2], {"threshold": 1, "limit": 1}, "not above its threshold"),
         ([1, 2], {"family": "lognorm"}, "Did you mean 'lognormal'"),

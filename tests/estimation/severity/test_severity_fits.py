@@ -108,14 +108,14 @@ def test_each_loss_has_its_share_of_the_likelihood():
 @pytest.mark.parametrize(
     ("family", "amounts", "threshold", "limit"),
     [
-        ("lognormal", HEAVY, 10, r"a Pareto with shape 0\.960957\. Use --family pareto"),
+        ("lognormal", HEAVY, 10, r"a Pareto with shape 0\.960957\. Use `family=.pareto"),
         ("weibull", HEAVY, 10, r"a Pareto with shape 0\.960957"),
         ("loglogistic", HEAVY, 10, r"a Pareto with shape 0\.960957"),
         ("burr", HEAVY, None, "a Pareto .* that starts at the smallest loss"),
         ("burr", stats.beta(2, 2).ppf(np.linspace(0.01, 0.99, 50)), None, "a Weibull"),
         ("gamma", HEAVY, 10, "a gamma with shape 0"),
         ("inverse_gaussian", HEAVY, 10, "an inverse Gaussian with mean 0"),
-        ("normal", HEAVY, 10, r"an exponential with mean 168\.5\. Use --family exponential"),
+        ("normal", HEAVY, 10, r"an exponential with mean 168\.5\. Use `family=.exponential"),
         ("generalized_pareto", [11, 14, 15, 16, 17], 10, "a uniform law that ends at 17"),
     ],
 )

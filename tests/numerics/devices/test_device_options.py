@@ -9,15 +9,14 @@ import typer
 from typer.testing import CliRunner
 
 from jaxrisk.cli import app
+from jaxrisk.cli.command import Command
 from jaxrisk.cli.devices import ADDRESS, COUNT, INDEX, with_devices
-from jaxrisk.cli.output import guarded
 from jaxrisk.numerics import devices, programs
 
 probe = typer.Typer()
 
 
-@probe.command()
-@guarded
+@probe.command(cls=Command)
 @with_devices
 def where():
     print(jax.config.values["jax_default_device"], len(devices.batch_devices()))

@@ -1,10 +1,12 @@
-"""`--help`, laid out for the width of the terminal."""
+"""What every command does alike: how it fails, and how its `--help` is laid out."""
 
 import functools
 import re
 from typing import Any
 
 from typer.core import TyperCommand
+
+from jaxrisk.cli.output import guarded
 
 _NARROW = 70
 # In a narrow terminal, a longer flag has its text on the next line, which leaves room for more than a word.
@@ -14,9 +16,17 @@ _WORD = r"(?:'[^']*'|\S+)"
 
 
 class Command(TyperCommand):
-    """A command whose examples are folded, so that they can still be pasted into a shell."""
+    """A command that runs under `guarded`."""
+
+    def invoke(self, ctx: Any) -> Any:
+        """Run the command. The library may call `--level` either `level` or `levels`, as the command does."""
+        options = [option for option in self.params if option.param_type_name == "option"]
+        flags = {option.opts[0][2:].replace("-", "_"): option.opts[0] for option in options}
+        with guarded(flags | {str(option.name): option.opts[0] for option in options}):
+            return super().invoke(ctx)
 
     def format_help(self, ctx: Any, formatter: Any) -> None:
+        """Fold the examples to the terminal's width, so that they can still be pasted into a shell."""
         written = self.help or ""
         if formatter.width < _NARROW:
             formatter.write_dl = functools.partial(formatter.write_dl, col_max=_FLAG_WIDTH)
