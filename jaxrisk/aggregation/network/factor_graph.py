@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxrisk.aggregation.network import elimination
 from jaxrisk.aggregation.network.elimination import Scope
-from jaxrisk.aggregation.network.elimination_scan import Tape, tape_for
+from jaxrisk.aggregation.network.circuit import Tape, tape_for
 from jaxrisk.aggregation.network.transform import Total
 from jaxrisk.distributions import Frequency, Severity
 from jaxrisk.errors import InputError
