@@ -28,7 +28,7 @@ def judge(error: float, rtol: float, figure: str, remedy: str) -> None:
         notify(Kind.ACCURACY, f"The relative error for {figure} {size}. {remedy}")
 
 
-def spoil(value: Array, sound: Array, inputs: Any) -> Array:
+def nan_unless(value: Array, sound: Array, inputs: Any) -> Array:
     """The value; where it is not sound, NaN with a NaN derivative in every input."""
     if not isinstance(sound, jax.core.Tracer) and np.all(sound):
         return value

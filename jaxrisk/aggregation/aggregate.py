@@ -14,7 +14,7 @@ from jaxrisk.aggregation.fourier import risk_measures
 from jaxrisk.aggregation.fourier.grid import Grid, check_points
 from jaxrisk.aggregation.network.continuous.hybrid import Hybrid, hybrid_of
 from jaxrisk.aggregation.network.factor_graph import Network, check_width
-from jaxrisk.aggregation.network.template import blueprint_of
+from jaxrisk.aggregation.network.template import template_of
 from jaxrisk.aggregation.network.transform import Choice, Sum, Total
 from jaxrisk.aggregation.refine import Source
 from jaxrisk.errors import InputError, as_typed
@@ -87,8 +87,8 @@ def prepare(model: Model, given: Mapping[str, Any] | None, do: Mapping[str, Any]
         source, links_hold = hybrid_of(portfolio, given, do)
         valid = links_hold & valid
     else:
-        blueprint = blueprint_of(ranges, tuple(given.items()), tuple(do.items()))
-        source = blueprint.filled(ranges.normalised(values))
+        template = template_of(ranges, tuple(given.items()), tuple(do.items()))
+        source = template.filled(ranges.normalised(values))
     known = eager(source) if given else None
     if known is not None and np.isnan(_log_evidence(refine.total_of(known))):
         case = " and ".join(f"{name} = {state}" for name, state in given.items())
@@ -108,8 +108,8 @@ def settled_network(source: Source, levels: Any, rtol: float) -> tuple[Network, 
     if not isinstance(source, Hybrid) or not source.edges:
         return refine.total_of(source), 0.0
     levels = check_levels(levels, "levels").ravel()
-    source, scales = refine.for_levels(source, levels, rtol, refine_grid.SIZES)
-    return refine.total_of(source), float(risk_measures.tails(scales, levels).error.max())
+    source, inversions = refine.for_levels(source, levels, rtol, refine_grid.SIZES)
+    return refine.total_of(source), float(risk_measures.tails(inversions, levels).error.max())
 
 
 def density_of(
@@ -123,7 +123,7 @@ def density_of(
 ) -> Density:
     """The density of any total; the options are those of `aggregate`."""
     rtol = check_rtol(rtol)
-    named, scales = None if levels is None else check_levels(levels, "levels").ravel(), None
+    named, inversions = None if levels is None else check_levels(levels, "levels").ravel(), None
     if named is not None and not len(named):
         raise InputError("is empty. Name a level, such as 0.999.", "levels")
     sizes: tuple[int, ...] = refine_grid.SIZES if points is None else (check_points(points),)
@@ -136,7 +136,7 @@ def density_of(
             source = source._replaced(edges=grid._edges or {})
         sizes = ()
     elif isinstance(source, Hybrid):
-        source, scales = refine.for_anchors(source, named, rtol, sizes)
+        source, inversions = refine.for_anchors(source, named, rtol, sizes)
     else:
         check_width(source.widest_table(), sizes[0] // 2)
     fields = {
@@ -147,11 +147,11 @@ def density_of(
         "_levels": named,
         "_given": grid,
     }
-    density = Density.unchecked(**fields, _stack=scales)
-    # Traced scales cannot be remembered, so those that are sure to be used are found now.
+    density = Density.unchecked(**fields, _stack=inversions)
+    # Traced inversions cannot be remembered, so those that are sure to be used are found now.
     is_sure = named is not None if grid is None else len(grid._levels) < 2
-    if scales is None and is_sure and not runs_now((source, named, grid)):
-        return Density.unchecked(**fields, _stack=density._scales)
+    if inversions is None and is_sure and not runs_now((source, named, grid)):
+        return Density.unchecked(**fields, _stack=density._inversions)
     return density
 
 

@@ -9,10 +9,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.aggregation import refine
-from jaxrisk.aggregation.accuracy import WORST_ERROR, judge, spoil, traced_tolerance
+from jaxrisk.aggregation.accuracy import WORST_ERROR, judge, nan_unless, traced_tolerance
 from jaxrisk.aggregation.arguments import check_levels, check_totals
 from jaxrisk.aggregation.fourier.grid import Grid
-from jaxrisk.aggregation.gridded_total import Gridded
+from jaxrisk.aggregation.gridded_total import GriddedTotal
 from jaxrisk.aggregation.network import moments
 from jaxrisk.aggregation.network.continuous.hybrid import Hybrid
 from jaxrisk.aggregation.refine import Source
@@ -22,7 +22,7 @@ from jaxrisk.numerics.pytree import as_jax, concrete, held_fixed, is_traced
 from jaxrisk.tables.tabular import Tabular
 
 
-class Density(Gridded, Tabular):
+class Density(GriddedTotal, Tabular):
     """The distribution of a period's total loss, as `aggregate` returns it.
 
     A figure whose error is above `rtol` comes with an `AccuracyWarning`, and above 1e-2 there is a
@@ -34,7 +34,7 @@ class Density(Gridded, Tabular):
     def __repr__(self) -> str:
         if np.ndim(self._valid):
             return "Density(<a batch>)"
-        return "Density(<{} x {} points>)".format(*self._scales.smooth.shape)
+        return "Density(<{} x {} points>)".format(*self._inversions.smooth.shape)
 
     @property
     def grid(self) -> Grid:
@@ -43,14 +43,14 @@ class Density(Gridded, Tabular):
             return jax.vmap(lambda one: one.grid)(self)
         if self._stack is None:
             self._check_usable()
-        scales = self._scales
-        step, start = held_fixed((scales.step, scales.start))
+        inversions = self._inversions
+        step, start = held_fixed((inversions.step, inversions.start))
         edges = self._source.edges if isinstance(self._source, Hybrid) else None
         known = concrete(refine.DEFAULT_LEVELS if self._levels is None else self._levels)
         levels = () if known is None else tuple(np.ravel(known).tolist())
         return Grid.unchecked(
             step=step,
-            points=scales.smooth.shape[-1],
+            points=inversions.smooth.shape[-1],
             start=start,
             _edges=edges,
             _levels=levels if self._given is None else self._given._levels,
@@ -112,7 +112,9 @@ class Density(Gridded, Tabular):
         tails = self._tails(levels.ravel())
         value, errors = getattr(tails, measure), concrete(tails.error)
         if errors is None:
-            value = spoil(value, self._valid & (tails.error <= traced_tolerance(self._rtol)), self._source)
+            value = nan_unless(
+                value, self._valid & (tails.error <= traced_tolerance(self._rtol)), self._source
+            )
         elif levels.size:
             worst = np.argmax(np.asarray(errors))
             figure = f"the level {np.asarray(concrete(levels)).flat[worst]:.12g}"
@@ -132,7 +134,7 @@ class Density(Gridded, Tabular):
             errors = jnp.where(finite, errors, jnp.where(jnp.isnan(flat), jnp.inf, 0))
         known = concrete(errors)
         if known is None:
-            value = spoil(value, self._valid & (errors <= traced_tolerance(self._rtol)), self._source)
+            value = nan_unless(value, self._valid & (errors <= traced_tolerance(self._rtol)), self._source)
         elif totals.size:
             worst = np.argmax(np.asarray(known))
             error, figure = (
@@ -185,4 +187,4 @@ def moment(name: str, source: Source, valid: Any, rtol: float) -> Array:
             outcome = f"its relative error may be {known:.1e}" if known <= WORST_ERROR else "it is NaN"
             message = f"The {name} does not settle over the range of the continuous causes: {outcome}."
             notify(Kind.ACCURACY, message)
-    return spoil(value, valid, source)
+    return nan_unless(value, valid, source)

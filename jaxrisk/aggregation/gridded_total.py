@@ -13,7 +13,7 @@ from jax import Array
 from jaxrisk.aggregation import refine, refine_grid
 from jaxrisk.aggregation.fourier import risk_measures
 from jaxrisk.aggregation.fourier.grid import Grid
-from jaxrisk.aggregation.fourier.inversion import Scale
+from jaxrisk.aggregation.fourier.inversion import Inversion
 from jaxrisk.aggregation.network.tabulate import join
 from jaxrisk.aggregation.refine import Source
 from jaxrisk.errors import InputError
@@ -22,16 +22,16 @@ from jaxrisk.numerics.pytree import Node, concrete, eager, given_fields, is_trac
 
 T = TypeVar("T")
 
-_MOST_OWN_SCALES = 8
-_MOST_EXTRA_SCALES = 16
+_MOST_OWN_GRIDS = 8
+_MOST_EXTRA_GRIDS = 16
 _MOST_REMEMBERED = 64
 _STACK = "stack"  # Its key in the memory. The other keys are levels.
 
 
-class Gridded(Node):
+class GriddedTotal(Node):
     """The part of a `Density` that finds figures with their errors, and judges none.
 
-    A few levels get a grid each. Totals, and longer lists of levels, are read from the *stack* of scales
+    A few levels get a grid each. Totals, and longer lists of levels, are read from the *stack* of grids
     that serves the named levels, or the default ones. Both are found when first needed, and are remembered
     beside the fields. JAX always sees the stack, so a density that passes in or out of `jit` is finished.
     """
@@ -42,7 +42,7 @@ class Gridded(Node):
     _sizes: tuple[int, ...]  # The sizes that further grids may have; none, if the grid was given.
     _levels: Array | None = None  # Those that were named, for which all has been tried.
     _given: Grid | None = None
-    _stack: Scale | None = None  # Unless it is held here, it is found when first needed.
+    _stack: Inversion | None = None  # Unless it is held here, it is found when first needed.
 
     static_fields = ("_rtol", "_sizes")
 
@@ -51,7 +51,10 @@ class Gridded(Node):
         return self.unchecked(**{**given_fields(self), **fields})
 
     def _shown(self) -> dict[str, Any]:
-        return {**given_fields(self), "_stack": self._scales}
+        return {**given_fields(self), "_stack": self._inversions}
+
+    def __hash__(self) -> int:
+        return hash(jax.tree.structure(self._source))  # Flattening the whole would search for its grids.
 
     @property
     def _is_traced(self) -> bool:
@@ -67,8 +70,8 @@ class Gridded(Node):
         return found
 
     @property
-    def _scales(self) -> Scale:
-        def solve() -> Scale:
+    def _inversions(self) -> Inversion:
+        def solve() -> Inversion:
             # Plain numbers get the whole search, and once, even if the first to ask is inside `jit`.
             with contextlib.nullcontext() if self._is_traced else jax.core.eval_context():
                 if self._given is not None:
@@ -87,21 +90,21 @@ class Gridded(Node):
 
     def _tails(self, levels: Any) -> risk_measures.Tail:
         self._check_usable()
-        if self._stack is None and 0 < len(levels) <= _MOST_OWN_SCALES:
+        if self._stack is None and 0 < len(levels) <= _MOST_OWN_GRIDS:
             own = self._own_tails(levels)
             if own is not None:
                 return own
-        tails = risk_measures.tails(self._scales, levels)
+        tails = risk_measures.tails(self._inversions, levels)
         if not self._sizes:
             return tails
         known = concrete((tails.error, levels))
         if known is None:
-            if self._levels is not None or len(levels) > _MOST_OWN_SCALES:
+            if self._levels is not None or len(levels) > _MOST_OWN_GRIDS:
                 return tails
             # The compiler then drops the default grids, so this is the cheaper way as well as the surer.
             return self._tails_on_new_grids(levels)
         untried = ~np.isin(known[1], np.asarray([] if self._levels is None else concrete(self._levels)))
-        for _ in range(_MOST_EXTRA_SCALES):
+        for _ in range(_MOST_EXTRA_GRIDS):
             errors = np.where(untried, np.asarray(concrete(tails.error)), 0)
             if errors.max(initial=0) <= self._rtol:
                 break
@@ -142,34 +145,34 @@ class Gridded(Node):
             return tails
         # If the model has moved far since the grid was chosen, another level's may now serve better.
         poor = (np.asarray(tails.error) if now else tails.error).max() > self._rtol
-        return when(poor, lambda: risk_measures.tails(self._scales, levels), (), tails)
+        return when(poor, lambda: risk_measures.tails(self._inversions, levels), (), tails)
 
     def _points(self, kind: str, x: Any) -> risk_measures.Figure:
         self._check_usable()
-        if self._sizes and len(x) <= _MOST_OWN_SCALES and eager((self._source, x)) is None:
+        if self._sizes and len(x) <= _MOST_OWN_GRIDS and eager((self._source, x)) is None:
             size = 0 if self._stack else refine.traced_size(self._source, self._sizes, len(x))
             if self._stack or not self._is_traced:
-                size = max(size, self._scales.smooth.shape[-1])
+                size = max(size, self._inversions.smooth.shape[-1])
             return risk_measures.at_points(
                 kind, refine.for_totals(self._source, kind, x, self._rtol, size), x
             )
-        figures = risk_measures.at_points(kind, self._scales, x)
+        figures = risk_measures.at_points(kind, self._inversions, x)
         known = concrete((figures.error, x))
         if not self._sizes or known is None:
             return figures
         totals, untried = np.asarray(known[1]), np.ones(len(x), bool)
-        for _ in range(_MOST_EXTRA_SCALES):
+        for _ in range(_MOST_EXTRA_GRIDS):
             poor = untried & (np.asarray(concrete(figures.error)) > self._rtol)
             if not poor.any():
                 break
             worst = np.argmax(np.where(poor, totals, -np.inf))
             for size in refine.sizes_for(self._source, self._sizes):
-                scales = refine.for_totals(self._source, kind, totals[[worst]], self._rtol, size)
-                figures = _better(figures, risk_measures.at_points(kind, scales, x))
+                inversions = refine.for_totals(self._source, kind, totals[[worst]], self._rtol, size)
+                figures = _better(figures, risk_measures.at_points(kind, inversions, x))
                 if np.asarray(concrete(figures.error))[worst] <= self._rtol:
                     break
             # This grid was the best there is for the totals just below, too.
-            untried &= totals < totals[worst] - 0.1 * (totals[worst] - np.asarray(concrete(scales.start)))
+            untried &= totals < totals[worst] - 0.1 * (totals[worst] - np.asarray(concrete(inversions.start)))
         return figures
 
 

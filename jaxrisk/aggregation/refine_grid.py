@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxrisk.aggregation.fourier import risk_measures
 from jaxrisk.aggregation.fourier.grid import Grid
-from jaxrisk.aggregation.fourier.grid_selection import chosen_frames, given_frames
-from jaxrisk.aggregation.fourier.inversion import Scale, invert
+from jaxrisk.aggregation.fourier.grid_selection import chosen_grids, given_grids
+from jaxrisk.aggregation.fourier.inversion import Inversion, invert
 from jaxrisk.aggregation.network.factor_graph import MOST_ENTRIES, check_width
 from jaxrisk.aggregation.network.transform import Total
 from jaxrisk.numerics.programs import Program, compiles_quickly, rehearse, runs_now
@@ -29,18 +29,18 @@ class Plan(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """A stack of scales, and from each the figures at its level."""
+    """The total on a stack of grids, and from each grid the figures at its level."""
 
-    scales: Scale
+    inversions: Inversion
     tails: risk_measures.Tail
 
 
-def solve(total: Total, plan: Plan) -> Scale:
-    """A scale for each level of the plan, which reaches that level's `upper` instead unless it is NaN."""
+def solve(total: Total, plan: Plan) -> Inversion:
+    """A grid for each level of the plan, which reaches that level's `upper` instead unless it is NaN."""
     return _by_grid(_on_chosen, total, (plan.levels, plan.uppers), plan.points)
 
 
-def solve_on(total: Total, grid: Grid) -> Scale:
+def solve_on(total: Total, grid: Grid) -> Inversion:
     """The total on a given grid."""
     return _by_grid(_on_given, total, (grid.start, grid.step), grid.points)
 
@@ -50,18 +50,18 @@ def tails_on(total: Total, start: Any, step: Any, points: int, level: np.ndarray
     return _by_grid(_whole_if_small(_tails_on_given, total), total, (start, step, level), points)
 
 
-def _on_chosen(total: Total, levels: Array, uppers: Array, points: int) -> Scale:
-    return invert(total, chosen_frames(total, levels, uppers, points), points)
+def _on_chosen(total: Total, levels: Array, uppers: Array, points: int) -> Inversion:
+    return invert(total, chosen_grids(total, levels, uppers, points), points)
 
 
-def _on_given(total: Total, starts: Array, steps: Array, points: int) -> Scale:
-    return invert(total, given_frames(total, starts, steps, points), points)
+def _on_given(total: Total, starts: Array, steps: Array, points: int) -> Inversion:
+    return invert(total, given_grids(total, starts, steps, points), points)
 
 
 def solved_level(total: Total, level: Any, upper: Any, points: int) -> Solved:
     """One grid and its figures, by programs alone, so that it can be rehearsed."""
-    scales = _on_chosen(total, level, upper, points)
-    return Solved(scales, risk_measures.tails(scales, level))
+    inversions = _on_chosen(total, level, upper, points)
+    return Solved(inversions, risk_measures.tails(inversions, level))
 
 
 def _tails_on_given(total: Total, start: Array, step: Array, level: Array, points: int) -> risk_measures.Tail:
@@ -92,9 +92,9 @@ def _by_grid(function: Callable[..., Any], total: Total, stacks: tuple[Any, ...]
     return found[0] if count == 1 else jax.tree.map(lambda *parts: np.concatenate(parts), *found)
 
 
-def traced_points(total: Total, scales: int) -> int:
+def traced_points(total: Total, inversions: int) -> int:
     """The size for a traced call, which cannot try again. Causes give narrow modes, which need more."""
-    return affordable(total, (1024, 2048, 4096) if total.widest_table()[1] else (2048,), scales)[-1]
+    return affordable(total, (1024, 2048, 4096) if total.widest_table()[1] else (2048,), inversions)[-1]
 
 
 def first_plan(levels: np.ndarray | Array, points: int) -> Plan:
@@ -102,9 +102,9 @@ def first_plan(levels: np.ndarray | Array, points: int) -> Plan:
     return Plan(levels, np.full(len(levels), np.nan), points)
 
 
-def affordable(total: Total, sizes: tuple[int, ...], scales: int) -> tuple[int, ...]:
+def affordable(total: Total, sizes: tuple[int, ...], inversions: int) -> tuple[int, ...]:
     """The first size, and those others that fit in memory. A row takes some 8 times a table's entry."""
-    entries = max(total.widest_table()[0], 8 * total.rows) * scales
+    entries = max(total.widest_table()[0], 8 * total.rows) * inversions
     return sizes[:1] + tuple(size for size in sizes[1:] if entries * size <= 2 * MOST_ENTRIES)
 
 
@@ -122,7 +122,9 @@ def refine(total: Total, levels: np.ndarray, rtol: float, sizes: tuple[int, ...]
         badness = np.log(np.clip(errors, rtol, 1e3)).sum()
         if best is None or badness < best[0] - 0.1:
             best = badness, plan, found
-        uppers, start, step = map(np.asarray, (found.tails.upper, found.scales.start, found.scales.step))
+        uppers, start, step = map(
+            np.asarray, (found.tails.upper, found.inversions.start, found.inversions.step)
+        )
         share = (uppers - start) / (plan.points * step)
         # Late in the grid round-off is large, and early in it the steps are too coarse.
         moves = (errors > rtol) & ~((share > 0.1) & (share < 0.3))

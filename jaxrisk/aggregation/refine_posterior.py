@@ -8,15 +8,16 @@ import numpy as np
 from jaxrisk.aggregation import refine_grid
 from jaxrisk.aggregation.fourier.grid import TILT
 from jaxrisk.aggregation.fourier.posterior import (
-    Observed,
-    Wanted,
+    GridPosterior,
+    PosteriorQuery,
     above_instead,
     mean_sizes,
     observe_on_grids,
 )
-from jaxrisk.aggregation.network.continuous.hybrid import Hybrid, settle
+from jaxrisk.aggregation.network.continuous.hybrid import Hybrid
 from jaxrisk.aggregation.network.factor_graph import Network
 from jaxrisk.aggregation.refine import Source, total_of
+from jaxrisk.aggregation.refine_intervals import settle
 from jaxrisk.numerics.programs import runs_now
 from jaxrisk.numerics.pytree import eager, held_fixed, is_traced
 
@@ -25,7 +26,9 @@ _NEGATIVE_TILTS = -np.geomspace(6, 600, 18)
 SIZES = refine_grid.SIZES[:3]
 
 
-def observe(source: Source, kind: str, totals: Any, wanted: Wanted, rtol: float) -> tuple[Source, Observed]:
+def observe(
+    source: Source, kind: str, totals: Any, wanted: PosteriorQuery, rtol: float
+) -> tuple[Source, GridPosterior]:
     """The posterior given that the total is at, above or between `totals`, on the grids that serve it."""
     sizes: tuple[int, ...] = SIZES
     fixed_totals, first = held_fixed(totals), total_of(held_fixed(source))
@@ -37,9 +40,9 @@ def observe(source: Source, kind: str, totals: Any, wanted: Wanted, rtol: float)
 
     tilts = list(_NEGATIVE_TILTS)
 
-    def attempt(network: Network, points: int, wanted: Wanted = wanted) -> Observed:
+    def attempt(network: Network, points: int, wanted: PosteriorQuery = wanted) -> GridPosterior:
         found = _best_tilt(network, kind, fixed_totals, wanted, points, rtol, tilts)
-        tilt = eager(found.trial.frames.tilt)
+        tilt = eager(found.attempt.grids.tilt)
         if tilt is not None and (first := np.asarray(tilt)[0]) < 0:  # The next attempt begins near it.
             tilts[:] = _NEGATIVE_TILTS[max(int(np.sum(first < _NEGATIVE_TILTS)) - 1, 0) :]
         return found
@@ -48,7 +51,7 @@ def observe(source: Source, kind: str, totals: Any, wanted: Wanted, rtol: float)
         lean = wanted._replace(full=False)
         source, points = settle(
             source,
-            lambda network, points: attempt(network, points, lean).trial,
+            lambda network, points: attempt(network, points, lean).attempt,
             rtol,
             affordable(first),
             separate=False,
@@ -60,51 +63,51 @@ def observe(source: Source, kind: str, totals: Any, wanted: Wanted, rtol: float)
     best = None
     for size in affordable(network):
         found = attempt(held_fixed(network), size)
-        error = float(found.trial.error)
-        if best is None or error < float(best.trial.error):
+        error = float(found.attempt.error)
+        if best is None or error < float(best.attempt.error):
             best = found
-        if error <= max(rtol, 3 * float(found.trial.round_off)):
+        if error <= max(rtol, 3 * float(found.attempt.round_off)):
             break
     assert best is not None
     if not is_traced((network, totals)):
         return source, best
-    found = observe_on_grids(network, kind, totals, wanted, best.points, best.trial.frames.tilt[0])
-    return source, found._replace(trial=best.trial)
+    found = observe_on_grids(network, kind, totals, wanted, best.points, best.attempt.grids.tilt[0])
+    return source, found._replace(attempt=best.attempt)
 
 
-def at_and_above(source: Source, total: Any, rtol: float) -> tuple[Observed, Observed]:
+def at_and_above(source: Source, total: Any, rtol: float) -> tuple[GridPosterior, GridPosterior]:
     """The cells' mean losses at a total and above it, from one sweep where that serves both."""
-    at = observe(source, "total", total, Wanted(), rtol)[1]
+    at = observe(source, "total", total, PosteriorQuery(), rtol)[1]
     # At the atom at 0 the last column is not the prior, and continuous causes are cut for each evidence.
     plain = runs_now((source, total)) and not isinstance(source, Hybrid)
-    if plain and not at.trial.zero and np.asarray(at.trial.frames.tilt)[0] > 0:
+    if plain and not at.attempt.zero and np.asarray(at.attempt.grids.tilt)[0] > 0:
         above = above_instead(at, total)
-        if float(above.trial.error) <= rtol:
+        if float(above.attempt.error) <= rtol:
             return at, above
-    return at, observe(source, "above", total, Wanted(), rtol)[1]
+    return at, observe(source, "above", total, PosteriorQuery(), rtol)[1]
 
 
-def first_observation(network: Network, total: Any, points: int) -> Observed:
+def first_observation(network: Network, total: Any, points: int) -> GridPosterior:
     """The programs with which `at_and_above` begins, for a rehearsal."""
-    return observe_on_grids(network, "above", total, Wanted(), points, TILT)
+    return observe_on_grids(network, "above", total, PosteriorQuery(), points, TILT)
 
 
 def _best_tilt(
     network: Network,
     kind: str,
     totals: Any,
-    wanted: Wanted,
+    wanted: PosteriorQuery,
     points: int,
     rtol: float,
     tilts: list[float],
-) -> Observed:
+) -> GridPosterior:
     """The usual tilt or, far in a light tail, a negative one, which lifts the evidence out of round-off.
 
     That also lifts whatever wraps around, but by a different factor for each tilt. So two must agree.
     """
     best = observe_on_grids(network, kind, totals, wanted, points, TILT)
-    trial = eager((best.trial.error, best.trial.round_off))
-    if trial is None or float(trial[0]) <= rtol or float(trial[1]) < rtol / 3:
+    errors = eager((best.attempt.error, best.attempt.round_off))
+    if errors is None or float(errors[0]) <= rtol or float(errors[1]) < rtol / 3:
         return best
     last = None
     for tilt in tilts:
@@ -114,11 +117,11 @@ def _best_tilt(
                 jnp.abs(found.probability / last.probability - 1),
                 jnp.max(jnp.abs(found.losses.mean - last.losses.mean) / mean_sizes(found.losses, totals)),
             )
-            if 10 * gap + found.trial.error < best.trial.error:
-                best = found._replace(trial=found.trial._replace(error=10 * gap + found.trial.error))
-            if gap < jnp.minimum(found.trial.error, 1) and found.trial.round_off < rtol / 30:
+            if 10 * gap + found.attempt.error < best.attempt.error:
+                best = found._replace(attempt=found.attempt._replace(error=10 * gap + found.attempt.error))
+            if gap < jnp.minimum(found.attempt.error, 1) and found.attempt.round_off < rtol / 30:
                 break  # What error is left is not the tilt's.
-        if best.trial.error <= rtol or not np.isfinite(found.probability):
+        if best.attempt.error <= rtol or not np.isfinite(found.probability):
             break
         last = found
     return best

@@ -9,16 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation import Density, refine_grid
-from jaxrisk.aggregation.accuracy import WORST_ERROR, spoil, traced_tolerance
+from jaxrisk.aggregation import (
+    SIZES,
+    WORST_ERROR,
+    Density,
+    GridPosterior,
+    Network,
+    Source,
+    at_and_above,
+    cells_alone,
+    check_levels,
+    first_observation,
+    mean,
+    nan_unless,
+    solved_level,
+    traced_tolerance,
+    variance,
+)
 from jaxrisk.aggregation.aggregate import density_of, prepare
-from jaxrisk.aggregation.arguments import check_levels
-from jaxrisk.aggregation.fourier.posterior import Observed
-from jaxrisk.aggregation.network import moments
-from jaxrisk.aggregation.network.factor_graph import Network
-from jaxrisk.aggregation.network.standalone import cells_alone
-from jaxrisk.aggregation.refine import Source
-from jaxrisk.aggregation.refine_posterior import at_and_above, first_observation
 from jaxrisk.errors import NumericalError
 from jaxrisk.model import Model, as_portfolio
 from jaxrisk.notices import Kind, collected, notify
@@ -64,12 +72,12 @@ def rehearse_capital(total: Density, allocation: bool) -> None:
 
 
 def _first_steps(network: Network, level: np.ndarray, allocation: bool) -> None:
-    refine_grid.solved_level(network, level, level, refine_grid.SIZES[0])
+    solved_level(network, level, level, SIZES[0])
     if allocation:
-        found = first_observation(network, level, refine_grid.SIZES[0])
+        found = first_observation(network, level, SIZES[0])
         _blend(found, found, level)
-    moments.variance(network)
-    moments.mean(network)
+    variance(network)
+    mean(network)
 
 
 def _standing_alone(source: Source, valid: Any, levels: Any, rtol: float, names: list[str]) -> Any:
@@ -103,11 +111,11 @@ def _contributions(source: Source, valid: Any, quantile: Any, level: Any, rtol: 
     _warn(error, rtol, "the cells' contributions")
     known = concrete(error)
     sound = valid & (error <= traced_tolerance(rtol) if known is None else float(known) <= WORST_ERROR)
-    return spoil(at.losses.mean, sound, source), spoil(shortfall, sound, source)
+    return nan_unless(at.losses.mean, sound, source), nan_unless(shortfall, sound, source)
 
 
 @program(work="light")
-def _blend(at: Observed, above: Observed, levels: Array) -> tuple[Array, Array]:
+def _blend(at: GridPosterior, above: GridPosterior, levels: Array) -> tuple[Array, Array]:
     """With v the quantile, a cell's contribution to it is E[X | total = v], and to the shortfall
 
     (E[X; total > v] + E[X | total = v] * (P(total <= v) - level)) / (1 - level)
@@ -118,7 +126,7 @@ def _blend(at: Observed, above: Observed, levels: Array) -> tuple[Array, Array]:
     empty = jnp.abs(share) < 1e-9 + above.weights.round_off(above.parts.sweep.whole) / (1 - level)
     beyond = jnp.where(above.parts.unbounded[:, 0], jnp.inf, share * above.losses.mean)
     shortfall = jnp.where(empty, at.losses.mean, beyond + (1 - share) * at.losses.mean)
-    return shortfall, jnp.maximum(at.trial.error, jnp.where(empty, 0, above.trial.error))
+    return shortfall, jnp.maximum(at.attempt.error, jnp.where(empty, 0, above.attempt.error))
 
 
 def _warn(error: Any, rtol: float, figures: str) -> None:

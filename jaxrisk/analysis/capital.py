@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxrisk.aggregation import check_levels, check_rtol
 from jaxrisk.aggregation.aggregate import aggregate
-from jaxrisk.aggregation.arguments import check_levels, check_rtol
 from jaxrisk.analysis import capital_checks
 from jaxrisk.analysis.allocation import CellFigures, allocate, rehearse_capital
 from jaxrisk.analysis.results import Benefit, Capital, LevelFigures

@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 
 from jaxrisk import limits
-from jaxrisk.aggregation.accuracy import judge
+from jaxrisk.aggregation import check_scenario, judge, moment
 from jaxrisk.aggregation.aggregate import prepare, settled_network
-from jaxrisk.aggregation.arguments import check_scenario
-from jaxrisk.aggregation.checks.bfe import Bfe
-from jaxrisk.aggregation.checks.monte_carlo import Progress, simulate
-from jaxrisk.aggregation.checks.panjer import Panjer
-from jaxrisk.aggregation.checks.richardson import lattice_figures
-from jaxrisk.aggregation.checks.sample_quantiles import CONFIDENCE, SampleFigures
-from jaxrisk.aggregation.density import moment
+from jaxrisk.aggregation.checks import (
+    CONFIDENCE,
+    Bfe,
+    Panjer,
+    Progress,
+    SampleFigures,
+    lattice_figures,
+    simulate,
+)
 from jaxrisk.analysis.results import Capital, LevelFigures, Simulation
 from jaxrisk.distributions.counting import whole_number
 from jaxrisk.errors import InputError, as_typed
@@ -70,13 +72,13 @@ def by_simulation(
     check_model(portfolio)
     given, do = check_scenario(portfolio, given, do)
     exact, is_exact = _moments_of(portfolio, given, do)
-    tally = simulate(portfolio, given, do, seed, years, progress)
+    sample = simulate(portfolio, given, do, seed, years, progress)
     mean, sd = (
-        own if math.isfinite(true) else true for own, true in zip(tally.moments(), exact, strict=True)
+        own if math.isfinite(true) else true for own, true in zip(sample.moments(), exact, strict=True)
     )
     figures = []
     for level in levels:
-        found = tally.figures(
+        found = sample.figures(
             level, exact[0], math.isfinite(exact[1]) or (not is_exact and math.isfinite(mean))
         )
         ends = (
@@ -86,13 +88,13 @@ def by_simulation(
         if math.inf in ends:
             notify(
                 Kind.ACCURACY,
-                f"Too few of the {tally.size:,} simulated totals exceed the value at risk at the level "
+                f"Too few of the {sample.size:,} simulated totals exceed the value at risk at the level "
                 f"{level:.12g}, so an interval has no upper end. Simulate more years ({as_typed('years')}).",
             )
         if not is_exact and math.isfinite(mean) and not math.isfinite(sd):
             found = found._replace(expected_shortfall_interval=(found.value_at_risk_interval[0], math.inf))
         figures.append(LevelFigures(level, *found[:2], _reach(found), *found[2:]))
-    run = Simulation(tally.size, seed, CONFIDENCE, mean, sd)
+    run = Simulation(sample.size, seed, CONFIDENCE, mean, sd)
     return Capital(*(exact if is_exact else (mean, sd)), tuple(figures), portfolio.period, "monte-carlo", run)
 
 

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk.aggregation import Density
-from jaxrisk.aggregation.arguments import check_level
+from jaxrisk.aggregation import Density, check_level
 from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.notices import Kind, collected, notify
 

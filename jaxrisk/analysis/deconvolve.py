@@ -9,18 +9,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk.aggregation.accuracy import WORST_ERROR, judge, spoil, traced_tolerance
-from jaxrisk.aggregation.aggregate import prepare
-from jaxrisk.aggregation.arguments import check_rtol
-from jaxrisk.aggregation.fourier.posterior import Observed, Wanted
-from jaxrisk.aggregation.fourier.posterior_moments import (
+from jaxrisk.aggregation import (
+    WORST_ERROR,
+    GridPosterior,
+    Hybrid,
+    PosteriorQuery,
     cell_moments,
+    check_rtol,
     conditional,
+    judge,
+    nan_unless,
+    observe,
     prior_marginals,
     sweep_parts,
+    traced_tolerance,
 )
-from jaxrisk.aggregation.network.continuous.hybrid import Hybrid
-from jaxrisk.aggregation.refine_posterior import observe
+from jaxrisk.aggregation.aggregate import prepare
 from jaxrisk.analysis.posterior_counts import count_windows
 from jaxrisk.distributions.base import Parameter
 from jaxrisk.errors import InputError, NumericalError, as_typed, suggest
@@ -100,8 +104,8 @@ def deconvolve(
     rotated = source.rotated_scopes() if isinstance(source, Hybrid) else {}
     places = {name: rotated.get(name, (i,)) for i, name in enumerate(names)}
     scopes = tuple(dict.fromkeys([*places.values(), *([tuple(sorted(together))] if together else [])]))
-    source, found = observe(source, kind, totals, Wanted(scopes, full=True), rtol)
-    if eager(found.trial.error) is not None:
+    source, found = observe(source, kind, totals, PosteriorQuery(scopes, full=True), rtol)
+    if eager(found.attempt.error) is not None:
         _check_resolved(found, kind, np.asarray(concrete(totals)))
 
     cells, error = _cells(portfolio, found, kind)
@@ -127,7 +131,7 @@ def deconvolve(
     if known is None:
         sound = valid & (error <= traced_tolerance(rtol))
         return jax.tree.map(
-            lambda x: spoil(x, sound, source) if jnp.result_type(x).kind == "f" else x, result
+            lambda x: nan_unless(x, sound, source) if jnp.result_type(x).kind == "f" else x, result
         )
     judge(float(known), rtol, "this posterior", "The evidence is far in a tail, or at a corner of the total.")
     return jax.tree.map(
@@ -169,12 +173,12 @@ def _joint_causes(portfolio: Portfolio, joint: Sequence[str]) -> list[int]:
     return [list(portfolio.causes).index(name) for name in joint]
 
 
-def _check_resolved(found: Observed, kind: str, totals: np.ndarray) -> None:
-    if concrete(found.trial.error) <= WORST_ERROR:  # type: ignore[operator]
+def _check_resolved(found: GridPosterior, kind: str, totals: np.ndarray) -> None:
+    if concrete(found.attempt.error) <= WORST_ERROR:  # type: ignore[operator]
         return
     shown = {"total": "of {:.12g}", "above": "above {:.12g}", "between": "between {:.12g} and {:.12g}"}[kind]
     evidence = "a total " + shown.format(*totals)
-    gains = bool(np.asarray(held_fixed(found.trial.frames.has_gains))[0])
+    gains = bool(np.asarray(held_fixed(found.attempt.grids.has_gains))[0])
     if kind != "above" and not gains and totals[-1] <= 0:
         reason = "no loss is negative" if totals[-1] < 0 else "some loss is certain"
         raise InputError(f"{evidence} is impossible in this model: {reason}.", kind)
@@ -194,12 +198,14 @@ def _in_order(nodes: dict[str, Any]) -> dict[str, Any]:
     return {key: row[jnp.argsort(nodes["values"])] for key, row in nodes.items()}
 
 
-def _rotated_error(found: Observed, values: Any, rotated: Mapping[str, Any], scopes: Any) -> Any:
+def _rotated_error(found: GridPosterior, values: Any, rotated: Mapping[str, Any], scopes: Any) -> Any:
     """How far the cruder rule moves the posterior mean of a rotated cause, beside its size."""
     (scope,) = set(rotated.values())
     cruder = found.network.cruder()
     assert cruder is not None
-    sweep = sweep_parts(cruder, found.trial.frames, found.points, scopes, found.trial.zero, full=False).sweep
+    sweep = sweep_parts(
+        cruder, found.attempt.grids, found.points, scopes, found.attempt.zero, full=False
+    ).sweep
     rows = [values[name] for name in rotated]
     return _mean_gap(rows, found.joints[scope], sweep.probes[scope], sweep.whole, found.weights)
 
@@ -251,7 +257,7 @@ def _root(variance: Any, error: Any) -> Any:
     return jnp.where(clear, jnp.sqrt(jnp.where(clear, variance, 1)), 0)
 
 
-def _cells(portfolio: Portfolio, found: Observed, kind: str) -> tuple[Any, Any]:
+def _cells(portfolio: Portfolio, found: GridPosterior, kind: str) -> tuple[Any, Any]:
     losses, counts = (
         found.losses,
         cell_moments(found.network, found.parts.sweep, found.parts.counts, found.weights),
@@ -267,4 +273,4 @@ def _cells(portfolio: Portfolio, found: Observed, kind: str) -> tuple[Any, Any]:
         (name, CellPosterior(means[i], sds[i], counts.mean[i], count_sds[i], *windows[i]))
         for i, name in enumerate(portfolio.cells)
     )
-    return cells, jnp.maximum(error, found.trial.error)
+    return cells, jnp.maximum(error, found.attempt.error)

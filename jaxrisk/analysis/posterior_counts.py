@@ -5,8 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk.aggregation.fourier.posterior import Observed
-from jaxrisk.aggregation.fourier.posterior_moments import count_probabilities
+from jaxrisk.aggregation import GridPosterior, count_probabilities
 from jaxrisk.numerics.pytree import concrete, eager, is_traced
 
 _MOST_BLOCKS = 256
@@ -14,7 +13,7 @@ _WIDE, _NARROW = 1024, 64  # Counts in a block.
 _NEGLIGIBLE = 1e-10  # Counts with less than this below them, or above them, are left out.
 
 
-def count_windows(found: Observed, means: Any, sds: Any) -> tuple[list[tuple[Any, Any]], Any]:
+def count_windows(found: GridPosterior, means: Any, sds: Any) -> tuple[list[tuple[Any, Any]], Any]:
     """By cell, the first count and the probabilities from there; and a bound on their errors."""
     known = eager((means, sds))
     # Under continuous causes the compounds are so many that the work for each matters.
@@ -36,7 +35,7 @@ def count_windows(found: Observed, means: Any, sds: Any) -> tuple[list[tuple[Any
     low, high = np.maximum(middle, 0), np.maximum(middle, 0) - 1
     blocks: list[dict[int, Any]] = [{} for _ in middle]
     missing, error = np.ones(len(middle)), 0.0
-    slack = 10 * _NEGLIGIBLE + float(np.asarray(concrete(found.trial.error)))
+    slack = 10 * _NEGLIGIBLE + float(np.asarray(concrete(found.attempt.error)))
     for turn in range(_MOST_BLOCKS):
         downward = (low > 0) & bool(turn % 2)
         low, high = low - downward, high + ~downward

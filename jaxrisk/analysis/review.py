@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxrisk.aggregation import check_levels, check_rtol
 from jaxrisk.aggregation.aggregate import aggregate
-from jaxrisk.aggregation.arguments import check_levels, check_rtol
 from jaxrisk.analysis.capital import capital
 from jaxrisk.analysis.capital_checks import check_years
 from jaxrisk.analysis.curves import DRAWING_RTOL, Curves, curves

@@ -5,8 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from jaxrisk.aggregation.checks.cause_draws import BoundExceeded, Scenarios
-from jaxrisk.aggregation.checks.loss_draws import Source, cases
+from jaxrisk.aggregation.checks import BoundExceeded, RandomStream, Scenarios, cases
 from jaxrisk.errors import NumericalError, as_typed
 from jaxrisk.model import Portfolio
 
@@ -22,12 +21,12 @@ _WIDEST_USEFUL = 0.25
 
 def years_to_check(portfolio: Portfolio, given: Mapping[str, Any], do: Mapping[str, Any]) -> int:
     """The periods to simulate by default. A model with too many losses for the fewest is refused."""
-    scenarios, causes = Scenarios(portfolio, given, do, Source(0)), None
+    scenarios, causes = Scenarios(portfolio, given, do, RandomStream(0)), None
     while causes is None:
         with contextlib.suppress(BoundExceeded):
             causes = scenarios.draw(_PILOT)
     losses = sum(
-        scenarios.source.draw(case.node, case.values, len(case.periods)).sum(dtype=float) / _PILOT
+        scenarios.stream.draw(case.node, case.values, len(case.periods)).sum(dtype=float) / _PILOT
         for cell in portfolio.cells.values()
         for case in cases(portfolio, cell.frequency, causes, _PILOT)
     )

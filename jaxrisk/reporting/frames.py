@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk.aggregation import Density
-from jaxrisk.aggregation.refine import DEFAULT_LEVELS
+from jaxrisk.aggregation import DEFAULT_LEVELS, Density
 from jaxrisk.analysis.calibration.results import Calibration
 from jaxrisk.analysis.deconvolve import Posterior
 from jaxrisk.analysis.forecasting.results import FIGURES, Forecast

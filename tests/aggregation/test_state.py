@@ -23,7 +23,7 @@ def test_the_stack_is_remembered_however_many_levels_were():
     total = aggregate(CELL)
     for level in np.linspace(0.5, 0.99, 70):
         total.value_at_risk(level)
-    assert total._scales is total._scales
+    assert total._inversions is total._inversions
 
 
 def test_jit_reads_a_finished_density_and_does_not_aggregate_again():

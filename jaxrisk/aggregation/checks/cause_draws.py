@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk.aggregation.checks.loss_draws import CHUNK, Causes, Source, cases, log_density_of, rows_of
+from jaxrisk.aggregation.checks.loss_draws import CHUNK, Causes, RandomStream, cases, log_density_of, rows_of
 from jaxrisk.aggregation.network.elimination import elimination_order
 from jaxrisk.errors import InputError, NumericalError, as_typed
 from jaxrisk.model import Portfolio
@@ -31,9 +31,9 @@ class Scenarios:
     """The joint distribution of the causes under `given` and `do`."""
 
     def __init__(
-        self, portfolio: Portfolio, given: Mapping[str, Any], do: Mapping[str, Any], source: Source
+        self, portfolio: Portfolio, given: Mapping[str, Any], do: Mapping[str, Any], stream: RandomStream
     ) -> None:
-        self.portfolio, self.given, self.source = portfolio, given, source
+        self.portfolio, self.given, self.stream = portfolio, given, stream
         causes = portfolio.causes
         self.fixed = {
             name: state if causes[name].states is None else causes[name].states.index(state)
@@ -71,9 +71,9 @@ class Scenarios:
                 elif name in self.given:
                     log_likelihood[case.periods] += log_density_of(case, self.fixed[name])
                 elif discrete:
-                    drawn[name][case.periods] = self.source.choose(rows_of(case))
+                    drawn[name][case.periods] = self.stream.choose(rows_of(case))
                 else:
-                    drawn[name][case.periods] = self.source.draw(case.node, case.values, len(case.periods))
+                    drawn[name][case.periods] = self.stream.draw(case.node, case.values, len(case.periods))
         return log_likelihood
 
     def _eliminate(self, do: Mapping[str, Any]) -> list[tuple[int, tuple[int, ...], np.ndarray]] | None:
@@ -115,7 +115,7 @@ class Scenarios:
         for axis, others, joint in reversed(self.conditionals or ()):
             logs = joint[tuple(drawn[self.informed[other]] for other in others)]
             weights = np.exp(logs - logs.max(axis=-1, keepdims=True))
-            drawn[self.informed[axis]] = self.source.choose(np.broadcast_to(weights, (size, logs.shape[-1])))
+            drawn[self.informed[axis]] = self.stream.choose(np.broadcast_to(weights, (size, logs.shape[-1])))
         return drawn
 
     def _find_bound(self) -> None:
@@ -139,7 +139,7 @@ class Scenarios:
             if log_likelihood.max() > self.log_bound:
                 self._raise_bound(log_likelihood.max())
                 raise BoundExceeded
-            accepted = self.source.generator.random(CHUNK) < np.exp(log_likelihood - self.log_bound)
+            accepted = self.stream.generator.random(CHUNK) < np.exp(log_likelihood - self.log_bound)
             kept = {name: np.append(kept[name], drawn[name][accepted])[:size] for name in kept}
         return kept
 

@@ -5,7 +5,7 @@ A density is an array whose last axis holds the masses at the nodes of a lattice
 They broadcast, and are kept through each step, since a cause holds for every term of a sum.
 
 Mass that leaves the lattice is dropped: it neither wraps around nor is renormalised. Without gains it
-cannot come back, so the masses that remain are exact. Equations are numbered as in the paper.
+cannot come back, so the masses that remain are exact. Equations are numbered as in Lin, Neil and Fenton.
 """
 
 from typing import Any

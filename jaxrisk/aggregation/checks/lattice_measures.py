@@ -20,7 +20,7 @@ _LEAST_ERROR = 1e-8
 ROUNDING = 1e-14  # Of a figure that is exact but for that.
 
 
-class Estimate(NamedTuple):
+class LatticeFigures(NamedTuple):
     """The figures at one level, and the larger of their relative errors."""
 
     value_at_risk: float
@@ -34,7 +34,7 @@ def node_at(total: LatticeTotal, level: float) -> int:
     return int(np.argmax(reached)) if reached.any() else len(reached)
 
 
-def on_nodes(total: LatticeTotal, level: float) -> Estimate:
+def on_nodes(total: LatticeTotal, level: float) -> LatticeFigures:
     """The figures of a total that takes no values but the nodes."""
     node = node_at(total, level)
     figures = _at_node(total, level, node)
@@ -45,7 +45,9 @@ def on_nodes(total: LatticeTotal, level: float) -> Estimate:
     return _estimate(figures, errors, ROUNDING)
 
 
-def extrapolated(totals: Sequence[LatticeTotal], level: float, on_grid: bool, in_atoms: float) -> Estimate:
+def extrapolated(
+    totals: Sequence[LatticeTotal], level: float, on_grid: bool, in_atoms: float
+) -> LatticeFigures:
     """Richardson's extrapolation from lattices that each have half the step of the one before.
 
     The error is in proportion to the variance that discretizing adds. That is step^2 / 6 for each loss on a
@@ -54,7 +56,7 @@ def extrapolated(totals: Sequence[LatticeTotal], level: float, on_grid: bool, in
     """
     fine, node = totals[-1], node_at(totals[-1], level)
     if any(not 0 <= node_at(total, level) < len(total.masses) - len(_STENCIL) for total in totals):
-        return Estimate(np.nan, np.nan, np.inf)
+        return LatticeFigures(np.nan, np.nan, np.inf)
     at_atom = on_grid and _is_atom(totals[-2], fine, level)
     value = (node - fine.zero) * fine.step
     figures = [
@@ -128,7 +130,7 @@ def _shortfall_round_off(total: LatticeTotal, level: float, node: int) -> float:
     return total.round_off * node * total.step / (1 - level)
 
 
-def _estimate(figures: np.ndarray, errors: np.ndarray, least: float) -> Estimate:
+def _estimate(figures: np.ndarray, errors: np.ndarray, least: float) -> LatticeFigures:
     exact = np.isinf(figures) | (errors == 0)
     relative = np.where(exact, 0, errors) / np.maximum(np.abs(figures), 1e-300)
-    return Estimate(float(figures[0]), float(figures[1]), float(relative.max() + least))
+    return LatticeFigures(float(figures[0]), float(figures[1]), float(relative.max() + least))

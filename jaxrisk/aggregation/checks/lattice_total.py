@@ -10,7 +10,7 @@ from jax import Array
 from jaxrisk.aggregation.checks.compound_masses import Compounder, identity, members
 from jaxrisk.aggregation.checks.mass_dispersal import mean_survival
 from jaxrisk.aggregation.fourier.atoms import atoms_of, common_span
-from jaxrisk.aggregation.fourier.coarse_severity import sketch
+from jaxrisk.aggregation.fourier.coarse_severity import coarse_severities
 from jaxrisk.aggregation.network.factor_graph import MOST_ENTRIES, Network
 from jaxrisk.distributions.base import Severity
 from jaxrisk.numerics.logspace import LOG_ZERO
@@ -42,7 +42,7 @@ class _Outline(NamedTuple):
     in_atoms: Array
 
 
-class Totals:
+class LatticeTotals:
     """A network, what is known of it without a lattice, and its total on any lattice."""
 
     def __init__(self, network: Network, method: Compounder) -> None:
@@ -57,7 +57,7 @@ class Totals:
         self.compound_keys = [(identity(frequency), row) for frequency, row in compounds]
         self.compounds = dict(zip(self.compound_keys, compounds, strict=True))
 
-        outline, counts, logs, span = jax.tree.map(np.asarray, _survey(network))
+        outline, counts, logs, span = jax.tree.map(np.asarray, _summarise(network))
         self.counts = np.where(counts > 0, counts, 0)
         occurs = self.counts > 0
         self.typical_total = float(self.counts @ outline.typical + outline.typical[occurs].max(initial=0))
@@ -134,7 +134,7 @@ def _outline(severity: Severity) -> _Outline:
 
 
 @jax.jit
-def _survey(network: Network) -> tuple[_Outline, Array, Array, Array]:
+def _summarise(network: Network) -> tuple[_Outline, Array, Array, Array]:
     outline = network.by_row(_outline)
     logs = jnp.maximum(jnp.log(jnp.stack([outline.at_zero, outline.in_atoms], axis=1)), LOG_ZERO)
     atoms = atoms_of(network)
@@ -145,6 +145,6 @@ def _survey(network: Network) -> tuple[_Outline, Array, Array, Array]:
 @jax.jit
 def _gains_bound(network: Network, largest: Array) -> Array:
     """An amount that all the gains of a period together do not exceed, by Chernoff's bound."""
-    rough, s = sketch(network), jnp.asarray(np.geomspace(1e-4, 1e3, 64)) / largest
-    logs = rough._replace(values=jnp.minimum(rough.starts, 0)).log_transform(s)
+    coarse, s = coarse_severities(network), jnp.asarray(np.geomspace(1e-4, 1e3, 64)) / largest
+    logs = coarse._replace(values=jnp.minimum(coarse.starts, 0)).log_transform(s)
     return jnp.nanmin((network.log_transform(logs) - np.log(_NEGLIGIBLE)) / s)

@@ -46,7 +46,7 @@ def cases(portfolio: Portfolio, part: Any, causes: Causes, size: int) -> Iterato
         yield Case(node, periods, values)
 
 
-class Source:
+class RandomStream:
     """A stream of random numbers that a seed determines."""
 
     def __init__(self, seed: int) -> None:

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxrisk import limits
 from jaxrisk.aggregation.checks.cause_draws import BoundExceeded, Scenarios
-from jaxrisk.aggregation.checks.loss_draws import CHUNK, Case, Source, cases
-from jaxrisk.aggregation.checks.sample_quantiles import Tally
+from jaxrisk.aggregation.checks.loss_draws import CHUNK, Case, RandomStream, cases
+from jaxrisk.aggregation.checks.sample_quantiles import SimulatedTotals
 from jaxrisk.distributions import Gamma
 from jaxrisk.errors import InputError, NumericalError, as_typed
 from jaxrisk.model import Conditional, Portfolio
@@ -28,10 +28,10 @@ def simulate(
     seed: int,
     years: int | None,
     progress: Progress | None = None,
-) -> Tally:
+) -> SimulatedTotals:
     """The totals of `years` periods; by default a million, or down to 10,000 if each has many losses."""
-    source = Source(seed)
-    scenarios = Scenarios(portfolio, given, do, source)
+    stream = RandomStream(seed)
+    scenarios = Scenarios(portfolio, given, do, stream)
     while True:
         try:
             return _run(scenarios, years or _default_years(scenarios), progress or (lambda done, of: None))
@@ -44,8 +44,8 @@ def _default_years(scenarios: Scenarios) -> int:
     return next((years for years in (10**6, 10**5) if years * losses <= _MOST_DEFAULT_LOSSES), 10**4)
 
 
-def _run(scenarios: Scenarios, years: int, progress: Progress) -> Tally:
-    tally = Tally()
+def _run(scenarios: Scenarios, years: int, progress: Progress) -> SimulatedTotals:
+    sample = SimulatedTotals()
     for done in range(0, years, CHUNK):
         size = min(CHUNK, years - done)
         totals, work = np.zeros(size), list(_counts(scenarios, size))
@@ -54,14 +54,14 @@ def _run(scenarios: Scenarios, years: int, progress: Progress) -> Tally:
             _check_work(scenarios.portfolio, [counts for _, counts in work], years / size)
         for severities, counts in work:
             for case in severities:
-                for more in _add_losses(scenarios.source, case, counts[case.periods], totals):
+                for more in _add_losses(scenarios.stream, case, counts[case.periods], totals):
                     drawn += more
                     progress(done + size * drawn / max(losses, 1), years)
         if np.isnan(totals).any():
             raise NumericalError("a simulated total is not a number. Check the model with the method fft.")
-        tally.add(totals)
+        sample.add(totals)
         progress(done + size, years)
-    return tally
+    return sample
 
 
 def _check_work(portfolio: Portfolio, counts: list[np.ndarray], chunks: float) -> None:
@@ -85,7 +85,7 @@ def _counts(scenarios: Scenarios, size: int) -> Iterator[tuple[Iterator[Case], n
     for name, cell in portfolio.cells.items():
         counts = np.zeros(size, int)
         for case in cases(portfolio, cell.frequency, causes, size):
-            counts[case.periods] = scenarios.source.draw(case.node, case.values, len(case.periods))
+            counts[case.periods] = scenarios.stream.draw(case.node, case.values, len(case.periods))
         if counts.max() > limits.COUNT:
             raise InputError(
                 f"draws a count above the limit of {limits.COUNT:,}. Use the method fft.",
@@ -94,10 +94,10 @@ def _counts(scenarios: Scenarios, size: int) -> Iterator[tuple[Iterator[Case], n
         yield cases(portfolio, cell.severity, causes, size), counts
 
 
-def _add_losses(source: Source, case: Case, counts: np.ndarray, totals: np.ndarray) -> Iterator[int]:
+def _add_losses(stream: RandomStream, case: Case, counts: np.ndarray, totals: np.ndarray) -> Iterator[int]:
     """Add the losses to their periods' totals, a chunk at a time even within a period; yield its size."""
     if isinstance(case.node, Gamma):  # Its single draws cost twenty times those of other families.
-        totals[case.periods] += source.gamma_sums(case.node, case.values, counts)
+        totals[case.periods] += stream.gamma_sums(case.node, case.values, counts)
         yield int(counts.sum())
         return
     periods = np.flatnonzero(counts)
@@ -115,6 +115,6 @@ def _add_losses(source: Source, case: Case, counts: np.ndarray, totals: np.ndarr
         {name: np.repeat(value[owners], np.diff(offsets, append=size)) for name, value in case.values.items()}
         for size, offsets, owners in ahead
     )
-    for drawn, (size, offsets, owners) in zip(source.chunks(case.node, values), behind, strict=True):
+    for drawn, (size, offsets, owners) in zip(stream.chunks(case.node, values), behind, strict=True):
         totals[case.periods[owners]] += np.add.reduceat(drawn[:size], offsets)
         yield size

@@ -42,7 +42,7 @@ class Panjer:
         nothing = np.arange(len(masses)) == 0
         if isinstance(frequency, ZeroModified):
             base, round_off = self.compound(frequency.base, masses, zero)
-            boost = float(frequency._boost())
+            boost = float(frequency._positive_factor())
             return nothing + boost * (base - nothing), round_off * max(boost, 1)
         if isinstance(frequency, Binomial):
             chance = float(frequency.probability)

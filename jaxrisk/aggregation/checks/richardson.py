@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxrisk.aggregation.checks import lattice_measures
 from jaxrisk.aggregation.checks.compound_masses import Compounder
-from jaxrisk.aggregation.checks.lattice_measures import LATTICES, Estimate
-from jaxrisk.aggregation.checks.lattice_total import LatticeTotal, Totals
+from jaxrisk.aggregation.checks.lattice_measures import LATTICES, LatticeFigures
+from jaxrisk.aggregation.checks.lattice_total import LatticeTotal, LatticeTotals
 from jaxrisk.aggregation.network import moments
 from jaxrisk.aggregation.network.factor_graph import Network
 from jaxrisk.errors import InputError, NumericalError
@@ -20,9 +20,9 @@ _MOST_TRIES = 60
 
 def lattice_figures(
     network: Network, method: Compounder, levels: Sequence[float], rtol: float
-) -> list[Estimate]:
+) -> list[LatticeFigures]:
     """The figures at each level, as near to `rtol` as the method can afford."""
-    totals = Totals(network, method)
+    totals = LatticeTotals(network, method)
     if totals.gains and not method.takes_gains:
         raise InputError(
             f"{method.name} cannot take gains, and a severity here can be negative. Use fft or bfe.", "method"
@@ -30,9 +30,11 @@ def lattice_figures(
     return [_figures(totals, level, rtol) for level in levels]
 
 
-def _figures(totals: Totals, level: float, rtol: float) -> Estimate:
+def _figures(totals: LatticeTotals, level: float, rtol: float) -> LatticeFigures:
     if totals.no_loss == 1 or (not totals.gains and level <= totals.no_loss * (1 + 2e-15)):
-        return Estimate(0.0, float(moments.mean(totals.network)) / (1 - level), lattice_measures.ROUNDING)
+        return LatticeFigures(
+            0.0, float(moments.mean(totals.network)) / (1 - level), lattice_measures.ROUNDING
+        )
     affordable = totals.most_points()
     if not affordable >= _FEWEST_POINTS * 2 ** (LATTICES - 1):
         raise NumericalError(
@@ -66,7 +68,7 @@ def _figures(totals: Totals, level: float, rtol: float) -> Estimate:
     return estimate
 
 
-def _reach(totals: Totals, level: float, points: int) -> float:
+def _reach(totals: LatticeTotals, level: float, points: int) -> float:
     """A positive total somewhat above the quantile, found on coarse lattices."""
     reach = 2 * totals.typical_total or 1.0
     for _ in range(_MOST_TRIES):

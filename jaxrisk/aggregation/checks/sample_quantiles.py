@@ -22,7 +22,7 @@ class SampleFigures(NamedTuple):
     expected_shortfall_interval: Interval
 
 
-class Tally:
+class SimulatedTotals:
     """Totals in sorted bins, each with its count, its sum, and its least and greatest member.
 
     A bin holds the totals whose leading bits agree. At first that is all 64, so the sample is exact.

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation.fourier.coarse_severity import Sketch
+from jaxrisk.aggregation.fourier.coarse_severity import CoarseSeverities
 from jaxrisk.aggregation.network.transform import Total
 from jaxrisk.numerics import logspace
 
@@ -24,7 +24,7 @@ _POWER = 4
 _DIFFERENCE = np.array([(-1.0) ** k * math.comb(_POWER, k) for k in range(_POWER + 1)])
 
 
-class Ripple(NamedTuple):
+class Aliasing(NamedTuple):
     """The amplitude of the comb of each period, with a total x weighted by (1 - exp(-damping x))^4.
 
     The weight leaves out the comb that a few losses make near 0, far below any quantile on the grid.
@@ -46,21 +46,21 @@ class Ripple(NamedTuple):
         return jnp.max(self.periods * self.depths(x, tail))
 
 
-def _blurred(rough: Sketch, on_grid: Array) -> tuple[Array, Array]:
+def _blurred(coarse: CoarseSeverities, on_grid: Array) -> tuple[Array, Array]:
     """Which nodes are atoms that are inverted exactly, and the weights of the others."""
-    exact = (rough.values == rough.starts) & (on_grid | (rough.values == 0))
-    return exact, jnp.where(exact, 0, rough.weights)
+    exact = (coarse.values == coarse.starts) & (on_grid | (coarse.values == 0))
+    return exact, jnp.where(exact, 0, coarse.weights)
 
 
-def hidden_periods(rough: Sketch, span: Array, step: Array, on_grid: Array) -> Array:
+def hidden_periods(coarse: CoarseSeverities, span: Array, step: Array, on_grid: Array) -> Array:
     """The harmonics of the largest sharp loss, and the span of the atoms; 0 unless the grid hides them."""
-    exact, weights = _blurred(rough, on_grid)
+    exact, weights = _blurred(coarse, on_grid)
     # The node with the most probability for its width: the mode, for a sharp loss.
-    widths = rough.values - rough.starts + 1e-3 * jnp.abs(rough.values)
+    widths = coarse.values - coarse.starts + 1e-3 * jnp.abs(coarse.values)
     peak = jnp.argmax(jnp.where(weights > 1e-3, weights / jnp.where(exact, 1, widths), 0), axis=1)
-    periods = jnp.abs(jnp.take_along_axis(rough.values, peak[:, None], axis=1)[:, 0])
+    periods = jnp.abs(jnp.take_along_axis(coarse.values, peak[:, None], axis=1)[:, 0])
     own = jnp.sum(
-        weights * _waves(rough, 2 * np.pi / jnp.where(periods > 0, periods, 1)[:, None])[:, 0], axis=1
+        weights * _waves(coarse, 2 * np.pi / jnp.where(periods > 0, periods, 1)[:, None])[:, 0], axis=1
     )
     hidden = (jnp.abs(own) > _SHARP * weights.sum(axis=1)) & (periods * _VISIBLE < 2 * np.pi * step)
     period = jnp.max(jnp.where(hidden, periods, 0))
@@ -68,21 +68,21 @@ def hidden_periods(rough: Sketch, span: Array, step: Array, on_grid: Array) -> A
     return jnp.append(period / _HARMONICS, span)
 
 
-def probe(total: Total, rough: Sketch, on_grid: Array, comb: Ripple) -> Array:
+def probe(total: Total, coarse: CoarseSeverities, on_grid: Array, comb: Aliasing) -> Array:
     """The amplitudes of the comb at its periods."""
     _, probes, damping = comb
-    weights = _blurred(rough, on_grid)[1]
-    damped = jnp.exp(-damping * np.arange(_POWER + 1)[:, None, None] * rough.values)
-    parts = jnp.stack([rough.weights, rough.weights - weights])[:, None] * damped
-    waves = _waves(rough, 2 * np.pi / jnp.where(probes > 0, probes, 1)[None, :])
+    weights = _blurred(coarse, on_grid)[1]
+    damped = jnp.exp(-damping * np.arange(_POWER + 1)[:, None, None] * coarse.values)
+    parts = jnp.stack([coarse.weights, coarse.weights - weights])[:, None] * damped
+    waves = _waves(coarse, 2 * np.pi / jnp.where(probes > 0, probes, 1)[None, :])
     transforms = jnp.einsum("pkrn,rfn->rpkf", parts, waves).reshape(len(weights), -1)
     whole, known = jnp.exp(total.log_transform(logspace.log(transforms))).reshape(2, _POWER + 1, -1)
     rest = whole - known
     return jnp.abs(jnp.where(damping > 0, _DIFFERENCE @ rest, rest[0]))
 
 
-def _waves(rough: Sketch, frequencies: Array) -> Array:
+def _waves(coarse: CoarseSeverities, frequencies: Array) -> Array:
     """exp(i f X) by row, frequency and node, with each node blurred over its interval."""
     frequencies = frequencies[..., None]
-    blur = jnp.minimum(frequencies * (rough.values - rough.starts)[:, None, :], 100) ** 2 / 6
-    return jnp.exp(1j * frequencies * jnp.where(blur < 100, rough.values[:, None, :], 0) - blur)
+    blur = jnp.minimum(frequencies * (coarse.values - coarse.starts)[:, None, :], 100) ** 2 / 6
+    return jnp.exp(1j * frequencies * jnp.where(blur < 100, coarse.values[:, None, :], 0) - blur)

@@ -10,7 +10,7 @@ exact atoms, and last s = 0, where the parts of T are the prior probabilities.
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,9 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.aggregation.fourier.atoms import atom_transform, exact_share
-from jaxrisk.aggregation.fourier.grid_selection import Frame
+from jaxrisk.aggregation.fourier.grid_selection import TiltedGrid
 from jaxrisk.aggregation.fourier.inversion import EPS, WRAP, arguments, filters
-from jaxrisk.aggregation.fourier.severity_transform import Rows, discretize_rows, log_transforms
+from jaxrisk.aggregation.fourier.severity_transform import DiscretizedRows, discretize_rows, log_transforms
 from jaxrisk.aggregation.network.elimination import Scope
 from jaxrisk.aggregation.network.factor_graph import Network
 from jaxrisk.numerics import logspace
@@ -37,6 +37,18 @@ EVIDENCE = {
     "above": (np.array([-UP_TO]), np.float64(1)),
     "between": (np.array([-BELOW, UP_TO]), np.float64(0)),
 }
+
+
+class Attempt(NamedTuple):
+    """An answer's error, and its evidence: grids, and the totals and kinds on them, as for `weights_at`."""
+
+    error: Array
+    grids: TiltedGrid
+    totals: Any
+    kinds: Any
+    prior: Any
+    zero: Any = np.False_
+    round_off: Any = np.float64(0)  # The part of the error that no nodes or points can lessen.
 
 
 class Weights(NamedTuple):
@@ -60,54 +72,58 @@ class Weights(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def weights_at(frames: Frame, points: int, x: Array, kinds: Array, prior: Array | float = 0.0) -> Weights:
+def weights_at(grids: TiltedGrid, points: int, x: Array, kinds: Array, prior: Array | float = 0.0) -> Weights:
     """For each grid and its x, `kinds` weighs four things: the density at x, the atom at x, P(total < x),
     and P(total <= x). The weights are those of their sum, plus `prior` times 1."""
 
-    def one(frame: Frame, x: Array, kind: Array) -> tuple[Array, Array, Array]:
-        s, length, (fine, gap) = arguments(frame, points), points * frame.step, filters(points)
+    def one(grid: TiltedGrid, x: Array, kind: Array) -> tuple[Array, Array, Array]:
+        s, length, (fine, gap) = arguments(grid, points), points * grid.step, filters(points)
         halves = np.where(np.arange(len(fine)) % (points // 2), 2.0, 1.0)
-        inside = (x >= frame.lower) & (frame.has_gains | (x > 0))
-        offset = jnp.clip(x - frame.start, 0, length)
+        inside = (x >= grid.lower) & (grid.has_gains | (x > 0))
+        offset = jnp.clip(x - grid.start, 0, length)
         smooth = (
             halves
             * jnp.exp(s * offset)
             / length
-            * (kind[0] + (kind[2] + kind[3]) / (s * (1 + WRAP * (frame.tilt > 0))))
+            * (kind[0] + (kind[2] + kind[3]) / (s * (1 + WRAP * (grid.tilt > 0))))
         )
         smooth = jnp.where(inside, smooth, 0)
-        node, position = np.arange(points), jax.lax.stop_gradient((x - frame.start) / frame.step)
-        slack = 1e-9 + 4 * EPS * jnp.abs(x / frame.step)
+        node, position = np.arange(points), jax.lax.stop_gradient((x - grid.start) / grid.step)
+        slack = 1e-9 + 4 * EPS * jnp.abs(x / grid.step)
         at, under = jnp.abs(node - position) <= slack, node < position - slack
-        chosen = (kind[1] + kind[3]) * at + (kind[2] + kind[3]) * (under - 1.0 * (frame.tilt < 0))
-        atoms = halves / points * jnp.fft.rfft(chosen * jnp.exp(s[0].real * frame.step * node)).conj()
+        chosen = (kind[1] + kind[3]) * at + (kind[2] + kind[3]) * (under - 1.0 * (grid.tilt < 0))
+        atoms = halves / points * jnp.fft.rfft(chosen * jnp.exp(s[0].real * grid.step * node)).conj()
         value = jnp.stack([fine * smooth, atoms - fine * smooth])
-        shift = frame.ripple.shift(x, jnp.asarray(1e-3)) + 2e-8 * jnp.abs(x)
+        shift = grid.aliasing.shift(x, jnp.asarray(1e-3)) + 2e-8 * jnp.abs(x)
         # Both phases of the gap between the filters, and the effect of a bias in the totals.
         gaps = (jnp.stack([3 * gap, 3j * gap, shift * s * fine]) * smooth)[:, None] * np.array([[1], [-1]])
-        noise = 3 * EPS * jnp.abs(value) * (3 + 2 * jnp.abs(s) * frame.size)
+        noise = 3 * EPS * jnp.abs(value) * (3 + 2 * jnp.abs(s) * grid.size)
         return value, gaps, noise
 
     # Under a negative tilt, T / s is the transform of the cdf less 1.
-    prior += jnp.sum(kinds[:, 2:].sum(axis=1) * (frames.tilt < 0))
-    value, gaps, noise = map_stack(one, frames, x, kinds)
+    prior += jnp.sum(kinds[:, 2:].sum(axis=1) * (grids.tilt < 0))
+    value, gaps, noise = map_stack(one, grids, x, kinds)
     gaps = jnp.einsum("egck,ef->egfck", gaps, np.eye(len(x))).reshape(3 * len(x), -1)
     gaps, noise = jnp.pad(gaps, ((0, 0), (0, 1))), jnp.append(noise, 8 * EPS * jnp.abs(prior))
     return Weights(jnp.append(value, prior), *jax.lax.stop_gradient((gaps, noise)))
 
 
 def severity_columns(
-    network: Network, frames: Frame, points: int, t: Array | float = 0.0, rows: Rows | None = None
+    network: Network,
+    grids: TiltedGrid,
+    points: int,
+    t: Array | float = 0.0,
+    rows: DiscretizedRows | None = None,
 ) -> Array:
     """The log transforms of the severities in all columns but the last, at s + t."""
 
-    def one(frame: Frame, rows: Rows) -> Array:
-        s = arguments(frame, points) + t
-        atoms = network.by_row(lambda severity: atom_transform(severity, s, frame.step, frame.on_grid))
-        return jnp.concatenate([log_transforms(rows.batches, s, frame.step), atoms], axis=1)
+    def one(grid: TiltedGrid, rows: DiscretizedRows) -> Array:
+        s = arguments(grid, points) + t
+        atoms = network.by_row(lambda severity: atom_transform(severity, s, grid.step, grid.on_grid))
+        return jnp.concatenate([log_transforms(rows.batches, s, grid.step), atoms], axis=1)
 
-    rows = discretize_rows(network, frames.step, points) if rows is None else rows
-    return map_stack(one, frames, rows).swapaxes(0, 1).reshape(network.rows, -1)
+    rows = discretize_rows(network, grids.step, points) if rows is None else rows
+    return map_stack(one, grids, rows).swapaxes(0, 1).reshape(network.rows, -1)
 
 
 def last_column(network: Network, zero: Array) -> Array:
@@ -127,22 +143,32 @@ class Sweep(NamedTuple):
 
 
 def backward_sweep(
-    network: Network, frames: Frame, points: int, severity_logs: Array, scopes: Sequence[Scope], zero: Array
+    network: Network,
+    grids: TiltedGrid,
+    points: int,
+    severity_logs: Array,
+    scopes: Sequence[Scope],
+    zero: Array,
 ) -> Sweep:
     """The sweep from the severities' transforms in all columns but the last."""
     severity_logs = jnp.column_stack([severity_logs, last_column(network, zero)])
-    return sweep_from(network, frames, points, severity_logs, network.compound_logs(severity_logs), scopes)
+    return sweep_from(network, grids, points, severity_logs, network.compound_logs(severity_logs), scopes)
 
 
 def sweep_from(
-    network: Network, frames: Frame, points: int, severity_logs: Array, logs: Array, scopes: Sequence[Scope]
+    network: Network,
+    grids: TiltedGrid,
+    points: int,
+    severity_logs: Array,
+    logs: Array,
+    scopes: Sequence[Scope],
 ) -> Sweep:
     """The sweep from the transforms of the severities and of the compounds, in all columns."""
     blocks = logs[:, :-1].reshape(len(logs), -1, points // 2 + 1)
     floor = jax.lax.stop_gradient(blocks[..., :1].real) + _LOG_FLOOR
     raised = jnp.where(blocks.real < floor, floor, blocks).reshape(len(logs), -1)
     logs = jnp.concatenate([raised, logs[:, -1:]], axis=1)
-    phases = map_stack(lambda frame: jnp.tile(arguments(frame, points) * frame.start, 2), frames).ravel()
+    phases = map_stack(lambda grid: jnp.tile(arguments(grid, points) * grid.start, 2), grids).ravel()
 
     def transform(logs: Array, probes: dict[Scope, Array]) -> Array:
         log_whole = network.contract(logs, probes=probes)

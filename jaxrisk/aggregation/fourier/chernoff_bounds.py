@@ -1,4 +1,4 @@
-"""Choosing a grid without iteration, from Chernoff's bounds on the sketch of the severities.
+"""Choosing a grid without iteration, from Chernoff's bounds on coarse copies of the severities.
 
 For every s > 0, and any cut-off u for single losses, which makes the bound hold for tails without moments:
 
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation.fourier.coarse_severity import Sketch
+from jaxrisk.aggregation.fourier.coarse_severity import CoarseSeverities
 from jaxrisk.aggregation.fourier.grid import BOUND_SHARE, TOTAL_SHARE
 from jaxrisk.aggregation.network.elimination import RULED_OUT
 from jaxrisk.aggregation.network.transform import Total
@@ -28,15 +28,15 @@ _CUT_OFFS = (2.0, 8.0, 64.0)  # u, times s
 _MARGIN = 4  # Nodes below the least total, for interpolation.
 
 
-def has_gains(rough: Sketch) -> Array:
+def has_gains(coarse: CoarseSeverities) -> Array:
     """Whether a loss can be negative."""
-    return jnp.any(rough.lowest < 0)
+    return jnp.any(coarse.lowest < 0)
 
 
-class Survey(NamedTuple):
+class Summary(NamedTuple):
     """What the choice of any grid needs to know of a total."""
 
-    rough: Sketch
+    coarse: CoarseSeverities
     counts: Array  # Expected, by row.
     span: Array  # Of the atoms; 0 if they have none.
     nonzero: Array  # The probability of a loss that is not 0.
@@ -59,36 +59,36 @@ def _evaluate(total: Total, *bounds: _Bound) -> list[Array]:
     return [bound.read(part) for bound, part in zip(bounds, parts, strict=True)]
 
 
-def lower_bound(total: Total, rough: Sketch, s: Array) -> Array:
+def lower_bound(total: Total, coarse: CoarseSeverities, s: Array) -> Array:
     """A total with a negligible probability below it, from the best of the arguments `s`."""
-    return _evaluate(total, _lower_bound(rough, s))[0]
+    return _evaluate(total, _lower_bound(coarse, s))[0]
 
 
-def _lower_bound(rough: Sketch, s: Array) -> _Bound:
+def _lower_bound(coarse: CoarseSeverities, s: Array) -> _Bound:
     def read(values: Array) -> Array:
         bounds = (_LOG_NEGLIGIBLE - values) / s
         bound = jnp.max(jnp.where(jnp.isnan(bounds), -jnp.inf, bounds))
-        return jnp.where(has_gains(rough), bound, jnp.maximum(bound, 0))
+        return jnp.where(has_gains(coarse), bound, jnp.maximum(bound, 0))
 
-    return _Bound(rough.log_transform(s), _LEAST_PROBABILITY, read)
+    return _Bound(coarse.log_transform(s), _LEAST_PROBABILITY, read)
 
 
 def choose_grid(
-    total: Total, survey: Survey, level: Array, upper: Array, points: Array
+    total: Total, summary: Summary, level: Array, upper: Array, points: Array
 ) -> tuple[Array, Array, Array]:
     """The least total, and the start and step that serve a level or, unless it is NaN, the total `upper`."""
-    rough, counts, span, nonzero = survey
+    coarse, counts, span, nonzero = summary
     # Inside the atom at zero any grid will do, so take one that shows the losses.
-    tail = jnp.where((1 - level < nonzero) | has_gains(rough), 1 - level, nonzero / 2)
+    tail = jnp.where((1 - level < nonzero) | has_gains(coarse), 1 - level, nonzero / 2)
     tail = jnp.clip(jnp.minimum(tail, 0.999 * nonzero), 1e-15, 1)
     # The far tail of a continuous cause would rule the upper bound, as that of a severity would.
     usual = total if total.cruder() is None else total.trimmed(tail)
-    large, size = _rough_size(rough, counts if usual is total else usual.expected_counts(), tail)
+    large, size = _rough_size(coarse, counts if usual is total else usual.expected_counts(), tail)
     s = jnp.asarray(_ARGUMENTS) / size
     # Rare gains set the lower bound on a scale of their own, however small the quantile.
-    deepest = jnp.maximum(-rough.lowest.min(), size)
-    below = _lower_bound(rough, jnp.concatenate([s, _GAIN_ARGUMENTS / deepest]))
-    above = _upper_bound(rough, s, large, tail)
+    deepest = jnp.maximum(-coarse.lowest.min(), size)
+    below = _lower_bound(coarse, jnp.concatenate([s, _GAIN_ARGUMENTS / deepest]))
+    above = _upper_bound(coarse, s, large, tail)
     lower, bound = (
         _evaluate(total, below, above)
         if usual is total
@@ -103,9 +103,9 @@ def choose_grid(
     return lower, (jnp.floor(lower / step) - _MARGIN) * step, step
 
 
-def _rough_size(rough: Sketch, counts: Array, tail: Array) -> tuple[Array, Array]:
+def _rough_size(coarse: CoarseSeverities, counts: Array, tail: Array) -> tuple[Array, Array]:
     """A size that single losses exceed less often than `tail`, and that plus the mean of those below it."""
-    sizes, rates = jnp.abs(rough.values), counts[:, None] * rough.weights
+    sizes, rates = jnp.abs(coarse.values), counts[:, None] * coarse.weights
     log_sizes = jnp.log(sizes)
 
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -119,10 +119,10 @@ def _rough_size(rough: Sketch, counts: Array, tail: Array) -> tuple[Array, Array
     return large, large + jnp.sum(rates * jnp.minimum(sizes, large))
 
 
-def _upper_bound(rough: Sketch, s: Array, large: Array, tail: Array) -> _Bound:
-    origins = jnp.minimum(rough.lowest, large)[:, None, None]
-    exponents = s[:, None] * (rough.values[:, None, :] - origins)
-    weights = jnp.broadcast_to(rough.weights[:, None, :], exponents.shape)
+def _upper_bound(coarse: CoarseSeverities, s: Array, large: Array, tail: Array) -> _Bound:
+    origins = jnp.minimum(coarse.lowest, large)[:, None, None]
+    exponents = s[:, None] * (coarse.values[:, None, :] - origins)
+    weights = jnp.broadcast_to(coarse.weights[:, None, :], exponents.shape)
     growth = weights * jnp.exp(jnp.minimum(exponents, max(_CUT_OFFS)))
     beyond = jnp.stack([jnp.sum(jnp.where(exponents > c, weights, 0), axis=-1) for c in _CUT_OFFS], axis=1)
     within = jnp.stack([jnp.sum(jnp.where(exponents > c, 0, growth), axis=-1) for c in _CUT_OFFS], axis=1)

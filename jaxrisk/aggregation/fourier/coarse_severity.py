@@ -1,4 +1,4 @@
-"""A rough discrete copy of each severity, from which a grid is chosen and checked. It has no derivatives."""
+"""A coarse discrete copy of each severity, from which a grid is chosen and checked. It has no derivatives."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ _PIECES = 3  # Between two knots of a heavy tail, the loss may grow fifty-fold.
 _NEGLIGIBLE = 1e-30
 
 
-class Sketch(NamedTuple):
+class CoarseSeverities(NamedTuple):
     """By row and node: a value, its probability, and where its interval starts (an atom: at itself)."""
 
     values: Array
@@ -34,15 +34,15 @@ class Sketch(NamedTuple):
         return jnp.log(terms.sum(axis=-1)) - s * least
 
 
-def sketch(total: Total) -> Sketch:
-    """The sketches of all rows, padded to one length."""
+def coarse_severities(total: Total) -> CoarseSeverities:
+    """The coarse copies of all rows, padded to one length."""
     parts = [map_stack(_nodes, batch) for batch in jax.lax.stop_gradient(total.severities)]
     length = max(part.shape[-1] for part in parts)
     padded = [jnp.pad(part, ((0, 0), (0, 0), (0, length - part.shape[-1]))) for part in parts]
     values, weights, starts = jnp.concatenate(padded).swapaxes(0, 1)
     active = total.active_rows()[:, None]
     values, starts = (jnp.where(active, part, 0) for part in (values, starts))
-    return Sketch(values, weights / weights.sum(axis=1, keepdims=True), starts)
+    return CoarseSeverities(values, weights / weights.sum(axis=1, keepdims=True), starts)
 
 
 def _nodes(severity: Severity) -> Array:

@@ -12,9 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation import refine_grid
-from jaxrisk.aggregation.fourier import risk_measures
-from jaxrisk.aggregation.fourier.grid_selection import Frame
+from jaxrisk.aggregation.fourier.grid_selection import TiltedGrid
 from jaxrisk.aggregation.fourier.inversion import WRAP, arguments, filters, growth, split_transform
 from jaxrisk.aggregation.fourier.severity_transform import discretize_rows, log_transforms
 from jaxrisk.aggregation.network.transform import Total
@@ -24,7 +22,7 @@ from jaxrisk.numerics.programs import program
 class Exceedance(NamedTuple):
     """The probability beyond a total, for any network with the severities that it was made for."""
 
-    frame: Frame
+    grid: TiltedGrid
     s: Array
     severity_logs: Array
     smooth_weights: Array  # Of the transform, in the cdf of the smooth part.
@@ -34,40 +32,27 @@ class Exceedance(NamedTuple):
 
     def probability(self, total: Total) -> Array:
         """It is linear in each table of the network, and may be below 0 by round-off."""
-        parts = split_transform(total, self.frame, self.s, self.severity_logs)
+        parts = split_transform(total, self.grid, self.s, self.severity_logs)
         cdf = (self.smooth_weights @ parts.rest).real - self.wrap * parts.rest_mass
         if parts.atoms is not None:
             cdf += self.atom_weights @ jnp.fft.irfft(parts.atoms)
         return 1 - cdf - self.zero_weight * parts.zero
 
 
-def exceedance(total: Total, x: float, inclusive: bool, rtol: float) -> Exceedance:
-    """P(total > x), or P(total >= x) if `inclusive`, on the least grid that gives this total's to `rtol`."""
-    totals = np.array([x], float)
-    sizes = refine_grid.SIZES[
-        : 3 if total.cruder() is None else 2
-    ]  # More points do not help a continuous cause.
-    for points in refine_grid.affordable(total, sizes, 1):
-        scales = refine_grid.solve(total, refine_grid.Plan(np.array([0.99]), totals, points))
-        if risk_measures.at_points("survival", scales, totals).error[0] <= rtol:
-            break
-    return _on_frame(total, scales.frame, totals[0], np.bool_(inclusive), points)
-
-
 @program(4)
-def _on_frame(total: Total, frames: Frame, x: Array, inclusive: Array, points: int) -> Exceedance:
-    frame = jax.tree.map(lambda stack: stack[0], frames)
-    s = arguments(frame, points)
-    rows = jax.tree.map(lambda stack: stack[0], discretize_rows(total, frames.step, points))
-    logs = log_transforms(rows.batches, s, frame.step)
+def exceedance_on(total: Total, grids: TiltedGrid, x: Array, inclusive: Array, points: int) -> Exceedance:
+    grid = jax.tree.map(lambda stack: stack[0], grids)
+    s = arguments(grid, points)
+    rows = jax.tree.map(lambda stack: stack[0], discretize_rows(total, grids.step, points))
+    logs = log_transforms(rows.batches, s, grid.step)
     # The inverse transform at x itself. Each argument but the first and last also stands for its conjugate.
     copies = np.r_[1, np.full(points // 2 - 1, 2), 1]
-    weights = copies * filters(points)[0] * jnp.exp(s * (x - frame.start)) / (s * points * frame.step)
-    below = (~frame.has_gains & (x <= 0)) | (x < frame.lower)
-    slack = jnp.where(inclusive, -1, 1) * (1e-9 + 1e-15 * jnp.abs(x / frame.step))
-    counted = np.arange(points) <= (x - frame.start) / frame.step + slack
+    weights = copies * filters(points)[0] * jnp.exp(s * (x - grid.start)) / (s * points * grid.step)
+    below = (~grid.has_gains & (x <= 0)) | (x < grid.lower)
+    slack = jnp.where(inclusive, -1, 1) * (1e-9 + 1e-15 * jnp.abs(x / grid.step))
+    counted = np.arange(points) <= (x - grid.start) / grid.step + slack
     return Exceedance(
-        frame,
+        grid,
         s,
         logs,
         jnp.where(below, 0, weights),

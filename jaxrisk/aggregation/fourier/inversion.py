@@ -17,8 +17,8 @@ from jax import Array
 
 from jaxrisk.aggregation.fourier.atoms import atoms_of, exact_share, lattice_transform
 from jaxrisk.aggregation.fourier.grid import REACH, TILT
-from jaxrisk.aggregation.fourier.grid_selection import Frame
-from jaxrisk.aggregation.fourier.severity_transform import Rows, discretize_rows, log_transforms
+from jaxrisk.aggregation.fourier.grid_selection import TiltedGrid
+from jaxrisk.aggregation.fourier.severity_transform import DiscretizedRows, discretize_rows, log_transforms
 from jaxrisk.aggregation.network.moments import weighted_sum
 from jaxrisk.aggregation.network.transform import Total
 from jaxrisk.numerics import logspace
@@ -30,10 +30,10 @@ _EDGE = 0.28  # Of the filter, in radians a step: the widest at which it is 1 at
 _SAFETY = 3.0  # The envelope at an unresolved jump is 0.22 of the jump, and the error is half of it.
 
 
-class Scale(NamedTuple):
-    """A total on one grid: an atom at 0, atoms on the nodes, and a smooth rest. Arrays go by node."""
+class Inversion(NamedTuple):
+    """A total's distribution on one grid: an atom at 0, atoms on the nodes, and a smooth rest, by node."""
 
-    frame: Frame
+    grid: TiltedGrid
     mean: Array
     zero: Array  # The probability of no loss.
     smooth: Array  # The cdf of the smooth rest,
@@ -49,16 +49,16 @@ class Scale(NamedTuple):
 
     @property
     def start(self) -> Array:
-        return self.frame.start
+        return self.grid.start
 
     @property
     def step(self) -> Array:
-        return self.frame.step
+        return self.grid.step
 
 
-def arguments(frame: Frame, points: int) -> Array:
+def arguments(grid: TiltedGrid, points: int) -> Array:
     """The complex s at which a grid needs the transform."""
-    return (frame.tilt + 2j * np.pi * np.arange(points // 2 + 1)) / (points * frame.step)
+    return (grid.tilt + 2j * np.pi * np.arange(points // 2 + 1)) / (points * grid.step)
 
 
 @functools.lru_cache(maxsize=8)
@@ -86,44 +86,46 @@ class Split(NamedTuple):
     rest_mass: Array
 
 
-def split_transform(total: Total, frame: Frame, s: Array, severity_logs: Array) -> Split:
+def split_transform(total: Total, grid: TiltedGrid, s: Array, severity_logs: Array) -> Split:
     """The transform of the total at the arguments `s` of the grid, from those of its severities."""
     no_loss = jnp.full((total.rows, 1), logspace.LOG_ZERO)
     logs = total.log_transform(jnp.concatenate([severity_logs, no_loss], axis=1))
-    whole, zero = jnp.exp(logs[:-1] + s * frame.start), jnp.exp(logs[-1].real)
-    at_zero = jnp.exp(logs[-1].real + s * frame.start)
+    whole, zero = jnp.exp(logs[:-1] + s * grid.start), jnp.exp(logs[-1].real)
+    at_zero = jnp.exp(logs[-1].real + s * grid.start)
     if atoms_of(total) is None:
         return Split(whole, zero, None, None, whole - at_zero, 1 - zero)
-    exact, moved = lattice_transform(total, s, frame.step, frame.on_grid, frame.start)
-    shares = total.by_row(lambda severity: exact_share(severity, frame.on_grid))
+    exact, moved = lattice_transform(total, s, grid.step, grid.on_grid, grid.start)
+    shares = total.by_row(lambda severity: exact_share(severity, grid.on_grid))
     rest = whole - (exact - s * moved)
     rest_mass = -jnp.expm1(total.log_transform(logspace.log(shares)[:, None])[0])
     if all(jax.eval_shape(jax.vmap(type(batch)._knots), batch) is None for batch in total.severities):
-        rest, rest_mass = jnp.where(frame.on_grid, 0, rest), jnp.where(frame.on_grid, 0, rest_mass)
+        rest, rest_mass = jnp.where(grid.on_grid, 0, rest), jnp.where(grid.on_grid, 0, rest_mass)
     return Split(whole, zero, exact - at_zero, moved, rest, rest_mass)
 
 
-def invert(total: Total, frames: Frame, points: int) -> Scale:
+def invert(total: Total, grids: TiltedGrid, points: int) -> Inversion:
     """The total on each grid of a stack."""
-    rows = discretize_rows(total, frames.step, points)
-    return _invert_stack(total, total.expected_counts(), frames, rows, points)
+    rows = discretize_rows(total, grids.step, points)
+    return _invert_stack(total, total.expected_counts(), grids, rows, points)
 
 
 @program(4)
-def _invert_stack(total: Total, counts: Array, frames: Frame, rows: Rows, points: int) -> Scale:
-    return map_stack(lambda frame, rows: _invert(total, counts, frame, rows, points), frames, rows)
+def _invert_stack(
+    total: Total, counts: Array, grids: TiltedGrid, rows: DiscretizedRows, points: int
+) -> Inversion:
+    return map_stack(lambda grid, rows: _invert(total, counts, grid, rows, points), grids, rows)
 
 
-def _invert(total: Total, counts: Array, frame: Frame, rows: Rows, points: int) -> Scale:
-    start, step, length = frame.start, frame.step, points * frame.step
-    s, untilt, (fine, gap) = arguments(frame, points), growth(points), filters(points)
+def _invert(total: Total, counts: Array, grid: TiltedGrid, rows: DiscretizedRows, points: int) -> Inversion:
+    start, step, length = grid.start, grid.step, points * grid.step
+    s, untilt, (fine, gap) = arguments(grid, points), growth(points), filters(points)
     logs, means, biases = log_transforms(rows.batches, s, step), rows.means, rows.biases
-    parts = split_transform(total, frame, s, logs)
+    parts = split_transform(total, grid, s, logs)
     masses = displacements = None
     if parts.atoms is not None and parts.moved is not None:
         masses, displacements = jnp.fft.irfft(jnp.stack([parts.atoms, parts.moved])) * untilt
     # Complex division and modulus take several times as long as these.
-    turns = frame.tilt + 2j * np.pi * np.arange(len(s))
+    turns = grid.tilt + 2j * np.pi * np.arange(len(s))
     squares = turns.real**2 + turns.imag**2
     over_s = turns.conj() * (length / squares)
     once = parts.rest * over_s
@@ -137,18 +139,18 @@ def _invert(total: Total, counts: Array, frame: Frame, rows: Rows, points: int) 
     )
     error = 2 * _SAFETY * jnp.abs(jnp.fft.ifft(gap * once, points)) * untilt / step
     round_off = EPS * jnp.sqrt(
-        (whole.real**2 + whole.imag**2) @ (3 / jnp.sqrt(squares) + 2 * frame.size / length) ** 2
+        (whole.real**2 + whole.imag**2) @ (3 / jnp.sqrt(squares) + 2 * grid.size / length) ** 2
     )
     noise = 2 * _SAFETY * round_off * untilt + 4 * EPS
     beyond = jnp.clip(jnp.min((1 - cdf + error + noise)[: int(REACH * points)]), 0, 1)
     mean, excess_error = weighted_sum(counts, means), None
     if total.cruder() is not None:
         more, excess_error = _gap_to_cruder_rule(
-            *jax.lax.stop_gradient((total, logs, means, whole, mean)), frame
+            *jax.lax.stop_gradient((total, logs, means, whole, mean)), grid
         )
         error += more
-    return Scale(
-        frame,
+    return Inversion(
+        grid,
         jnp.where(total.unbounded_moments()[0], jnp.inf, mean),
         parts.zero,
         smooth,
@@ -158,22 +160,22 @@ def _invert(total: Total, counts: Array, frame: Frame, rows: Rows, points: int) 
         error,
         noise + 1.01 * WRAP * beyond,
         1.01 * WRAP * beyond,
-        frame.counts @ biases,
-        jnp.max(jnp.where(frame.counts * frame.losses > 0, biases / frame.losses, 0)),
+        grid.counts @ biases,
+        jnp.max(jnp.where(grid.counts * grid.losses > 0, biases / grid.losses, 0)),
         excess_error,
     )
 
 
 def _gap_to_cruder_rule(
-    total: Total, logs: Array, means: Array, whole: Array, mean: Array, frame: Frame
+    total: Total, logs: Array, means: Array, whole: Array, mean: Array, grid: TiltedGrid
 ) -> tuple[Array, Array]:
     """Bounds on the error that continuous causes' nodes bring to the cdf and to the stop-loss."""
     cruder, points = total.cruder(), 2 * (len(whole) - 1)
     assert cruder is not None
-    s = arguments(frame, points)
-    gap = whole - jnp.exp(cruder.log_transform(logs) + s * frame.start)
+    s = arguments(grid, points)
+    gap = whole - jnp.exp(cruder.log_transform(logs) + s * grid.start)
     cdf, integral = (
-        jnp.fft.irfft(filters(points)[0] * jnp.stack([gap / s, gap / s**2])) * growth(points) / frame.step
+        jnp.fft.irfft(filters(points)[0] * jnp.stack([gap / s, gap / s**2])) * growth(points) / grid.step
     )
     excess = integral + mean - weighted_sum(cruder.expected_counts(), means)
     # A gap passes through 0 between nodes, so take the largest nearby.

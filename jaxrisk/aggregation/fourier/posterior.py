@@ -9,17 +9,16 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.aggregation.fourier.atoms import atoms_of, exact_share
-from jaxrisk.aggregation.fourier.backward_pass import ATOM, EVIDENCE, Weights, weights_at
-from jaxrisk.aggregation.fourier.grid_selection import Frame, chosen_frames
+from jaxrisk.aggregation.fourier.backward_pass import ATOM, EVIDENCE, Attempt, Weights, weights_at
+from jaxrisk.aggregation.fourier.grid_selection import TiltedGrid, chosen_grids
 from jaxrisk.aggregation.fourier.posterior_moments import (
     Moments,
-    Parts,
+    SweepParts,
     cell_moments,
     conditional,
     sweep_parts,
 )
 from jaxrisk.aggregation.network.continuous.dynamic_discretization import NODES
-from jaxrisk.aggregation.network.continuous.hybrid import Trial
 from jaxrisk.aggregation.network.elimination import Scope
 from jaxrisk.aggregation.network.factor_graph import Network, check_width
 from jaxrisk.numerics import logspace
@@ -29,19 +28,19 @@ from jaxrisk.numerics.pytree import held_fixed, is_traced
 _NOT_ZERO: tuple[Any, Any] = np.False_, np.float64(0)  # As `_at_zero` gives it.
 
 
-class Wanted(NamedTuple):
+class PosteriorQuery(NamedTuple):
     """The scopes whose joint laws are wanted, and whether the cells' variances and counts are too."""
 
     scopes: tuple[Scope, ...] = ()
     full: bool = False
 
 
-class Observed(NamedTuple):
+class GridPosterior(NamedTuple):
     """The posterior under one piece of evidence. `probability` is a density, if `is_density`."""
 
     network: Network
-    trial: Trial
-    parts: Parts
+    attempt: Attempt
+    parts: SweepParts
     weights: Weights
     probability: Array
     is_density: Array
@@ -51,62 +50,64 @@ class Observed(NamedTuple):
     @property
     def points(self) -> int:
         """The size of the grids."""
-        return 2 * ((len(self.weights.value) - 1) // (2 * len(self.trial.totals)) - 1)
+        return 2 * ((len(self.weights.value) - 1) // (2 * len(self.attempt.totals)) - 1)
 
 
 def observe_on_grids(
-    network: Network, kind: str, totals: Any, wanted: Wanted, points: int, tilt: Any
-) -> Observed:
+    network: Network, kind: str, totals: Any, wanted: PosteriorQuery, points: int, tilt: Any
+) -> GridPosterior:
     """The posterior on a grid of this size and tilt for each total."""
     check_width(network.widest_table(wanted.scopes), len(totals) * points)
-    frames = chosen_frames(network, np.full(len(totals), 0.99), totals, points)
+    grids = chosen_grids(network, np.full(len(totals), 0.99), totals, points)
     tilts: Any = np.full(len(totals), tilt, float)
-    frames = frames._replace(tilt=tilts)
+    grids = grids._replace(tilt=tilts)
     at_zero = _NOT_ZERO
     if kind == "total":
         is_zero = (totals if is_traced(totals) else np.asarray(totals))[0] == 0
-        at_zero = when(is_zero, _at_zero, (network, frames), _NOT_ZERO)
+        at_zero = when(is_zero, _at_zero, (network, grids), _NOT_ZERO)
     zero = at_zero[0]
-    parts = sweep_parts(network, frames, points, wanted.scopes, zero, wanted.full)
+    parts = sweep_parts(network, grids, points, wanted.scopes, zero, wanted.full)
     cruder = held_fixed(network).cruder()
-    check = None if cruder is None else sweep_parts(cruder, frames, points, wanted.scopes, zero, full=False)
-    return _observed(network, frames, parts, check, kind, totals, at_zero, points)
+    check = None if cruder is None else sweep_parts(cruder, grids, points, wanted.scopes, zero, full=False)
+    return _observed(network, grids, parts, check, kind, totals, at_zero, points)
 
 
-def above_instead(at: Observed, total: Any) -> Observed:
+def above_instead(at: GridPosterior, total: Any) -> GridPosterior:
     """The posterior above the total, from the sweep of that at it. The causes must all be discrete."""
-    return _observed(at.network, at.trial.frames, at.parts, None, "above", total, _NOT_ZERO, at.points)
+    return _observed(at.network, at.attempt.grids, at.parts, None, "above", total, _NOT_ZERO, at.points)
 
 
 def _observed(
     network: Network,
-    frames: Frame,
-    parts: Parts,
-    check: Parts | None,
+    grids: TiltedGrid,
+    parts: SweepParts,
+    check: SweepParts | None,
     kind: str,
     totals: Any,
     at_zero: tuple[Any, Any],
     points: int,
-) -> Observed:
-    return Observed(network, *_read(network, frames, parts, check, totals, EVIDENCE[kind], at_zero, points))
+) -> GridPosterior:
+    return GridPosterior(
+        network, *_read(network, grids, parts, check, totals, EVIDENCE[kind], at_zero, points)
+    )
 
 
 @program()
-def _at_zero(network: Network, frames: Frame) -> tuple[Array, Array]:
+def _at_zero(network: Network, grids: TiltedGrid) -> tuple[Array, Array]:
     """Whether a total of 0 says that no loss is other than 0, and the log of that probability."""
     shares = network.by_row(lambda severity: exact_share(severity, jnp.asarray(False)))
     log_zero = network.log_transform(logspace.log(shares)[:, None])[0]
     atoms = atoms_of(network)
-    may_cancel = frames.has_gains[0] & (False if atoms is None else atoms.max() > 0)
+    may_cancel = grids.has_gains[0] & (False if atoms is None else atoms.max() > 0)
     return (log_zero > logspace.LOG_ZERO / 2) & ~may_cancel, log_zero
 
 
 @program(7)
 def _read(
     network: Network,
-    frames: Frame,
-    parts: Parts,
-    check: Parts | None,
+    grids: TiltedGrid,
+    parts: SweepParts,
+    check: SweepParts | None,
     totals: Array,
     evidence: tuple[Array, Array],
     at_zero: tuple[Array, Array],
@@ -115,15 +116,15 @@ def _read(
     whole, (kinds, prior), (zero, log_zero) = parts.sweep.whole, evidence, at_zero
     is_density = kinds[0, 0] > 0
     if len(totals) == 1 and atoms_of(network) is not None:
-        atom = weights_at(frames, points, totals, ATOM[None])
+        atom = weights_at(grids, points, totals, ATOM[None])
         is_atom = is_density & (jax.lax.stop_gradient(atom.of(whole)) > 10 * atom.round_off(whole))
         kinds, is_density = jnp.where(is_atom, ATOM[None], kinds), is_density & ~is_atom
     kinds, prior, is_density = jnp.where(zero, 0, kinds), jnp.where(zero, 1, prior), is_density & ~zero
-    weights = weights_at(frames, points, totals, kinds, prior)
+    weights = weights_at(grids, points, totals, kinds, prior)
     probability = weights.of(whole)
-    doubt = (weights.gap(whole) + weights.round_off(whole)) / probability
+    uncertainty = (weights.gap(whole) + weights.round_off(whole)) / probability
     depth = jnp.where(
-        is_density, map_stack(lambda f, x: f.ripple.depths(x, jnp.asarray(1e-3)), frames, totals).max(), 0
+        is_density, map_stack(lambda f, x: f.aliasing.depths(x, jnp.asarray(1e-3)), grids, totals).max(), 0
     )
     joints, losses, error = _figures(network, parts, weights, totals)
     if check is not None:
@@ -139,14 +140,22 @@ def _read(
             if len(s) == 1 and s[0] in network.continuous
         ]
         error += 3 * jnp.max(jnp.array(gaps))
-    resolved = (probability > 0) & (doubt < 0.1) & ~jnp.isnan(error)
+    resolved = (probability > 0) & (uncertainty < 0.1) & ~jnp.isnan(error)
     error = jax.lax.stop_gradient(jnp.where(resolved, error + depth, jnp.inf))
-    trial = Trial(
+    attempt = Attempt(
         error,
-        frames,
+        grids,
         *jax.lax.stop_gradient((totals, kinds, prior, zero, weights.round_off(whole) / jnp.abs(probability))),
     )
-    return trial, parts, weights, jnp.where(zero, jnp.exp(log_zero), probability), is_density, joints, losses
+    return (
+        attempt,
+        parts,
+        weights,
+        jnp.where(zero, jnp.exp(log_zero), probability),
+        is_density,
+        joints,
+        losses,
+    )
 
 
 def _node_gap(masses: Array, cruder: Array) -> Array:
@@ -160,7 +169,7 @@ def mean_sizes(losses: Moments, totals: Array) -> Array:
 
 
 def _figures(
-    network: Network, parts: Parts, weights: Weights, totals: Array
+    network: Network, parts: SweepParts, weights: Weights, totals: Array
 ) -> tuple[Mapping[Scope, Array], Moments, Array]:
     sweep = parts.sweep
     found = {scope: conditional(part, sweep.whole, weights) for scope, part in sweep.probes.items()}

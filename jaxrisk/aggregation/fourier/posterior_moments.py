@@ -23,8 +23,8 @@ from jaxrisk.aggregation.fourier.backward_pass import (
     severity_columns,
     sweep_from,
 )
-from jaxrisk.aggregation.fourier.grid_selection import Frame
-from jaxrisk.aggregation.fourier.severity_transform import Rows, discretize_rows
+from jaxrisk.aggregation.fourier.grid_selection import TiltedGrid
+from jaxrisk.aggregation.fourier.severity_transform import DiscretizedRows, discretize_rows
 from jaxrisk.aggregation.network.elimination import Scope
 from jaxrisk.aggregation.network.factor_graph import Network
 from jaxrisk.aggregation.network.moments import derivatives
@@ -42,7 +42,7 @@ class Cumulants(NamedTuple):
     second: Array | None
 
 
-class Parts(NamedTuple):
+class SweepParts(NamedTuple):
     """All that does not depend on the weights of the evidence. What only means need not have is None."""
 
     sweep: Sweep
@@ -61,27 +61,27 @@ class Moments(NamedTuple):
 
 
 def sweep_parts(
-    network: Network, frames: Frame, points: int, scopes: tuple[Scope, ...], zero: Array, full: bool
-) -> Parts:
+    network: Network, grids: TiltedGrid, points: int, scopes: tuple[Scope, ...], zero: Array, full: bool
+) -> SweepParts:
     """One backward sweep, with the derivatives that turn its parts into moments.
 
     Unless it is `full`, the only moments are the cells' mean losses, which take a third of the time.
     """
-    rows = discretize_rows(network, frames.step, points)
-    return _sweep_parts(network, network.expected_counts(), frames, rows, zero, points, scopes, full)
+    rows = discretize_rows(network, grids.step, points)
+    return _sweep_parts(network, network.expected_counts(), grids, rows, zero, points, scopes, full)
 
 
 @program(5, 6, 7)
 def _sweep_parts(
     network: Network,
     expected: Array,
-    frames: Frame,
-    rows: Rows,
+    grids: TiltedGrid,
+    rows: DiscretizedRows,
     zero: Array,
     points: int,
     scopes: tuple[Scope, ...],
     full: bool,
-) -> Parts:
+) -> SweepParts:
     means = jax.tree.map(lambda stack: stack[0], rows).means
     variances = jnp.zeros_like(means) if not full else network.by_row(lambda severity: severity.variance)
     moments = jnp.stack([means, variances])
@@ -91,7 +91,7 @@ def _sweep_parts(
 
     def shifted(t: Array) -> tuple[Array, Array]:
         last = last_column(network, zero) + t * means + t**2 * variances / 2
-        logs = jnp.column_stack([severity_columns(network, frames, points, -t, rows), last])
+        logs = jnp.column_stack([severity_columns(network, grids, points, -t, rows), last])
         return logs, network.compound_logs(logs)
 
     if not full:
@@ -101,12 +101,12 @@ def _sweep_parts(
         (logs, (_, slopes)), (_, (_, bends)) = jax.jvp(lambda t: jax.jvp(shifted, (t,), unit), origin, unit)
         losses = Cumulants(slopes, bends)
         counts = Cumulants(*derivatives(lambda t: network.compound_logs(logs[0] + t)))
-    sweep = sweep_from(network, frames, points, logs[0], logs[1], scopes)
+    sweep = sweep_from(network, grids, points, logs[0], logs[1], scopes)
     by_compound = (~finite & (expected > 0)).T[jnp.concatenate(network.severity_rows)]
     unbounded = _by_cell(network, 1 * (by_compound & (sweep.compounds[:, -1:].real > 0))) > 0
     if network.unbounded is not None:
         unbounded |= network.unbounded
-    return Parts(sweep, losses, counts, unbounded & ~zero)
+    return SweepParts(sweep, losses, counts, unbounded & ~zero)
 
 
 def _by_cell(network: Network, by_compound: Array) -> Array:

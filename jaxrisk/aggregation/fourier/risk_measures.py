@@ -1,4 +1,4 @@
-"""Figures read off a stack of scales, each with its relative error, from the scale where that is least."""
+"""Value at risk, expected shortfall and probabilities, each from the grid on which its error is least."""
 
 import functools
 from collections.abc import Callable
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxrisk.aggregation.fourier.inversion import EPS, WRAP, Scale
+from jaxrisk.aggregation.fourier.inversion import EPS, WRAP, Inversion
 from jaxrisk.numerics.programs import map_stack, program
 
 _STENCIL = np.arange(8)
@@ -51,20 +51,20 @@ def interpolate(nodes: Array, position: Array) -> tuple[Array, Array]:
     return near[3] + value, slope
 
 
-def positions(scale: Scale) -> Array:
+def positions(inversion: Inversion) -> Array:
     """The total at each node."""
-    return (jnp.round(scale.start / scale.step) + np.arange(len(scale.smooth))) * scale.step
+    return (jnp.round(inversion.start / inversion.step) + np.arange(len(inversion.smooth))) * inversion.step
 
 
-def _by_node(scale: Scale) -> tuple[Array, Array, Array, Array]:
+def _by_node(inversion: Inversion) -> tuple[Array, Array, Array, Array]:
     """The smooth cdf, the atoms' cdf, and the two errors. Without gains, all is exact up to 0."""
-    x = positions(scale)
-    empty = ~scale.frame.has_gains & (x <= 0)
-    atoms = scale.zero * (x >= 0)
-    if scale.masses is not None:
-        atoms = jnp.where(empty & (x < 0), 0, atoms + _monotone(scale.masses.cumsum()))
-    noise = jnp.where(empty & (scale.masses is None), 4 * EPS, scale.noise)
-    return jnp.where(empty, 0, scale.smooth), atoms, jnp.where(empty, 0, scale.error), noise
+    x = positions(inversion)
+    empty = ~inversion.grid.has_gains & (x <= 0)
+    atoms = inversion.zero * (x >= 0)
+    if inversion.masses is not None:
+        atoms = jnp.where(empty & (x < 0), 0, atoms + _monotone(inversion.masses.cumsum()))
+    noise = jnp.where(empty & (inversion.masses is None), 4 * EPS, inversion.noise)
+    return jnp.where(empty, 0, inversion.smooth), atoms, jnp.where(empty, 0, inversion.error), noise
 
 
 def _monotone(cdf: Array) -> Array:
@@ -74,76 +74,79 @@ def _monotone(cdf: Array) -> Array:
 
 
 @jax.jit
-def _place(scale: Scale, x: Array) -> tuple[Array, Array, Array]:
+def _place(inversion: Inversion, x: Array) -> tuple[Array, Array, Array]:
     """The position of a total in steps, the node at or below it, and whether nothing smooth is below it."""
-    position = jnp.clip((x - scale.start) / scale.step, -1, len(scale.smooth) - 1)
-    node = jnp.floor(position + 1e-9 + 4 * EPS * jnp.abs(x / scale.step)).astype(int)
-    return position, jnp.maximum(node, 0), (~scale.frame.has_gains & (x <= 0)) | (x < scale.frame.lower)
+    position = jnp.clip((x - inversion.start) / inversion.step, -1, len(inversion.smooth) - 1)
+    node = jnp.floor(position + 1e-9 + 4 * EPS * jnp.abs(x / inversion.step)).astype(int)
+    return position, jnp.maximum(node, 0), (~inversion.grid.has_gains & (x <= 0)) | (x < inversion.grid.lower)
 
 
-def _errors(scale: Scale, x: Array) -> tuple[Array, Array]:
+def _errors(inversion: Inversion, x: Array) -> tuple[Array, Array]:
     """Bounds on the error of the cdf at x, from the band and from noise; infinite off the grid."""
-    _, node, below = _place(scale, x)
-    off = ~below & ((x > scale.frame.reach) | (x < scale.start))
-    near = jnp.clip(node + np.arange(-1, 3), 0, len(scale.error) - 1)
-    error = jnp.where(below, 0, jnp.where(off, jnp.inf, scale.error[near].max()))
-    return error, jnp.where(below, 0, scale.noise[node])
+    _, node, below = _place(inversion, x)
+    off = ~below & ((x > inversion.grid.reach) | (x < inversion.start))
+    near = jnp.clip(node + np.arange(-1, 3), 0, len(inversion.error) - 1)
+    error = jnp.where(below, 0, jnp.where(off, jnp.inf, inversion.error[near].max()))
+    return error, jnp.where(below, 0, inversion.noise[node])
 
 
-def _cdf(scale: Scale, x: Array) -> tuple[Array, Array]:
+def _cdf(inversion: Inversion, x: Array) -> tuple[Array, Array]:
     """The cdf and the density."""
-    position, node, below = _place(scale, x)
-    smooth, slope = interpolate(scale.smooth, position)
-    atoms = jnp.where(x < jnp.maximum(scale.start, scale.frame.lower), 0, _by_node(scale)[1][node])
-    if scale.masses is None:
-        atoms = scale.zero * (x >= 0)
-    return jnp.where(below, 0, smooth) + atoms, jnp.where(below, 0, slope / scale.step)
+    position, node, below = _place(inversion, x)
+    smooth, slope = interpolate(inversion.smooth, position)
+    atoms = jnp.where(x < jnp.maximum(inversion.start, inversion.grid.lower), 0, _by_node(inversion)[1][node])
+    if inversion.masses is None:
+        atoms = inversion.zero * (x >= 0)
+    return jnp.where(below, 0, smooth) + atoms, jnp.where(below, 0, slope / inversion.step)
 
 
-def _stop_loss(scale: Scale, x: Array) -> Array:
+def _stop_loss(inversion: Inversion, x: Array) -> Array:
     """E[max(total - x, 0)] = mean - x + the integral of the cdf up to x, which needs no far tail."""
-    position, node, below = _place(scale, x)
-    integral = jnp.where(below, 0, interpolate(scale.integral, position)[0]) + jnp.where(
-        x >= 0, scale.zero * x, 0
+    position, node, below = _place(inversion, x)
+    integral = jnp.where(below, 0, interpolate(inversion.integral, position)[0]) + jnp.where(
+        x >= 0, inversion.zero * x, 0
     )
-    if scale.masses is not None and scale.displacements is not None:
-        counted = (np.arange(len(scale.masses)) <= node) & (x >= scale.frame.lower)
+    if inversion.masses is not None and inversion.displacements is not None:
+        counted = (np.arange(len(inversion.masses)) <= node) & (x >= inversion.grid.lower)
         integral += jnp.sum(
-            jnp.where(counted, scale.masses * (x - positions(scale)) - scale.displacements, 0)
+            jnp.where(counted, inversion.masses * (x - positions(inversion)) - inversion.displacements, 0)
         )
-    return scale.mean - x + integral
+    return inversion.mean - x + integral
 
 
-def _stop_loss_error(scale: Scale, x: Array, value: Array) -> Array:
-    error, noise = _errors(scale, x)
-    length = len(scale.smooth) * scale.step
+def _stop_loss_error(inversion: Inversion, x: Array, value: Array) -> Array:
+    error, noise = _errors(inversion, x)
+    length = len(inversion.smooth) * inversion.step
     wrapped = jnp.where(noise > 0, WRAP * jnp.abs(value), 0)
-    if scale.excess_error is not None:
-        wrapped += scale.excess_error[_place(scale, x)[1]]
+    if inversion.excess_error is not None:
+        wrapped += inversion.excess_error[_place(inversion, x)[1]]
     return (
-        2 * error * scale.step + noise * length / 10 + wrapped + 4 * EPS * (jnp.abs(x) + jnp.abs(scale.mean))
+        2 * error * inversion.step
+        + noise * length / 10
+        + wrapped
+        + 4 * EPS * (jnp.abs(x) + jnp.abs(inversion.mean))
     )
 
 
-def _bias(scale: Scale, x: Array) -> Array:
-    return jnp.maximum(scale.bias, scale.relative_bias * jnp.abs(x))
+def _bias(inversion: Inversion, x: Array) -> Array:
+    return jnp.maximum(inversion.bias, inversion.relative_bias * jnp.abs(x))
 
 
-def _quantile(scale: Scale, level: Array) -> tuple[Array, Array, Array]:
+def _quantile(inversion: Inversion, level: Array) -> tuple[Array, Array, Array]:
     """The lower quantile, a bound on its absolute error, and a total surely not below it."""
-    x = positions(scale)
+    x = positions(inversion)
     index = np.arange(len(x))
-    smooth, atoms, error, noise = _by_node(scale)
+    smooth, atoms, error, noise = _by_node(inversion)
     cdf, jumps = stop_gradient(smooth + atoms), stop_gradient(jnp.diff(atoms, prepend=0))
     # An atom that reaches the level but for round-off reaches it: 9 of 1..10 is the 0.9 quantile.
     tie = jnp.where(jumps > 100 * noise, noise, 0)
     # Ringing near an unresolved peak crosses the level too, so bracket by the error before searching.
     above = (cdf - error - noise >= level) | ((tie > 0) & (cdf - error + tie >= level))
-    above &= x <= scale.frame.reach
+    above &= x <= inversion.grid.reach
     high = jnp.argmax(above)
     low = jnp.max(jnp.where((cdf + error + noise < level) & (index < high), index, -1))
     node = jnp.argmax((cdf + tie >= level) & (index > low))
-    found = above.any() & ((low >= 0) | (x[0] <= scale.frame.lower))
+    found = above.any() & ((low >= 0) | (x[0] <= inversion.grid.lower))
 
     before = jnp.where(node > 0, atoms[node - 1], 0)
     shortfall = level - stop_gradient(smooth[node] + before)
@@ -157,24 +160,28 @@ def _quantile(scale: Scale, level: Array) -> tuple[Array, Array, Array]:
         return position + jnp.where(usable, (target - value) / jnp.where(usable, slope, 1), 0)
 
     for _ in range(2):
-        position = jnp.clip(newton(position, *stop_gradient((scale.smooth, level - before))), node - 1, node)
+        position = jnp.clip(
+            newton(position, *stop_gradient((inversion.smooth, level - before))), node - 1, node
+        )
     settled = position
     for _ in range(2):  # From the root, two steps give the first three derivatives of the root.
-        position = newton(position, scale.smooth, level - before)
+        position = newton(position, inversion.smooth, level - before)
 
     atom = x[node]
-    if scale.displacements is not None:
+    if inversion.displacements is not None:
         mass = jnp.where(at_atom, atoms[node] - before, 1)
-        moved = scale.displacements[node] / mass
+        moved = inversion.displacements[node] / mass
         atom += moved - stop_gradient(moved)
-    value = jnp.where(at_atom, atom, scale.start + scale.step * position)
+    value = jnp.where(at_atom, atom, inversion.start + inversion.step * position)
 
-    slope = stop_gradient(interpolate(scale.smooth, settled)[1])
-    doubt = jnp.maximum(error[node] + noise[node], error[node - 1] + noise[node - 1])
-    steps = jnp.where((high - low <= 2) & (slope > 0), jnp.minimum(doubt / slope, 2), high - low)
-    spread = (steps + jnp.abs(position - settled)) * scale.step + _bias(scale, x[node])
+    slope = stop_gradient(interpolate(inversion.smooth, settled)[1])
+    uncertainty = jnp.maximum(error[node] + noise[node], error[node - 1] + noise[node - 1])
+    steps = jnp.where((high - low <= 2) & (slope > 0), jnp.minimum(uncertainty / slope, 2), high - low)
+    spread = (steps + jnp.abs(position - settled)) * inversion.step + _bias(inversion, x[node])
     exact = at_atom & (high == node) & (low == node - 1) & (shortfall > error[node])
-    distance = jnp.where(exact, 0, spread + scale.frame.ripple.shift(x[node], jnp.minimum(level, 1 - level)))
+    distance = jnp.where(
+        exact, 0, spread + inversion.grid.aliasing.shift(x[node], jnp.minimum(level, 1 - level))
+    )
     return value, stop_gradient(jnp.where(found, distance, jnp.inf)), jnp.where(found, x[high], jnp.nan)
 
 
@@ -183,89 +190,98 @@ def _relative(error: Array, size: Array) -> Array:
     return stop_gradient(jnp.where(jnp.isnan(ratio) | jnp.isnan(size), jnp.inf, ratio))
 
 
-def _tail(scale: Scale, level: Array) -> Tail:
-    quantile, distance, upper = _quantile(scale, level)
-    excess = _stop_loss(scale, quantile)
+def _tail(inversion: Inversion, level: Array) -> Tail:
+    quantile, distance, upper = _quantile(inversion, level)
+    excess = _stop_loss(inversion, quantile)
     shortfall = quantile + excess / (1 - level)
     # This form is stationary in the quantile, whose error therefore counts at most once.
-    doubt = _stop_loss_error(scale, quantile, excess) / (1 - level) + _bias(scale, quantile)
-    doubt += distance * jnp.minimum(
-        (distance * jnp.abs(_cdf(scale, quantile)[1]) + sum(_errors(scale, quantile))) / (1 - level), 1
+    uncertainty = _stop_loss_error(inversion, quantile, excess) / (1 - level) + _bias(inversion, quantile)
+    uncertainty += distance * jnp.minimum(
+        (distance * jnp.abs(_cdf(inversion, quantile)[1]) + sum(_errors(inversion, quantile))) / (1 - level),
+        1,
     )
     # With gains a quantile may pass through 0, where no relative error is small.
-    least = jnp.where(scale.frame.has_gains, 1e-5 * (scale.frame.reach - scale.start), 0)
+    least = jnp.where(inversion.grid.has_gains, 1e-5 * (inversion.grid.reach - inversion.start), 0)
     error = jnp.maximum(
         _relative(distance, jnp.maximum(jnp.abs(quantile), least)),
-        jnp.where(scale.mean == jnp.inf, 0, _relative(doubt, jnp.maximum(jnp.abs(shortfall), least))),
+        jnp.where(
+            inversion.mean == jnp.inf, 0, _relative(uncertainty, jnp.maximum(jnp.abs(shortfall), least))
+        ),
     )
     return Tail(quantile, shortfall, error, upper)
 
 
-def _point(kind: str, scale: Scale, x: Array) -> Figure:
-    cdf, density = _cdf(scale, x)
+def _point(kind: str, inversion: Inversion, x: Array) -> Figure:
+    cdf, density = _cdf(inversion, x)
     cdf = jnp.where(cdf < 0, 0, jnp.where(cdf > 1, 1, cdf))
-    band, noise = _errors(scale, x)
+    band, noise = _errors(inversion, x)
     tail = jnp.maximum(jnp.minimum(cdf, 1 - cdf), SMALL_PROBABILITY)
-    ripple = scale.frame.ripple.shift(x, tail)
-    error = band + noise + jnp.abs(density) * (_bias(scale, x) + ripple)
-    length = len(scale.smooth) * scale.step
+    aliasing = inversion.grid.aliasing.shift(x, tail)
+    error = band + noise + jnp.abs(density) * (_bias(inversion, x) + aliasing)
+    length = len(inversion.smooth) * inversion.step
     least: Array | float
     if kind == "cdf":
         value, least = cdf, SMALL_PROBABILITY
     elif kind == "survival":
         value, least = 1 - cdf, SMALL_PROBABILITY
     elif kind == "stop_loss":
-        value, least = _stop_loss(scale, x), SMALL_PROBABILITY * length / 10
-        error = _stop_loss_error(scale, x, value) + (1 - cdf) * _bias(scale, x) + jnp.abs(density) * ripple**2
-        error = jnp.where(scale.mean == jnp.inf, 0, error)
+        value, least = _stop_loss(inversion, x), SMALL_PROBABILITY * length / 10
+        error = (
+            _stop_loss_error(inversion, x, value)
+            + (1 - cdf) * _bias(inversion, x)
+            + jnp.abs(density) * aliasing**2
+        )
+        error = jnp.where(inversion.mean == jnp.inf, 0, error)
     elif kind == "pdf":
         value, least = density, 100 * SMALL_PROBABILITY / length
-        depth = scale.frame.ripple.depths(x, tail).max()
+        depth = inversion.grid.aliasing.depths(x, tail).max()
         error = (
-            2 * band / scale.step
-            + 35 * jnp.maximum(noise - scale.wrapped, 0) / length
+            2 * band / inversion.step
+            + 35 * jnp.maximum(noise - inversion.wrapped, 0) / length
             + jnp.abs(density) * depth
         )
     else:
-        _, node, _ = _place(scale, x)
-        on_node = jnp.abs(x - positions(scale)[node]) <= 1e-9 * scale.step + 4 * EPS * jnp.abs(x)
-        value, least = scale.zero * (x == 0), SMALL_PROBABILITY
-        if scale.masses is None:
+        _, node, _ = _place(inversion, x)
+        on_node = jnp.abs(x - positions(inversion)[node]) <= 1e-9 * inversion.step + 4 * EPS * jnp.abs(x)
+        value, least = inversion.zero * (x == 0), SMALL_PROBABILITY
+        if inversion.masses is None:
             error = jnp.zeros(())
         else:  # An atom off the grid hides in the smooth part, under its error.
-            value += jnp.where(on_node, scale.masses[node], 0)
+            value += jnp.where(on_node, inversion.masses[node], 0)
             error = noise + jnp.where(
-                scale.frame.on_grid & (band < jnp.inf) & (scale.excess_error is None),
+                inversion.grid.on_grid & (band < jnp.inf) & (inversion.excess_error is None),
                 0,
-                2 * band + density * ripple,
+                2 * band + density * aliasing,
             )
     # What is smaller than its own noise is given as 0, never as that noise or as a negative number.
     value = jnp.where(value < jnp.minimum(error, least) / 2, 0, value)
     return Figure(value, _relative(error, jnp.maximum(value, least)))
 
 
-def _from_best_scale(function: Callable, scales: Scale, arguments: Array) -> tuple[Array, ...]:
+def _from_best_grid(function: Callable, inversions: Inversion, arguments: Array) -> tuple[Array, ...]:
     def at(argument: Array) -> tuple[Array, ...]:
-        # Only the best scale is differentiated: another may hold infinities.
-        errors = jax.vmap(lambda scale: function(scale, stop_gradient(argument)).error)(stop_gradient(scales))
-        return function(jax.tree.map(lambda stack: stack[jnp.argmin(errors)], scales), argument)
+        # Only the best grid is differentiated: another may hold infinities.
+        errors = jax.vmap(lambda inversion: function(inversion, stop_gradient(argument)).error)(
+            stop_gradient(inversions)
+        )
+        return function(jax.tree.map(lambda stack: stack[jnp.argmin(errors)], inversions), argument)
 
-    if len(scales.step) == 1:
-        at = functools.partial(function, jax.tree.map(lambda stack: stack[0], scales))
+    if len(inversions.step) == 1:
+        at = functools.partial(function, jax.tree.map(lambda stack: stack[0], inversions))
     # A figure may take work for every node, so a long list goes in batches.
-    batch = max(1, 2**22 // scales.smooth.size)
+    batch = max(1, 2**22 // inversions.smooth.size)
     return (
         map_stack(at, arguments) if len(arguments) <= batch else jax.lax.map(at, arguments, batch_size=batch)
     )
 
 
 @program(work="light")
-def tails(scales: Scale, levels: Array) -> Tail:
+def tails(inversions: Inversion, levels: Array) -> Tail:
     """VaR and ES at a list of levels."""
-    return Tail(*_from_best_scale(_tail, scales, levels))
+    return Tail(*_from_best_grid(_tail, inversions, levels))
 
 
 @program(0)
-def at_points(kind: str, scales: Scale, x: Array) -> Figure:
+def at_points(kind: str, inversions: Inversion, x: Array) -> Figure:
     """The cdf, survival, stop_loss, pdf or mass at a list of totals."""
-    return Figure(*_from_best_scale(functools.partial(_point, kind), scales, x))
+    return Figure(*_from_best_grid(functools.partial(_point, kind), inversions, x))

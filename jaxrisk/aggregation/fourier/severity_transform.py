@@ -106,7 +106,7 @@ class _Spline(Discretized):
         return -s * self.origin + _no_larger_than_first(logspace.log1p(change * (1 / symbol)))
 
 
-class Rows(NamedTuple):
+class DiscretizedRows(NamedTuple):
     """The severities of a total on one grid, or on each of a stack."""
 
     batches: tuple[Discretized, ...]
@@ -120,9 +120,9 @@ class Rows(NamedTuple):
         return jnp.concatenate([batch.bias for batch in self.batches])
 
 
-def discretize_rows(total: Total, steps: Array, points: int) -> Rows:
+def discretize_rows(total: Total, steps: Array, points: int) -> DiscretizedRows:
     """The severities on a stack of grids with these steps."""
-    return Rows(tuple(_discretize_batch(batch, steps, points) for batch in total.severities))
+    return DiscretizedRows(tuple(_discretize_batch(batch, steps, points) for batch in total.severities))
 
 
 @program(2)
@@ -143,7 +143,7 @@ def _discretize(severity: Severity, step: Array, points: int) -> Discretized:
     if isinstance(severity, Mixture):
         batches, order = stack_alike(severity.components)
         weights = (severity.weights / severity.weights.sum())[order]
-        parts = Rows(
+        parts = DiscretizedRows(
             tuple(jax.vmap(lambda part: _discretize(part, step, points))(batch) for batch in batches)
         )
         mean, bias = weighted_sum(weights, parts.means), weights @ parts.biases

@@ -15,7 +15,7 @@ from jaxrisk.aggregation.network.continuous import dynamic_discretization
 from jaxrisk.aggregation.network.continuous.moment_existence import unbounded_cells
 from jaxrisk.aggregation.network.elimination import Scope
 from jaxrisk.aggregation.network.factor_graph import Network, check_width
-from jaxrisk.aggregation.network.tabulate import Axis, Spread, batches, depends_on, spread
+from jaxrisk.aggregation.network.tabulate import Axis, Tabulated, batches, depends_on, tabulate
 from jaxrisk.distributions import Binomial, Fixed, Frequency
 from jaxrisk.model import Cause, Portfolio
 from jaxrisk.model.links import linked_causes
@@ -52,12 +52,12 @@ def lay_out(
     axes: dict[str, Axis] = {}
     tables, checks, scopes = {}, {}, {}
     outside: dict[str, Array] = {}
-    continuous: dict[str, tuple[Spread, dynamic_discretization.Nodes]] = {}
+    continuous: dict[str, tuple[Tabulated, dynamic_discretization.Nodes]] = {}
     graph = {name: sorted(depends_on(cause)) for name, cause in portfolio.causes.items()}
     order = list(graphlib.TopologicalSorter(graph).static_order())
     for name in order:
         cause = portfolio.causes[name]
-        rows = None if name in do else spread(cause, axes, names)
+        rows = None if name in do else tabulate(cause, axes, names)
         parents = () if rows is None else rows.causes
         row_weights: Any = _outer([axes[parent].weights for parent in parents]) if has_links else None
         if name in edges and rows is not None:
@@ -104,7 +104,7 @@ def lay_out(
     return Layout(network, cuts, node_values, outside, moving)
 
 
-def _listed(cause: Cause, rows: Spread | None, fixed: Any, normalise: bool) -> tuple[Any, Any, Any]:
+def _listed(cause: Cause, rows: Tabulated | None, fixed: Any, normalise: bool) -> tuple[Any, Any, Any]:
     """The states, values and table of a cause that needs no nodes. One that is set has no `rows`."""
     if cause.states is None:
         value = jnp.reshape(fixed, 1)
@@ -134,7 +134,7 @@ def _cells(portfolio: Portfolio, axes: Mapping[str, Axis], outside: dict[str, Ar
     compounds: dict[Scope, list[np.ndarray]] = {}
     owners = []
     for number, (name, cell) in enumerate(portfolio.cells.items()):
-        parts: dict[str, Spread] = {kind: spread(getattr(cell, kind), axes, names) for kind in pieces}
+        parts: dict[str, Tabulated] = {kind: tabulate(getattr(cell, kind), axes, names) for kind in pieces}
         causes = tuple(cause for cause in names if any(cause in part.causes for part in parts.values()))
         shape = [axes[cause].size for cause in causes]
         size = math.prod(shape)

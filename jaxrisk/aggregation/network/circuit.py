@@ -1,10 +1,10 @@
-"""Variable elimination as one loop, so that a program does not grow with the number of causes.
+"""Variable elimination as an arithmetic circuit, so that a program does not grow with the number of causes.
 
 Every entry of every message of the elimination is a *node*, of the one form
 
     node = sum over terms of  (probabilities * transforms of cells) * earlier node * earlier node
 
-The first factor is found for all terms at once. The loop then takes a block of nodes at a time.
+The first factor is found for all terms at once. One loop then takes a block of nodes at a time.
 """
 
 import functools
@@ -29,7 +29,7 @@ _ONE, _PADDING = -2, -1
 _EXTRA_SCALES = np.array([[0.0], [-1e300]])
 
 
-class Tape(NamedTuple):
+class Circuit(NamedTuple):
     """Where each term finds its factors. The axes of terms are block, node and term."""
 
     tables: np.ndarray  # By term and factor: an entry of the tables, end to end.
@@ -114,7 +114,7 @@ def _steps(tables: tuple[Scope, ...], logs: tuple[Scope, ...], sizes: tuple[int,
 
 
 @functools.lru_cache(maxsize=64)
-def tape_for(tables: tuple[Scope, ...], logs: tuple[Scope, ...], sizes: tuple[int, ...]) -> Tape | None:
+def circuit_for(tables: tuple[Scope, ...], logs: tuple[Scope, ...], sizes: tuple[int, ...]) -> Circuit | None:
     """The tape for factors with these scopes; None if they are better eliminated one by one."""
     if len(sizes) < _FEWEST_CAUSES:
         return None
@@ -168,7 +168,7 @@ def tape_for(tables: tuple[Scope, ...], logs: tuple[Scope, ...], sizes: tuple[in
         rows.append(np.add.outer(writes[-count:], np.arange(width)).ravel())
         free += [int(row) for number in step.messages for row in rows[number][::width]]
     blocks = len(writes), width, terms, -1
-    return Tape(
+    return Circuit(
         factors.reshape(blocks) % (table_starts[-1] + 2),
         np.concatenate(sources),
         np.concatenate(targets),

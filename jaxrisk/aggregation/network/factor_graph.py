@@ -10,15 +10,15 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.aggregation.network import elimination
+from jaxrisk.aggregation.network.circuit import Circuit, circuit_for
 from jaxrisk.aggregation.network.elimination import Scope
-from jaxrisk.aggregation.network.circuit import Tape, tape_for
 from jaxrisk.aggregation.network.transform import Total
 from jaxrisk.distributions import Frequency, Severity
 from jaxrisk.errors import InputError
 
 # Entries times columns of the largest table: half a gigabyte of complex numbers, before derivatives.
 MOST_ENTRIES = 2**25
-# On many columns the loop of a tape runs several times slower than a step of the program for each cause.
+# On many columns the loop of a circuit runs several times slower than a step of the program for each cause.
 _MOST_UNROLLED = 16
 
 
@@ -76,10 +76,10 @@ class Network(Total):
             result = compound_logs[groups.pop(())].sum(axis=0)
         if not groups and not probes:
             return result + 0 * self.log_evidence()
-        if (tape := self._tape(tuple(probes), len(result))) is not None:
+        if (circuit := self._circuit(tuple(probes), len(result))) is not None:
             rows = [compound_logs[jnp.concatenate(list(groups.values()), axis=None)]] if groups else []
             rows += [probe.reshape(-1, probe.shape[-1]) for probe in probes.values()]
-            return result + tape.contract(self.tables, jnp.concatenate(rows), floor) - self.log_evidence()
+            return result + circuit.contract(self.tables, jnp.concatenate(rows), floor) - self.log_evidence()
         factors = self._probabilities(floor)
         for scope, probe in probes.items():
             cells = compound_logs[groups.pop(scope)].sum(axis=0) if scope in groups else 0
@@ -94,28 +94,31 @@ class Network(Total):
         """The log of the probability of the given states; NaN if they cannot occur."""
         if not self.conditioned:
             return jnp.zeros(())
-        if (tape := tape_for(self.table_scopes, (), self.sizes)) is not None:
-            value = tape.contract(self.tables, None, None)[0]
-        else:
-            value = elimination.variable_elimination(self._probabilities(None), self.sizes)[0]
+        value = self.log_mass()
         return jnp.where(value > -1e20, value, jnp.nan)
+
+    def log_mass(self) -> Array:
+        """The log of the product of the tables, summed over all states."""
+        if (circuit := circuit_for(self.table_scopes, (), self.sizes)) is not None:
+            return circuit.contract(self.tables, None, None)[0]
+        return elimination.variable_elimination(self._probabilities(None), self.sizes)[0]
 
     def _probabilities(self, floor: Array | None) -> list[elimination.Factor]:
         whole = elimination.from_probabilities((), jnp.concatenate(self.tables, axis=None), floor)
         return elimination.parted(whole, self.table_scopes, self.sizes)
 
-    def _tape(self, probes: tuple[Scope, ...], columns: int) -> Tape | None:
+    def _circuit(self, probes: tuple[Scope, ...], columns: int) -> Circuit | None:
         if columns > 1 and len(self.sizes) <= _MOST_UNROLLED:
             return None
         groups = zip(self.cell_scopes, self.compounds, strict=True)
         cells = tuple(scope for scope, numbers in groups if scope for _ in range(len(numbers)))
-        return tape_for(self.table_scopes, cells + probes, self.sizes)
+        return circuit_for(self.table_scopes, cells + probes, self.sizes)
 
     def widest_table(self, probes: tuple[Scope, ...] = ()) -> tuple[int, tuple[str, ...]]:
         order = elimination.elimination_order(self.table_scopes + self.cell_scopes + probes, self.sizes)
         tables = [(math.prod(self.sizes[i] for i in scope), scope) for _, scope in order]
         entries, scope = max(tables, default=(1, ()))
-        looped = 0 if (tape := self._tape(probes, columns=2)) is None else tape.entries
+        looped = 0 if (circuit := self._circuit(probes, columns=2)) is None else circuit.entries
         return max(entries, len(self.owners), looped), tuple(self.causes[i] for i in scope)
 
     def active_rows(self) -> Array:

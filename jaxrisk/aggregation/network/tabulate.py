@@ -1,4 +1,4 @@
-"""A part of a model, spread over the states of the causes that it depends on."""
+"""A distribution or a cause of a model, tabulated over the states of the causes that it depends on."""
 
 import itertools
 import math
@@ -30,11 +30,11 @@ class Axis(NamedTuple):
     weights: Any
 
 
-class Spread(NamedTuple):
-    """`places` has an axis for each of `causes`, and gives a place among the entries of all `pieces`.
+class Tabulated(NamedTuple):
+    """A table whose entries are distributions, or rows of probabilities, with an axis for each of `causes`.
 
-    A piece is a node, or a batch of them with its size. `outside` is roughly the probability that a link
-    takes a parameter out of its range, by the parameter's path.
+    `pieces` holds the entries, each alone or as a batch with its size, and `places` says which entry holds
+    in each state. `outside` is roughly the probability that a link takes a parameter out of its range.
     """
 
     causes: tuple[str, ...]
@@ -52,7 +52,7 @@ class Spread(NamedTuple):
         ]
         return jax.tree.map(lambda *leaves: join(leaves)[self.places], *parts)
 
-    def held_fixed(self) -> "Spread":
+    def held_fixed(self) -> "Tabulated":
         """The same, without derivatives."""
         return self._replace(pieces=[(jax.lax.stop_gradient(node), size) for node, size in self.pieces])
 
@@ -77,7 +77,7 @@ def depends_on(part: Any) -> set[str]:
     return {*entries(part)[0], *linked_causes(part)}
 
 
-def spread(part: Any, axes: Mapping[str, Axis], order: Sequence[str]) -> Spread:
+def tabulate(part: Any, axes: Mapping[str, Axis], order: Sequence[str]) -> Tabulated:
     """The part in every state, with causes in the given order."""
     parents, table = entries(part)
     used = depends_on(part)
@@ -85,7 +85,7 @@ def spread(part: Any, axes: Mapping[str, Axis], order: Sequence[str]) -> Spread:
     shape = [axes[name].size for name in causes]
     check_width((math.prod(shape), causes), columns=512)
     coordinates = dict(zip(causes, np.indices(shape, sparse=True), strict=True))
-    result, first = Spread(causes, [], np.zeros(shape, int), {}), 0
+    result, first = Tabulated(causes, [], np.zeros(shape, int), {}), 0
     any_links = bool(linked_causes(part))
     for key in itertools.product(*(enumerate(axes[name].states or ()) for name in parents)):
         state = {name: position for name, (position, _) in zip(parents, key, strict=True)}

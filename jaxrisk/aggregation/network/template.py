@@ -16,7 +16,7 @@ from jaxrisk.model.validity import Ranges
 States = tuple[tuple[str, Any], ...]
 
 
-class Blueprint(NamedTuple):
+class Template(NamedTuple):
     """The leaves of a network, in which -1 - i stands for the parameter at place i among all of them."""
 
     structure: Any
@@ -35,7 +35,7 @@ class Blueprint(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
-def blueprint_of(ranges: Ranges, given: States, do: States) -> Blueprint:
+def template_of(ranges: Ranges, given: States, do: States) -> Template:
     """That of the portfolios with these ranges, under this scenario."""
     numbered = ranges.model_of(-1.0 - np.arange(len(ranges.lower)))
     network = lay_out(numbered, dict(given), dict(do), {}, normalise=False).network
@@ -44,4 +44,4 @@ def blueprint_of(ranges: Ranges, given: States, do: States) -> Blueprint:
     places = {
         number: (-1 - leaf).clip(0).astype(int) for number, leaf in enumerate(leaves) if (leaf < 0).any()
     }
-    return Blueprint(structure, leaves, places)
+    return Template(structure, leaves, places)

@@ -1,4 +1,4 @@
-"""A random total, seen as a function from its severities' transforms to its own."""
+"""A random total, as the function from the Laplace transforms of its severities to its own transform T(s)."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self, TypeVar
@@ -17,10 +17,11 @@ T = TypeVar("T")
 
 
 class Total(Node):
-    """All that the numerics know of a model.
+    """A random total, which is all that the Fourier inversion knows of a model.
 
     `severities` holds one batch for each family, so a program grows with the families, not the cells.
-    The severities of all batches, in order, are the *rows* of every array that describes them.
+    The severities of all batches, in order, are the *rows* of every array that describes them, and
+    the arguments s at which a transform is taken are its *columns*.
     """
 
     if TYPE_CHECKING:  # A field of some subclasses and a property of others.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk.aggregation.arguments import check_rtol
+from jaxrisk.aggregation import check_rtol
 from jaxrisk.analysis.calibration.experts import to_statements
 from jaxrisk.analysis.calibration.figures import Subject
 from jaxrisk.analysis.calibration.likelihood import read_totals, to_totals

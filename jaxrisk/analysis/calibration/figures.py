@@ -9,12 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation import Density
+from jaxrisk.aggregation import Density, Hybrid, Total, moment, total_of
 from jaxrisk.aggregation.aggregate import density_of, prepare
-from jaxrisk.aggregation.density import moment
-from jaxrisk.aggregation.network.continuous.hybrid import Hybrid
-from jaxrisk.aggregation.network.transform import Total
-from jaxrisk.aggregation.refine import total_of
 from jaxrisk.analysis.calibration.statements import Statement
 from jaxrisk.analysis.coordinates import Coordinates
 from jaxrisk.model import Portfolio

@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation import refine
+from jaxrisk.aggregation import at_points, for_totals, total_of
 from jaxrisk.aggregation.aggregate import density_of
-from jaxrisk.aggregation.fourier import risk_measures
 from jaxrisk.analysis.calibration import optimizers
 from jaxrisk.analysis.calibration.figures import (
     CONTINUOUS_POINTS,
@@ -114,11 +113,11 @@ def _anchors(totals: np.ndarray) -> np.ndarray:
 def _terms(setting: tuple[Subject, int], portfolio: Portfolio, data: tuple[Array, Array]) -> Array:
     (subject, points), (totals, anchors) = setting, data
     source, valid = subject.source(portfolio)
-    if refine.total_of(source).cruder() is not None:  # The second try cuts the intervals anew.
+    if total_of(source).cruder() is not None:  # The second try cuts the intervals anew.
         is_first = points == _POINTS[0]
-        source, points = (refine.total_of(source), CONTINUOUS_POINTS) if is_first else (source, _POINTS[0])
-    scales = refine.for_totals(source, "pdf", anchors, SEARCH_RTOL, points)
-    mass, pdf = (risk_measures.at_points(kind, scales, totals).value for kind in ("mass", "pdf"))
+        source, points = (total_of(source), CONTINUOUS_POINTS) if is_first else (source, _POINTS[0])
+    scales = for_totals(source, "pdf", anchors, SEARCH_RTOL, points)
+    mass, pdf = (at_points(kind, scales, totals).value for kind in ("mass", "pdf"))
     return jnp.where(valid, jnp.log(jnp.where(mass > 0, mass, pdf)), jnp.nan)
 
 

@@ -9,8 +9,7 @@ from collections.abc import Callable, Iterator
 import jax
 import numpy as np
 
-from jaxrisk.aggregation.accuracy import judge
-from jaxrisk.aggregation.arguments import check_levels, check_rtol
+from jaxrisk.aggregation import check_levels, check_rtol, judge
 from jaxrisk.analysis.forecasting.means import Path, chain, follow
 from jaxrisk.analysis.forecasting.results import FIGURES, Forecast, PeriodForecast, ScenarioForecast
 from jaxrisk.analysis.forecasting.scenarios import Scenario, split

@@ -11,9 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrisk.aggregation import SIZES, CompoundPeriods, DrawnPeriods, Horizon
 from jaxrisk.aggregation.aggregate import density_of
-from jaxrisk.aggregation.network.periods import CompoundPeriods, DrawnPeriods, Horizon
-from jaxrisk.aggregation.refine_grid import SIZES
 from jaxrisk.analysis.forecasting.counts import Rule, count_rule
 from jaxrisk.analysis.forecasting.means import Laws
 from jaxrisk.errors import NumericalError

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxrisk.aggregation import check_level, check_rtol
 from jaxrisk.aggregation.aggregate import aggregate, total_mean
-from jaxrisk.aggregation.arguments import check_level, check_rtol
 from jaxrisk.analysis.influences.averaged import through_average
 from jaxrisk.analysis.influences.fitted import through_fit
 from jaxrisk.analysis.influences.results import Influence, LossInfluence, Pulls

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation.fourier.exceedance import Exceedance, exceedance
+from jaxrisk.aggregation import Exceedance, exceedance
 from jaxrisk.analysis.reverse_stress.probability_rows import Law, Rows
 from jaxrisk.numerics.programs import program
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 from jax import Array
 
-from jaxrisk.aggregation.fourier.exceedance import Exceedance
+from jaxrisk.aggregation import Exceedance
 from jaxrisk.analysis.constrained_minimum import Problem, nearest
 from jaxrisk.analysis.coordinates import logits_of
 from jaxrisk.analysis.reverse_stress.probability_rows import Law

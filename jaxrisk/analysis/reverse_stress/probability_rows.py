@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation.network import elimination
-from jaxrisk.aggregation.network.factor_graph import Network
+from jaxrisk.aggregation import Network
 from jaxrisk.analysis.coordinates import Coordinates
 from jaxrisk.distributions.base import Formula
 from jaxrisk.model import Portfolio
@@ -87,11 +86,11 @@ class Law(NamedTuple):
 
             KL = sum over rows of  Q(the row's parents' states) * sum over its states of  q log(q / p)
         """
-        return jax.jvp(lambda rows: _log_mass(self.at(rows)), (matrix,), (matrix * terms,))[1]
+        return jax.jvp(lambda rows: self.at(rows).log_mass(), (matrix,), (matrix * terms,))[1]
 
     def occurrences(self, matrix: Array) -> Array:
         """For each entry, the probability of its state together with its parents' states."""
-        return matrix * jax.grad(lambda rows: _log_mass(self.at(rows)))(matrix)
+        return matrix * jax.grad(lambda rows: self.at(rows).log_mass())(matrix)
 
 
 def marginals(portfolio: Portfolio, network: Network) -> OrderedDict[str, OrderedDict[str, float]]:
@@ -108,11 +107,5 @@ def marginals(portfolio: Portfolio, network: Network) -> OrderedDict[str, Ordere
 
 @jax.jit
 def _family_probabilities(network: Network) -> tuple[Array, ...]:
-    slopes = jax.grad(lambda tables: _log_mass(network._replaced(tables=tables)))(network.tables)
+    slopes = jax.grad(lambda tables: network._replaced(tables=tables).log_mass())(network.tables)
     return tuple(map(jnp.multiply, network.tables, slopes))
-
-
-def _log_mass(network: Network) -> Array:
-    pairs = zip(network.table_scopes, network.tables, strict=True)
-    factors = [elimination.from_probabilities(scope, table, None) for scope, table in pairs]
-    return elimination.variable_elimination(factors, network.sizes)[0]

@@ -6,13 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk.aggregation import Density
-from jaxrisk.aggregation.accuracy import judge
+from jaxrisk.aggregation import Density, atoms_of, check_level, check_rtol, exceedance, judge, total_of
 from jaxrisk.aggregation.aggregate import aggregate
-from jaxrisk.aggregation.arguments import check_level, check_rtol
-from jaxrisk.aggregation.fourier.atoms import atoms_of
-from jaxrisk.aggregation.fourier.exceedance import exceedance
-from jaxrisk.aggregation.refine import total_of
 from jaxrisk.analysis.reverse_stress.attainable_range import ROUGH_RTOL, crossing, extreme
 from jaxrisk.analysis.reverse_stress.divergence import Stressed, nearest_rows
 from jaxrisk.analysis.reverse_stress.probability_rows import Law, Rows, marginals

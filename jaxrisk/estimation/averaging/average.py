@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk.aggregation.arguments import check_levels
+from jaxrisk.aggregation import check_levels
 from jaxrisk.distributions import Frequency, Severity
 from jaxrisk.errors import InputError, as_typed, suggest
 from jaxrisk.estimation.averaging import posterior, summary

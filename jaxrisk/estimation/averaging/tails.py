@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 from jax import Array
 
-from jaxrisk.aggregation.checks.compiling import optimised
+from jaxrisk.aggregation.checks import optimised
 from jaxrisk.estimation.averaging.weighted_sums import Cloud
 from jaxrisk.estimation.severity.families import Family
 from jaxrisk.estimation.severity.likelihood import log_exceedance

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxrisk.aggregation import check_level
 from jaxrisk.aggregation.aggregate import aggregate
-from jaxrisk.aggregation.arguments import check_level
 from jaxrisk.errors import InputError, NumericalError, as_typed, suggest
 from jaxrisk.estimation.severity.candidates import rank
 from jaxrisk.estimation.severity.covariances import cell_covariance, with_warnings

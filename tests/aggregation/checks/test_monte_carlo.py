@@ -9,9 +9,9 @@ from scipy import stats
 import jaxrisk
 from jaxrisk import AccuracyWarning, Cause, Cell, Exponential, InputError, Link, Poisson, Portfolio, capital
 from jaxrisk.aggregation.checks.cause_draws import Scenarios
-from jaxrisk.aggregation.checks.loss_draws import CHUNK, Source
+from jaxrisk.aggregation.checks.loss_draws import CHUNK, RandomStream
 from jaxrisk.aggregation.checks.monte_carlo import simulate
-from jaxrisk.aggregation.checks.sample_quantiles import Tally
+from jaxrisk.aggregation.checks.sample_quantiles import SimulatedTotals
 
 
 def simulated(model, level=0.99, **options):
@@ -53,7 +53,7 @@ def test_too_few_years_leave_the_intervals_open():
 def test_the_intervals_cover():
     generator, value, covered = np.random.default_rng(0), -math.log(0.01), []
     for _ in range(400):
-        tally = Tally()
+        tally = SimulatedTotals()
         tally.add(generator.exponential(size=10_000))
         intervals = tally.figures(0.99, 1.0, True)[2:]
         covered.append(
@@ -63,7 +63,8 @@ def test_the_intervals_cover():
 
 
 def test_a_full_tally_merges_bins_and_widens_its_interval():
-    totals, whole, small = np.random.default_rng(0).normal(1, 2, 100_000), Tally(), Tally(most_bins=4096)
+    totals = np.random.default_rng(0).normal(1, 2, 100_000)
+    whole, small = SimulatedTotals(), SimulatedTotals(most_bins=4096)
     for part in np.split(totals, 100):
         whole.add(part)
         small.add(part)
@@ -77,7 +78,7 @@ def test_a_full_tally_merges_bins_and_widens_its_interval():
 
 def draws(causes, given=None, do=None):
     model = Portfolio({"all": Cell(Poisson(1), Exponential(1))}, causes)
-    return Scenarios(model, given or {}, do or {}, Source(0)).draw(CHUNK)
+    return Scenarios(model, given or {}, do or {}, RandomStream(0)).draw(CHUNK)
 
 
 def test_rare_evidence_is_exact():

@@ -13,12 +13,12 @@ import numpy as np
 
 # A tail probability changes about this many times as fast, on the log scale, as a parameter does.
 _LEVERAGE = 2.5
-_TARGET = 3e-8
+_TARGET = 3e-8  # Some thirty times below the default tolerance, since the estimate is rough.
 _IDLE = 1e-5  # A score of less strength moves nothing, but for the round-off of differences.
-_MOST_ORDER = 20
+_MOST_ORDER = 20  # Further nodes lie beyond 7.6 standard deviations, and have no weight.
 
 
-class Rule(NamedTuple):
+class Cubature(NamedTuple):
     """The nodes of both rules, by node and score. Each rule gives the other's nodes no weight."""
 
     nodes: Any
@@ -58,7 +58,7 @@ def _size(orders: list[int]) -> int:
 
 
 @functools.cache
-def rule_of(orders: tuple[int, ...]) -> Rule:
+def rule_of(orders: tuple[int, ...]) -> Cubature:
     """Both rules, with these numbers of nodes."""
     few = [at for at, n in enumerate(orders) if n == 2]
     nodes, weights = _product([1 if n == 2 else n for n in orders])
@@ -68,7 +68,7 @@ def rule_of(orders: tuple[int, ...]) -> Rule:
     nodes = (nodes[:, None] + corners).reshape(-1, len(orders))
     weights = np.repeat(weights, len(corners)) / len(corners)
     check_nodes, check_weights = _product([n - 1 for n in orders])
-    return Rule(
+    return Cubature(
         np.concatenate([nodes, check_nodes]),
         np.pad(weights, (0, len(check_weights))),
         np.pad(check_weights, (len(weights), 0)),

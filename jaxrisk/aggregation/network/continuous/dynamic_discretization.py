@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation.network.tabulate import Spread
+from jaxrisk.aggregation.network.tabulate import Tabulated
 from jaxrisk.distributions import Shifted, Truncated
 
 NODES = 15
@@ -56,7 +56,7 @@ class Nodes(NamedTuple):
     middle: Array  # Values with about 5% of the probability beyond each.
 
 
-def discretize_cause(rows: Spread, row_weights: Array, edges: Array) -> Nodes:
+def discretize_cause(rows: Tabulated, row_weights: Array, edges: Array) -> Nodes:
     """The nodes between `edges`, or between first edges if those are NaN. The edges carry no derivative."""
     lows, highs = (ends.ravel() for ends in rows.stacked(_ends))
     low, high = lows[0], highs[0]
@@ -137,7 +137,7 @@ def _value(u: Array, low: Array, high: Array) -> Array:
     return jnp.where(has_low, bounded, jnp.where(has_high, high - jnp.exp(-one_sided), u))
 
 
-def _marks(rows: Spread, row_weights: Array, low: Array, high: Array) -> Array:
+def _marks(rows: Tabulated, row_weights: Array, low: Array, high: Array) -> Array:
     """The coordinates beyond which no state of the parents puts more than each of the tails, in order."""
 
     # Nearer an end than this, a value cannot be told from the end.

@@ -1,23 +1,23 @@
-"""A model with links, and the loop that cuts its continuous causes anew until an answer settles."""
+"""A hybrid network: a model in which parameters are linked to causes, some of which may be continuous.
+
+Each continuous cause is cut into intervals of quadrature nodes, which makes the model a discrete `Network`.
+"""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Self
+from collections.abc import Mapping
+from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation.fourier.backward_pass import backward_sweep, severity_columns, weights_at
-from jaxrisk.aggregation.fourier.grid_selection import Frame
 from jaxrisk.aggregation.network.build import Layout, lay_out
 from jaxrisk.aggregation.network.continuous import dynamic_discretization
-from jaxrisk.aggregation.network.continuous.normal_scores import Chart, Rotation, chart_of, rewritten
+from jaxrisk.aggregation.network.continuous.normal_scores import Rotation, ScoreMap, rewritten, score_map_of
 from jaxrisk.aggregation.network.continuous.original_causes import restored
 from jaxrisk.aggregation.network.continuous.rotation import crowded, turned
 from jaxrisk.aggregation.network.elimination import Scope, elimination_order
-from jaxrisk.aggregation.network.factor_graph import MOST_ENTRIES, Network
+from jaxrisk.aggregation.network.factor_graph import MOST_ENTRIES
 from jaxrisk.aggregation.network.tabulate import depends_on
 from jaxrisk.errors import InputError
 from jaxrisk.model import Portfolio
@@ -26,11 +26,9 @@ from jaxrisk.numerics.programs import program
 from jaxrisk.numerics.pytree import Node, eager, held_fixed
 
 _COUNTS = (16, 12, 8, 6, 4, 3, 2)  # Of intervals: the most that keep every table to a comfortable size.
-_COMFORTABLE = 10_000
+COMFORTABLE = 10_000  # Entries of a table. On 1,024 points it then takes about a second to sum out.
 _ROTATED_COUNT = 6  # The intervals that the rule of a rotation should leave room for.
 _FEW, _ROTATED_MOST = 4, 12_000  # The intervals and entries, if that leaves the rule too few nodes.
-_ROUNDS = 4
-_TRACED_ROUNDS = 3
 # An identity link on a normal cause is out of range somewhere. Less often than this, it moves no figure.
 _TOLERATED = 1e-10
 
@@ -61,15 +59,17 @@ class Hybrid(Node):
         layout = layout._replace(network=layout.network._replaced(active=self.active))
         if self.rotation is None:
             return layout
-        return restored(layout, self.portfolio, self._chart(self.rotation), {**given, **do})
+        return restored(layout, self.portfolio, self._score_map(self.rotation), {**given, **do})
 
-    def _chart(self, rotation: Rotation) -> Chart:
-        return chart_of(self.portfolio, rotation, self.numbers)
+    def _score_map(self, rotation: Rotation) -> ScoreMap:
+        return score_map_of(self.portfolio, rotation, self.numbers)
 
     def _summed(self) -> Portfolio:
         """The model whose causes are summed out."""
         return (
-            self.portfolio if self.rotation is None else rewritten(self.portfolio, self._chart(self.rotation))
+            self.portfolio
+            if self.rotation is None
+            else rewritten(self.portfolio, self._score_map(self.rotation))
         )
 
     def rotated_scopes(self) -> dict[str, Scope]:
@@ -121,7 +121,7 @@ def hybrid_of(portfolio: Portfolio, given: Mapping[str, Any], do: Mapping[str, A
     )
     free = [name for name, cause in portfolio.causes.items() if cause.states is None and name not in fixed]
     hybrid, enough = _rotated(hybrid, free)
-    count = next((count for count in _COUNTS if hybrid.width(count) <= _COMFORTABLE), _COUNTS[-1])
+    count = next((count for count in _COUNTS if hybrid.width(count) <= COMFORTABLE), _COUNTS[-1])
     if hybrid.rotation is not None:
         free = [name for name in free if name not in hybrid.rotation.names[1:]]
         count = _FEW if count < _FEW and hybrid.width(_FEW) <= _ROTATED_MOST else count
@@ -155,92 +155,10 @@ def _rotated(hybrid: Hybrid, free: list[str]) -> tuple[Hybrid, Any]:
     states = hybrid._replaced(rotation=rotation).width(_ROTATED_COUNT) / nodes / len(rotation.rule.weights)
     # Discrete causes in the same table take their room from the intervals and the rule alike.
     usual, most = (
-        _COMFORTABLE / nodes / states**0.6,
+        COMFORTABLE / nodes / states**0.6,
         _ROTATED_MOST / _FEW / dynamic_discretization.NODES / states,
     )
     rotation, enough = turned(rotation, hybrid.portfolio, hybrid.numbers, (usual, max(usual, most)))
     if eager(enough) is not None and not enough:
         return hybrid, np.True_
     return hybrid._replaced(rotation=rotation), enough
-
-
-class Trial(NamedTuple):
-    """An answer's error, and its evidence: grids, and the totals and kinds on them, as for `weights_at`."""
-
-    error: Array
-    frames: Frame
-    totals: Any
-    kinds: Any
-    prior: Any
-    zero: Any = np.False_
-    round_off: Any = np.float64(0)  # The part of the error that no nodes or points can lessen.
-
-
-@program(3, 4, 5)
-def _recut(
-    network: Network, edges: dict[str, Array], trial: Trial, points: int, separate: bool, growth: int
-) -> dict[str, Array]:
-    scopes = {name: (network.causes.index(name),) for name in edges}
-    logs = severity_columns(network, trial.frames, points)
-    sweep = backward_sweep(network, trial.frames, points, logs, list(scopes.values()), trial.zero)
-    picks = np.eye(len(trial.totals))[..., None] if separate else np.ones((1, 1, 1))
-    weights = jax.vmap(
-        lambda pick: weights_at(trial.frames, points, trial.totals, pick * trial.kinds, trial.prior)
-    )
-    evidence = jnp.concatenate([weights(picks).value, np.eye(1, len(sweep.whole), len(sweep.whole) - 1)])
-    found = {}
-    for name, scope in scopes.items():
-        errors = jax.vmap(dynamic_discretization.relative_entropy_error)(
-            (evidence @ sweep.probes[scope].T).real
-        ).sum(axis=0)
-        found[name] = dynamic_discretization.split_and_merge(edges[name], errors, growth * len(errors))
-    return found
-
-
-def settle(
-    hybrid: Hybrid,
-    attempt: Callable[[Network, int], Trial],
-    rtol: float,
-    sizes: tuple[int, ...],
-    separate: bool,
-) -> tuple[Hybrid, int]:
-    """Split and merge the intervals under the evidence of an attempt, until its error is within `rtol`.
-
-    It gives the hybrid with the best intervals, and the size of grid on which they were best.
-    `separate` says that each grid is a piece of evidence by itself.
-    """
-    if not hybrid.edges:
-        return hybrid, sizes[0]
-    fixed = held_fixed(hybrid)
-    if eager(hybrid) is None:
-
-        def again(_: int, edges: dict[str, Array]) -> dict[str, Array]:
-            layout = fixed._replaced(edges=edges).layout()
-            trial = jax.lax.stop_gradient(attempt(layout.network, sizes[0]))
-            return _recut(layout.network, layout.edges, trial, sizes[0], separate, 1)
-
-        return hybrid._replaced(edges=jax.lax.fori_loop(0, _TRACED_ROUNDS, again, fixed.edges)), sizes[0]
-
-    # A total that is narrow at each node is a comb. On a finer grid fewer of its teeth are near the answer.
-    count = len(next(iter(fixed.edges.values()))) - 1
-    finer = max(
-        size for size in sizes[:2] if size == sizes[0] or fixed.width(count) * size <= MOST_ENTRIES // 4
-    )
-    growth = next((g for g in (4, 2) if fixed.width(g * count) * finer <= MOST_ENTRIES), 1)
-    best: tuple[float, Any, int] | None = None
-    # Rounds on the fewest intervals are slow, and moving so few edges gains little.
-    turns = 2 if fixed.width(count) > _COMFORTABLE else (3 if growth > 1 else 2) * _ROUNDS
-    for turn in range(turns):
-        points, layout = sizes[0] if turn < _ROUNDS else finer, fixed.layout()
-        trial = attempt(layout.network, points)
-        error = float(np.max(np.nan_to_num(np.asarray(trial.error), nan=np.inf)))
-        # New intervals do nothing for the error of a rotation's other directions.
-        stalled = hybrid.rotation is not None and best is not None and 0.8 < error / best[0] < 1.25
-        if best is None or error < best[0]:
-            best = error, layout.edges, points
-        if stalled or error <= max(rtol, 3 * float(trial.round_off)):
-            break
-        more = growth if turn == 2 * _ROUNDS - 1 else 1
-        fixed = fixed._replaced(edges=_recut(layout.network, layout.edges, trial, points, separate, more))
-    assert best is not None
-    return hybrid._replaced(edges=best[1]), best[2]

@@ -13,17 +13,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation.network.tabulate import Axis, Spread, entries
+from jaxrisk.aggregation.network.tabulate import Axis, Tabulated, entries
 from jaxrisk.model import Portfolio
 from jaxrisk.model.links import linked_causes, resolve
 
-_LADDER = 2.0 ** np.arange(-10, 41)
+_LADDER = 2.0 ** np.arange(-10, 41)  # In widths of the cause's middle 90%.
+# A measured power is a little off on a finite ladder. This close to a whole number it is taken as that
+# number, and this much above another power it is the larger.
+_NEAR_WHOLE, _CLEARLY_ABOVE = 0.05, 0.02
+_LEAST_RISE = 1e-6  # A log moment that rises by less over a doubling has a limit.
+_ROUND_OFF = 1e-8  # A rise that equals the fall but for this makes the integral diverge.
 
 
 def unbounded_cells(
     portfolio: Portfolio,
     axes: Mapping[str, Axis],
-    tails: Mapping[str, tuple[Spread, Array]],
+    tails: Mapping[str, tuple[Tabulated, Array]],
 ) -> Array:
     """By cell, for the mean and the variance. `tails` has the continuous causes, parents first."""
     usual = {
@@ -77,7 +82,7 @@ def _outgrows(growth: Array, decay: Array) -> Array:
     last = jnp.sum(jnp.cumprod(jnp.isfinite(growth))) - 1
     earlier, rise = growth[last - 1] - growth[last - 2], growth[last] - growth[last - 1]
     power, fall = jnp.log2(rise / earlier), decay[2] - decay[1]
-    power = jnp.where(jnp.abs(power - jnp.round(power)) < 0.05, jnp.round(power), power)
-    steeper = power > jnp.log2(fall / (decay[1] - decay[0])) + 0.02
-    as_steep = rise * 2 ** (power * (len(growth) - 1 - last)) >= fall * (1 - 1e-8)
-    return (last >= 2) & (rise > 1e-6) & (steeper | as_steep)
+    power = jnp.where(jnp.abs(power - jnp.round(power)) < _NEAR_WHOLE, jnp.round(power), power)
+    steeper = power > jnp.log2(fall / (decay[1] - decay[0])) + _CLEARLY_ABOVE
+    as_steep = rise * 2 ** (power * (len(growth) - 1 - last)) >= fall * (1 - _ROUND_OFF)
+    return (last >= 2) & (rise > _LEAST_RISE) & (steeper | as_steep)

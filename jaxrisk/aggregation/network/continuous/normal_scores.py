@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation.network.continuous.cubature import Rule
+from jaxrisk.aggregation.network.continuous.cubature import Cubature
 from jaxrisk.aggregation.network.tabulate import entries
 from jaxrisk.distributions import Normal
 from jaxrisk.distributions.base import Formula
@@ -35,7 +35,7 @@ class Rotation(Node):
     names: tuple[str, ...]
     regimes: tuple[str, ...]
     turns: Any
-    rule: Rule
+    rule: Cubature
 
     static_fields = ("names", "regimes")
 
@@ -45,8 +45,8 @@ class Rotation(Node):
         return (*self.names[:2], *self.regimes)
 
 
-class Chart(Node):
-    """A rotation with the causes that it names, and the `numbers` of continuous causes that are fixed."""
+class ScoreMap(Node):
+    """The map from rotated scores to the values of causes. `numbers` are those of causes that are fixed."""
 
     rotation: Rotation
     causes: Mapping[str, Cause]
@@ -81,10 +81,10 @@ class Chart(Node):
         return self.at_scores(turn @ jnp.append(values[first], others), states)
 
 
-def chart_of(portfolio: Portfolio, rotation: Rotation, numbers: Mapping[str, Any]) -> Chart:
-    """The chart of a portfolio's causes."""
+def score_map_of(portfolio: Portfolio, rotation: Rotation, numbers: Mapping[str, Any]) -> ScoreMap:
+    """The map from normal scores to the causes of a portfolio."""
     causes = {name: portfolio.causes[name] for name in rotation.names + rotation.regimes}
-    return Chart.unchecked(rotation=rotation, causes=causes, numbers=numbers)
+    return ScoreMap.unchecked(rotation=rotation, causes=causes, numbers=numbers)
 
 
 def _quantile(distribution: Any, score: Array) -> Array:
@@ -95,32 +95,36 @@ def _quantile(distribution: Any, score: Array) -> Array:
     return piece.window.invert(*normal.log_tails(score)) + piece.shift
 
 
-class Charted(Formula):
+class ScoreFormula(Formula):
     """A formula of the original causes, as one of the rewritten model's."""
 
     formula: Formula
-    chart: Chart
+    score_map: ScoreMap
 
     def _is_rotated(self) -> bool:
-        return not set(self.formula._causes()).isdisjoint(self.chart.rotation.names)
+        return not set(self.formula._causes()).isdisjoint(self.score_map.rotation.names)
 
     def _causes(self) -> tuple[str, ...]:
-        rotation = self.chart.rotation
+        rotation = self.score_map.rotation
         others = [name for name in self.formula._causes() if name not in rotation.names]
         return tuple(dict.fromkeys([*(rotation.axes if self._is_rotated() else ()), *others]))
 
     def _at(self, values: Mapping[str, Any]) -> Array:
-        chart = self.chart
-        found = chart.at(values) if self._is_rotated() else chart.regime_values(chart.states(values))
+        score_map = self.score_map
+        found = (
+            score_map.at(values) if self._is_rotated() else score_map.regime_values(score_map.states(values))
+        )
         return self.formula._at({**values, **found})
 
 
-def rewritten(portfolio: Portfolio, chart: Chart) -> Portfolio:
+def rewritten(portfolio: Portfolio, score_map: ScoreMap) -> Portfolio:
     """The model in rotated scores. Every cause keeps its place: the first that is rotated stands for the
     first score, the second for the rule's nodes, and the others have one state."""
-    rotation = chart.rotation
+    rotation = score_map.rotation
     changed = jax.tree.map(
-        lambda part: Charted.unchecked(formula=part, chart=chart) if isinstance(part, Formula) else part,
+        lambda part: (
+            ScoreFormula.unchecked(formula=part, score_map=score_map) if isinstance(part, Formula) else part
+        ),
         portfolio,
         is_leaf=lambda part: isinstance(part, Formula),
     )

@@ -16,7 +16,12 @@ from jax import Array
 
 from jaxrisk.aggregation.network.continuous.cubature import choose_orders, hermite_error, rule_of
 from jaxrisk.aggregation.network.continuous.moment_existence import largest
-from jaxrisk.aggregation.network.continuous.normal_scores import Chart, Rotation, chart_of, usual_values
+from jaxrisk.aggregation.network.continuous.normal_scores import (
+    Rotation,
+    ScoreMap,
+    score_map_of,
+    usual_values,
+)
 from jaxrisk.aggregation.network.tabulate import depends_on, entries
 from jaxrisk.distributions import Normal
 from jaxrisk.model import Portfolio
@@ -25,14 +30,13 @@ from jaxrisk.model.walk import slots
 from jaxrisk.numerics.programs import program
 from jaxrisk.numerics.pytree import Node, eager, held_fixed
 
-_CROWD = 3
-_MOST_CAUSES = 10
+_CROWD = 3  # Two continuous causes in a table can each have enough intervals, and three cannot.
+_MOST_CAUSES = 10  # With more, the cubature has no room for a third node along any score.
 _RADIUS = 2.0  # In scores: how far toward the tail the directions are taken, and how far around there.
-_STEP = 1e-6
+_STEP = 1e-6  # Of the differences that give directions, which need few digits.
 _FLAT = 1e-3  # In radians, for the direction in which the expected loss rises.
-_BEND = (
-    0.1  # The weight of a cause's own departure from the normal, which its posterior mean needs nodes for.
-)
+# The weight of a cause's own departure from the normal, which its posterior mean needs nodes for.
+_BEND = 0.1
 # Past this error in a parameter's mean, both rules might stop short of a cell that rules the tail.
 _WORST = 1e-3
 _TRACED_STRENGTH = 0.3  # A traced call has no values, and takes each direction as this share of the last.
@@ -72,7 +76,7 @@ def turned(
     The rule has the first of the `budgets` of nodes; the second, if that gives no score more than 3.
     """
     strengths: Any
-    turns, strengths, tilt = _directions(*held_fixed((portfolio, chart_of(portfolio, rotation, numbers))))
+    turns, strengths, tilt = _directions(*held_fixed((portfolio, score_map_of(portfolio, rotation, numbers))))
     known: Any = eager((strengths, tilt))
     guess = _TRACED_STRENGTH ** np.arange(1, len(rotation.names))
     strengths = strengths if known is None else np.asarray(known[0])
@@ -86,10 +90,10 @@ def turned(
 
 
 @program()
-def _directions(portfolio: Portfolio, chart: Chart) -> tuple[Array, Array, Array]:
+def _directions(portfolio: Portfolio, score_map: ScoreMap) -> tuple[Array, Array, Array]:
     """The turn in each state of the regimes, the greatest strength of each direction but the first, and
     how far the first direction tilts from place to place."""
-    names, regimes = chart.rotation.names, chart.rotation.regimes
+    names, regimes = score_map.rotation.names, score_map.rotation.regimes
     size, shape = len(names), [len(portfolio.causes[name].states) for name in regimes]
     unit = np.eye(size)
     around = np.concatenate([np.zeros((1, size)), _RADIUS * unit, -_RADIUS * unit])
@@ -97,8 +101,8 @@ def _directions(portfolio: Portfolio, chart: Chart) -> tuple[Array, Array, Array
 
     def in_state(positions: Any) -> tuple[Array, Array, Array]:
         def features(scores: Array) -> Array:
-            values = usual_values(portfolio, chart.numbers)
-            values |= chart.at_scores(scores, dict(zip(regimes, positions, strict=True)))
+            values = usual_values(portfolio, score_map.numbers)
+            values |= score_map.at_scores(scores, dict(zip(regimes, positions, strict=True)))
             own = [values[name] for name in names]
             return jnp.hstack(
                 [_expected(portfolio, names, values), *own, *_drivers(portfolio, names, values)]
