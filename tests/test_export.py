@@ -150,7 +150,7 @@ STEERED = {
         lambda: jaxrisk.stress(jaxrisk.example("bank"), 6.5e7),
         ["analysis.constrained_minimum._survey", "analysis.constrained_minimum._round"],
     ),
-    "calibrate": (_calibrate, ["analysis.calibration.figures.with_jacobian"]),
+    "calibrate": (_calibrate, ["analysis.calibration.statement_gaps.with_jacobian"]),
     "fit": (_fit, ["estimation.severity.estimate._search"]),
     "average": (_average, ["estimation.averaging.fits._fits", "estimation.averaging.fits._log_densities"]),
     "average's gradient": (_average_gradient, ["estimation.averaging.fits._followed"]),

@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxrisk.aggregation import check_rtol
 from jaxrisk.analysis.calibration.experts import to_statements
-from jaxrisk.analysis.calibration.figures import Subject
 from jaxrisk.analysis.calibration.likelihood import read_totals, to_totals
-from jaxrisk.analysis.calibration.optimizers import NO_EFFECT
 from jaxrisk.analysis.calibration.results import Calibration
+from jaxrisk.analysis.calibration.statement_gaps import Subject
 from jaxrisk.analysis.calibration.statements import Statement, check_cell, checked
+from jaxrisk.analysis.calibration.trust_region import NO_EFFECT
 from jaxrisk.analysis.coordinates import Coordinates, expand
 from jaxrisk.errors import InputError
 from jaxrisk.model import Model, Portfolio, as_portfolio, check_model, check_states

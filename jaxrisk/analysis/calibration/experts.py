@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk.analysis.calibration import optimizers
-from jaxrisk.analysis.calibration.figures import checked_figure, gaps_of
+from jaxrisk.analysis.calibration import trust_region
 from jaxrisk.analysis.calibration.results import Outcome
+from jaxrisk.analysis.calibration.statement_gaps import checked_figure, gaps_of
 from jaxrisk.analysis.calibration.statements import Statement, periods_a_year
 from jaxrisk.analysis.coordinates import Coordinates
 from jaxrisk.errors import InputError, NumericalError
@@ -39,12 +39,12 @@ def to_statements(
             return np.array([checked_figure(model, statement, periods, rtol) for statement in statements]).T
 
     before = checked(np.zeros(coordinates.size), quiet=True)[0]
-    first = optimizers.squares(evaluate, np.zeros(coordinates.size))
+    first = trust_region.squares(evaluate, np.zeros(coordinates.size))
     _check_start(first, statements, before)
-    point = optimizers.best_fit(evaluate, first.position, coordinates.ranks)
+    point = trust_region.best_fit(evaluate, first.position, coordinates.ranks)
     for _ in range(_CORRECTIONS):
-        point, settled = optimizers.least_squares(evaluate, point)
-        point, is_nearest = optimizers.toward_start(evaluate, point)
+        point, settled = trust_region.least_squares(evaluate, point)
+        point, is_nearest = trust_region.toward_start(evaluate, point)
         with np.errstate(divide="ignore", invalid="ignore"):
             drift = np.log(checked(point.position, quiet=True)[0] / stated) - point.terms
         drift = np.where(np.abs(drift) < _LARGEST_OFFSET, drift, 0)
@@ -52,7 +52,7 @@ def to_statements(
             break
         # The search's grid cannot grow, so it aims off by what a checked one shows its error to be.
         offsets = offsets + drift
-        point = optimizers.squares(evaluate, point.position)
+        point = trust_region.squares(evaluate, point.position)
 
     figures, errors = checked(point.position, quiet=False)
     misses = figures / stated - 1
@@ -61,8 +61,8 @@ def to_statements(
     )
     outcomes = tuple(Outcome(*row) for row in zip(statements, *columns, strict=True))
     jacobians = np.vstack([first.jacobian, point.jacobian])
-    moving = np.sum(np.abs(jacobians).max(axis=0) > optimizers.NO_EFFECT)
-    fixed = max(len(optimizers.independent(jacobian)) for jacobian in (first.jacobian, point.jacobian))
+    moving = np.sum(np.abs(jacobians).max(axis=0) > trust_region.NO_EFFECT)
+    fixed = max(len(trust_region.independent(jacobian)) for jacobian in (first.jacobian, point.jacobian))
     doubts = list(_doubts(coordinates, outcomes, first, point, settled))
     if not is_nearest and not doubts:
         doubts.append(
@@ -76,7 +76,7 @@ def to_statements(
     return point.position, jacobians, doubts, fields
 
 
-def _check_start(point: optimizers.Point, statements: Sequence[Statement], figures: np.ndarray) -> None:
+def _check_start(point: trust_region.Point, statements: Sequence[Statement], figures: np.ndarray) -> None:
     for statement, figure, gap in zip(statements, figures, point.terms, strict=True):
         if math.isinf(figure) and not abs(gap) < -LOG_ZERO / 2:
             cause = "no such loss can occur" if statement._kind == "loss" else "it is infinite"
@@ -94,8 +94,8 @@ def _check_start(point: optimizers.Point, statements: Sequence[Statement], figur
 def _doubts(
     coordinates: Coordinates,
     outcomes: Sequence[Outcome],
-    first: optimizers.Point,
-    last: optimizers.Point,
+    first: trust_region.Point,
+    last: trust_region.Point,
     settled: bool,
 ) -> Iterator[str]:
     missed = [at for at, outcome in enumerate(outcomes) if not outcome.met]
@@ -105,7 +105,7 @@ def _doubts(
     for at in missed:
         outcome, is_deaf = (
             outcomes[at],
-            np.abs([first.jacobian[at], last.jacobian[at]]).max() <= optimizers.NO_EFFECT,
+            np.abs([first.jacobian[at], last.jacobian[at]]).max() <= trust_region.NO_EFFECT,
         )
         lines.append(
             f"{outcome.statement}: {outcome.figure:,.6g} for the stated {outcome.statement._stated:,.12g} "

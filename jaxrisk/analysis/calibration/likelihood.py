@@ -13,8 +13,8 @@ from jax import Array
 
 from jaxrisk.aggregation import at_points, for_totals, total_of
 from jaxrisk.aggregation.aggregate import density_of
-from jaxrisk.analysis.calibration import optimizers
-from jaxrisk.analysis.calibration.figures import (
+from jaxrisk.analysis.calibration import trust_region
+from jaxrisk.analysis.calibration.statement_gaps import (
     CONTINUOUS_POINTS,
     SEARCH_RTOL,
     Subject,
@@ -66,10 +66,10 @@ def to_totals(
     position, data = np.zeros(coordinates.size), (totals, _anchors(totals))
     for points in _POINTS:
 
-        def visit(position: np.ndarray, points: int = points) -> optimizers.Point:
+        def visit(position: np.ndarray, points: int = points) -> trust_region.Point:
             found = with_jacobian(_terms, (subject, points), coordinates, position, data)
             terms, scores = map(np.asarray, found)
-            return optimizers.Point(position, terms, scores, -float(terms.sum()), -scores.sum(axis=0))
+            return trust_region.Point(position, terms, scores, -float(terms.sum()), -scores.sum(axis=0))
 
         point = visit(position)
         if not position.any():
@@ -77,7 +77,7 @@ def to_totals(
         if not point.is_finite:
             point = visit(_near_the_totals(coordinates, subject, totals))
             _check_start(point, totals, where)
-        point, settled = optimizers.descend(visit, lambda at: _hessian(visit, at), point, lambda _: 1e-10)
+        point, settled = trust_region.descend(visit, lambda at: _hessian(visit, at), point, lambda _: 1e-10)
         position = point.position
         with collected() as notices:
             value = _checked(coordinates.model(*coordinates.at(position)), subject, totals, rtol)
@@ -130,13 +130,13 @@ def _checked(portfolio: Portfolio, subject: Subject, totals: np.ndarray, rtol: f
         return float(np.log(masses[masses > 0]).sum() + np.log(densities).sum())
 
 
-def _hessian(visit: Callable[[np.ndarray], optimizers.Point], point: optimizers.Point) -> np.ndarray:
+def _hessian(visit: Callable[[np.ndarray], trust_region.Point], point: trust_region.Point) -> np.ndarray:
     """Differences of the gradient use the one program, where second derivatives would compile another."""
     steps = _STEP * np.eye(len(point.position))
     rows = np.array([visit(point.position + h).gradient - visit(point.position - h).gradient for h in steps])
     if not np.isfinite(rows).all():
         return point.jacobian.T @ point.jacobian
-    moves = np.abs(point.jacobian).max(axis=0) > optimizers.NO_EFFECT
+    moves = np.abs(point.jacobian).max(axis=0) > trust_region.NO_EFFECT
     return (rows + rows.T) / (4 * _STEP) * np.outer(moves, moves)
 
 
@@ -155,10 +155,10 @@ def _near_the_totals(coordinates: Coordinates, subject: Subject, totals: np.ndar
         )
         for rank in ranks[[0, len(ranks) // 2, -1]]
     ]
-    return optimizers.best_fit(gaps_of(coordinates, statements, 1), start, coordinates.ranks).position
+    return trust_region.best_fit(gaps_of(coordinates, statements, 1), start, coordinates.ranks).position
 
 
-def _check_start(point: optimizers.Point, totals: np.ndarray, where: Callable[[int], str]) -> None:
+def _check_start(point: trust_region.Point, totals: np.ndarray, where: Callable[[int], str]) -> None:
     if not point.is_finite:
         at = int(np.argmin(np.isfinite(point.terms + point.jacobian.sum(axis=1))))
         raise InputError(
@@ -169,12 +169,12 @@ def _check_start(point: optimizers.Point, totals: np.ndarray, where: Callable[[i
 
 
 def _covariance(
-    coordinates: Coordinates, point: optimizers.Point, hessian: np.ndarray
+    coordinates: Coordinates, point: trust_region.Point, hessian: np.ndarray
 ) -> tuple[np.ndarray | None, list[str]]:
     """The inverse of the observed information, unless some direction has next to none."""
     curvatures, axes = np.linalg.eigh(hessian)
-    idle = (np.abs(point.jacobian).max(axis=0) <= optimizers.NO_EFFECT) & (
-        np.abs(point.position) < optimizers.NO_EFFECT
+    idle = (np.abs(point.jacobian).max(axis=0) <= trust_region.NO_EFFECT) & (
+        np.abs(point.position) < trust_region.NO_EFFECT
     )
     flat = (curvatures < _WIDEST_ERROR**-2) & (np.linalg.norm(axes[~idle], axis=0) > 0.5)
     if not flat.any():

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxrisk.aggregation import check_levels, check_rtol, judge
-from jaxrisk.analysis.forecasting.means import Path, chain, follow
+from jaxrisk.analysis.forecasting.period_means import Path, chain, follow
 from jaxrisk.analysis.forecasting.results import FIGURES, Forecast, PeriodForecast, ScenarioForecast
 from jaxrisk.analysis.forecasting.scenarios import Scenario, split
 from jaxrisk.analysis.forecasting.totals import Answer, Question, answers

@@ -13,8 +13,8 @@ import numpy as np
 
 from jaxrisk.aggregation import SIZES, CompoundPeriods, DrawnPeriods, Horizon
 from jaxrisk.aggregation.aggregate import density_of
-from jaxrisk.analysis.forecasting.counts import Rule, count_rule
-from jaxrisk.analysis.forecasting.means import Laws
+from jaxrisk.analysis.forecasting.count_quadrature import Rule, count_rule
+from jaxrisk.analysis.forecasting.period_means import Laws
 from jaxrisk.errors import NumericalError
 from jaxrisk.estimation.regression.families import count_distribution, loss_distribution, total_distribution
 from jaxrisk.notices import collected

@@ -18,7 +18,7 @@ from jaxrisk.estimation.regression.likelihood import (
     without_lost_rows,
 )
 from jaxrisk.estimation.regression.maximum_likelihood import MAX_STEPS, search
-from jaxrisk.estimation.regression.poisson_traced import damped_newton
+from jaxrisk.estimation.regression.poisson_newton import damped_newton
 from jaxrisk.numerics.optimize import Optimum
 from jaxrisk.numerics.pytree import Node
 

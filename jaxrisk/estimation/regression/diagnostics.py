@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxrisk.estimation.regression.identification import group
-from jaxrisk.estimation.regression.limit import limiting_log_likelihood
+from jaxrisk.estimation.regression.limiting_law import limiting_log_likelihood
 from jaxrisk.estimation.regression.residuals import LAGS, autocorrelation, quantile_residuals
 from jaxrisk.estimation.regression.result import Regression
 

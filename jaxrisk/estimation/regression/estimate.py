@@ -14,11 +14,11 @@ from jaxrisk.estimation.regression.deviance import deviance
 from jaxrisk.estimation.regression.families import EXTRAS
 from jaxrisk.estimation.regression.identification import check_severity, lost_columns
 from jaxrisk.estimation.regression.likelihood import active_weights, blocks
-from jaxrisk.estimation.regression.limit import limiting_log_likelihood
+from jaxrisk.estimation.regression.limiting_law import limiting_log_likelihood
 from jaxrisk.estimation.regression.maximum_likelihood import MAX_STEPS, Solution, search
 from jaxrisk.estimation.regression.part import RegressionPart
 from jaxrisk.estimation.regression.poisson import reweighted_fit
-from jaxrisk.estimation.regression.start import starting_values
+from jaxrisk.estimation.regression.starting_values import starting_values
 from jaxrisk.notices import Kind, notify
 from jaxrisk.numerics.optimize import Status
 

@@ -9,7 +9,7 @@ from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.estimation.regression.data import RegressionData, separate
 from jaxrisk.estimation.regression.estimate import estimate, is_convolved, solve
 from jaxrisk.estimation.regression.families import EXTRAS
-from jaxrisk.estimation.regression.limit import limiting_log_likelihood
+from jaxrisk.estimation.regression.limiting_law import limiting_log_likelihood
 from jaxrisk.estimation.regression.part import RegressionPart
 from jaxrisk.estimation.regression.residuals import Parts, fitted_values, tails
 

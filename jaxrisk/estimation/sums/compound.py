@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxrisk.distributions.base import Frequency, Severity
 from jaxrisk.distributions.gaussian import LogNormal
 from jaxrisk.errors import InputError, NumericalError
-from jaxrisk.estimation.sums import window
+from jaxrisk.estimation.sums import count_window
 from jaxrisk.estimation.sums.lognormal import lognormal_sum_error
 from jaxrisk.numerics.elementary import true_log
 
@@ -37,14 +37,16 @@ def _density(
 ) -> tuple[Array, Array, Array]:
     """The log density, the share that the window may leave out, and the log terms' shares."""
     x, inside, safe = _prepare(total, frequency, severity)
-    counts = jnp.where(inside, window.place(safe, frequency, severity, terms), 1)
+    counts = jnp.where(inside, count_window.place(safe, frequency, severity, terms), 1)
     # The atom shares the call, so that the frequency is compiled once.
     weights = frequency._log_density(jnp.concatenate([jnp.zeros_like(counts[:1]), counts]))
-    logs = weights[1:] + window.sum_log_density(safe, counts, severity)
+    logs = weights[1:] + count_window.sum_log_density(safe, counts, severity)
     value = jax.nn.logsumexp(logs[:terms], axis=0)
     shares = jax.lax.stop_gradient(logs - value)
-    error = window.beyond(shares[terms - 1], shares[terms - 2]) + window.strays(counts, shares, terms)
-    error += jnp.where(counts[0] > 1, window.beyond(shares[0], shares[1]), 0)
+    error = count_window.beyond(shares[terms - 1], shares[terms - 2]) + count_window.strays(
+        counts, shares, terms
+    )
+    error += jnp.where(counts[0] > 1, count_window.beyond(shares[0], shares[1]), 0)
     value = true_log(jnp.where(inside, value, jnp.where(x == 0, weights[0], -jnp.inf)))
     error = jnp.where(inside & (value != -jnp.inf), error, 0)
     return value, jnp.where(jnp.isnan(x + error), jnp.inf, error), shares
@@ -67,7 +69,7 @@ def compound_error(total: ArrayLike, frequency: Frequency, severity: Severity, t
     _, error, shares = _density(total, frequency, severity, terms)
     if isinstance(severity, LogNormal):
         _, inside, safe = _prepare(total, frequency, severity)
-        counts = jnp.where(inside, window.place(safe, frequency, severity, terms), 1)
+        counts = jnp.where(inside, count_window.place(safe, frequency, severity, terms), 1)
         each = lognormal_sum_error(safe, counts, severity.mu, severity.sigma)
         error += jnp.sum((jnp.exp(shares) * each)[:terms], axis=0)
     return jnp.where(jnp.isnan(error), jnp.inf, error)
@@ -77,9 +79,9 @@ def compound_error(total: ArrayLike, frequency: Frequency, severity: Severity, t
 def compound_cdf(total: ArrayLike, frequency: Frequency, severity: Severity, terms: int) -> Array:
     """P(compound total <= total), with the atom at 0. NaN in a row for which `terms` counts are too few."""
     x, inside, safe = _prepare(total, frequency, severity)
-    counts = jnp.where(inside, window.place(safe, frequency, severity, terms)[:terms], 1)
+    counts = jnp.where(inside, count_window.place(safe, frequency, severity, terms)[:terms], 1)
     weights = frequency._log_density(jnp.concatenate([jnp.zeros_like(counts[:1]), counts]))
-    log_cdf, log_survival = window.sum_log_tails(safe, counts, severity)
+    log_cdf, log_survival = count_window.sum_log_tails(safe, counts, severity)
     logs, atom = weights[1:] + log_cdf, jnp.exp(weights[0])
     (before, _), (_, after) = frequency._tails(jnp.stack([counts[0] - 1, counts[-1]]))
     # A sum's cdf falls as the count grows. So the counts before the window either lie below the total
@@ -87,9 +89,9 @@ def compound_cdf(total: ArrayLike, frequency: Frequency, severity: Severity, ter
     whole = (log_survival[0] < log_cdf[0]) & (counts[0] > 1)
     value = jnp.where(whole, before, atom) + jnp.sum(jnp.exp(logs), axis=0)
     below = jnp.where(
-        whole, before * jnp.exp(log_survival[0]), jnp.fmin(before, window.beyond(logs[0], logs[1]))
+        whole, before * jnp.exp(log_survival[0]), jnp.fmin(before, count_window.beyond(logs[0], logs[1]))
     )
-    above = jnp.fmin(after * jnp.exp(log_cdf[-1]), window.beyond(logs[-1], logs[-2]))
+    above = jnp.fmin(after * jnp.exp(log_cdf[-1]), count_window.beyond(logs[-1], logs[-2]))
     error = jnp.where(counts[0] > 1, below, 0) + above
     served = ~jnp.isnan(x) & (~inside | (error <= _TOLERANCE * value))
     value = jnp.where(inside, jnp.where(value > 1, 1, value), jnp.where(x == 0, atom, x > 0))
@@ -99,7 +101,7 @@ def compound_cdf(total: ArrayLike, frequency: Frequency, severity: Severity, ter
 @jax.jit
 def _first_guess(total: ArrayLike, frequency: Frequency, severity: Severity) -> Array:
     _, inside, safe = _prepare(total, frequency, severity)
-    return jnp.max(jnp.where(inside, window.length(safe, frequency, severity), 0), initial=8)
+    return jnp.max(jnp.where(inside, count_window.length(safe, frequency, severity), 0), initial=8)
 
 
 @jax.jit(static_argnames="terms")

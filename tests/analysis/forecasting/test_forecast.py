@@ -9,7 +9,7 @@ from scipy import optimize, special, stats
 from typer.testing import CliRunner
 
 import jaxrisk
-from jaxrisk.analysis.forecasting.counts import count_rule
+from jaxrisk.analysis.forecasting.count_quadrature import count_rule
 from jaxrisk.analysis.forecasting.results import FIGURES
 from jaxrisk.cli import app
 from jaxrisk.estimation.regression.covariates import far_outside

@@ -10,7 +10,7 @@ from scipy import stats
 import jaxrisk
 from jaxrisk.estimation.regression.data import RegressionData
 from jaxrisk.estimation.regression.likelihood import Side
-from jaxrisk.estimation.regression.limit import limiting_log_likelihood
+from jaxrisk.estimation.regression.limiting_law import limiting_log_likelihood
 
 FOLDER = Path(__file__).parents[3] / "models" / "synthetic"
 TOTALS = np.array([3.0, 5.5, 1.2, 9.0, 4.1, 2.2])

@@ -20,7 +20,7 @@ from jaxrisk import (
     Statement,
     calibrate,
 )
-from jaxrisk.analysis.calibration.figures import with_jacobian
+from jaxrisk.analysis.calibration.statement_gaps import with_jacobian
 from jaxrisk.analysis.coordinates import Coordinates, expand
 from jaxrisk.cli import app
 from tests.surface import check_keys

@@ -10,7 +10,7 @@ import numpy as np
 from jaxrisk.estimation.regression.data import RegressionData
 from jaxrisk.estimation.regression.families import EXTRAS
 from jaxrisk.estimation.regression.likelihood import blocks
-from jaxrisk.estimation.regression.start import starting_values
+from jaxrisk.estimation.regression.starting_values import starting_values
 
 
 def limiting_log_likelihood(data: RegressionData, lost: np.ndarray, held: np.ndarray) -> float:
