@@ -9,12 +9,18 @@ import numpy as np
 
 from jaxrisk.distributions import Fixed, Gamma, InverseGaussian, LogNormal, NegativeBinomial, Poisson
 from jaxrisk.errors import InputError
-from jaxrisk.estimation.regression.covariate_bindings import Ties, check_ties, extrapolations
+from jaxrisk.estimation.regression.covariate_bindings import (
+    Ties,
+    check_lags,
+    check_terms,
+    check_ties,
+    extrapolations,
+    predictor_rows,
+)
 from jaxrisk.estimation.regression.diagnostics import doubts
 from jaxrisk.estimation.regression.formula import lags_of
 from jaxrisk.estimation.regression.links import link_function
 from jaxrisk.estimation.regression.part import RegressionPart
-from jaxrisk.estimation.regression.predictors import check_lags, check_terms, predictor_rows
 from jaxrisk.estimation.regression.result import Regression
 from jaxrisk.model import Cause, Cell, Conditional, Covariance, Link, Portfolio, parameters
 from jaxrisk.model.covariance import bound, estimated, joined

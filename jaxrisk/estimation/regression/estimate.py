@@ -10,7 +10,6 @@ from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.estimation import sums
 from jaxrisk.estimation.regression.data import RegressionData, separate
 from jaxrisk.estimation.regression.design import Design
-from jaxrisk.estimation.regression.deviance import deviance
 from jaxrisk.estimation.regression.families import EXTRAS
 from jaxrisk.estimation.regression.identification import check_severity, lost_columns
 from jaxrisk.estimation.regression.likelihood import active_weights, blocks
@@ -18,6 +17,7 @@ from jaxrisk.estimation.regression.limiting_law import limiting_log_likelihood
 from jaxrisk.estimation.regression.maximum_likelihood import MAX_STEPS, Solution, search
 from jaxrisk.estimation.regression.part import RegressionPart
 from jaxrisk.estimation.regression.poisson import reweighted_fit
+from jaxrisk.estimation.regression.residuals import deviance
 from jaxrisk.estimation.regression.starting_values import starting_values
 from jaxrisk.notices import Kind, notify
 from jaxrisk.numerics.optimize import Status

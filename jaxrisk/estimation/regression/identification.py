@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.errors import InputError
-from jaxrisk.estimation.regression.design import Design
-from jaxrisk.estimation.regression.learning import too_few_rows
+from jaxrisk.estimation.regression.design import Design, too_few_rows
 from jaxrisk.estimation.regression.links import LinkLike
 
 # A column this near the span of the others is in it but for round-off.

@@ -9,12 +9,11 @@ import numpy as np
 
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.estimation.regression.data import RegressionData
-from jaxrisk.estimation.regression.design import Design
+from jaxrisk.estimation.regression.design import Design, learn_design
 from jaxrisk.estimation.regression.diagnostics import cautions, edges
 from jaxrisk.estimation.regression.estimate import estimate
 from jaxrisk.estimation.regression.families import COUNT_FAMILIES, LIKELIHOODS, LOSS_FAMILIES
 from jaxrisk.estimation.regression.formula import Formula, lags_of, parse_formula, reach
-from jaxrisk.estimation.regression.learning import learn_design
 from jaxrisk.estimation.regression.likelihood import Side
 from jaxrisk.estimation.regression.links import LinkLike, checked_link
 from jaxrisk.estimation.regression.maximum_likelihood import MAX_STEPS

@@ -7,9 +7,8 @@ import pandas as pd
 import pytest
 
 from jaxrisk import InputError
-from jaxrisk.estimation.regression.design import Design
+from jaxrisk.estimation.regression.design import Design, learn_design
 from jaxrisk.estimation.regression.formula import parse_formula, reach
-from jaxrisk.estimation.regression.learning import learn_design
 
 
 def learn(formula, table):
