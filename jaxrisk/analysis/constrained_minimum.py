@@ -1,6 +1,6 @@
 """The nearest point at which some gaps are 0: the solver that `calibrate` and `stress` share.
 
-By the method of multipliers, each round minimises
+By Hestenes and Powell's method of multipliers (the augmented Lagrangian), each round minimises
 
     distance - multipliers . gaps + gaps . penalty . gaps / 2
 
@@ -20,8 +20,8 @@ from jaxrisk.numerics.pytree import Node
 
 # The penalty's curvature over the distance's. Each round cuts the gaps by about this factor.
 _STIFFNESS = 100.0
-_MOST_ROUNDS = 40
-_STEPS_A_ROUND = 60
+_MOST_ROUNDS = 40  # Five would do, were the problem quadratic.
+_STEPS_A_ROUND = 60  # The scales go stale as the position moves, and each round renews them.
 
 
 class Problem(Node):

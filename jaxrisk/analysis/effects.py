@@ -5,7 +5,7 @@ import numpy as np
 from jaxrisk.model.walk import Slot
 from jaxrisk.numerics.links import LINKS
 
-STEP = 0.01
+STEP = 0.01  # Effects are quoted for a rise of 1%, as elasticities are.
 
 # Unbounded parameters that are not amounts. 1% of mu would depend on the currency unit, and 1% of a
 # tail shape near 0 would hide it.

@@ -1,6 +1,7 @@
 """A fitted regression as a TOML file. It is data alone: its formulas are parsed, and never run."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -8,13 +9,13 @@ import numpy as np
 
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.estimation.regression.design import TABLES, Design
-from jaxrisk.estimation.regression.diagnostics import doubts
 from jaxrisk.estimation.regression.families import COUNT_FAMILIES, EXTRAS, LIKELIHOODS, LOSS_FAMILIES
 from jaxrisk.estimation.regression.part import RegressionPart
 from jaxrisk.estimation.regression.result import Regression
 from jaxrisk.io.documents import check_keys, parse_toml, refuse_newer, within_stack
 from jaxrisk.io.text import FilePath, in_file, read_text, write_text
 from jaxrisk.model.names import dotted, inside, quoted
+from jaxrisk.notices import Kind, Notice
 from jaxrisk.numerics.links import LINKS
 from jaxrisk.numerics.pytree import concrete
 
@@ -26,12 +27,17 @@ _STATISTICS = ("log_likelihood", "deviance")
 _COUNTS = ("observations", "steps")
 _MATRICES = ("covariance", "robust_covariance")
 _REMEDY = "Write the file again with `jaxrisk regress --output`."
+# Format 1 holds a note without its kind. The warnings that go with a fit begin thus, so never reword one.
+_WARNING = re.compile(
+    "These totals do not decide the number of losses|No total is 0"
+    "|The (count|total)s( vary more than the fit allows|' residuals follow those of nearby rows)"
+)
 
 
 def save_fit(fit: Regression, file: FilePath) -> None:
     """Write a fit from which `load_fit` forecasts the same, to every digit. The fitted rows are not saved.
 
-    What their residuals say against the fit is added to its notes, so that `forecast` and `embed` repeat it.
+    The fit's warnings are written among its notes, so that `forecast` and `embed` repeat them.
     An existing file is replaced only once the new one is whole.
     """
     if not isinstance(fit, Regression):
@@ -40,13 +46,12 @@ def save_fit(fit: Regression, file: FilePath) -> None:
     if known is None:
         raise InputError("has no values under jax.jit or jax.vmap. Save it outside them.", "fit")
     document = {"format": FORMAT, "kind": _KIND} | {key: getattr(known, key) for key in _TEXTS}
-    notes = tuple(dict.fromkeys((*known.notes, *doubts(known))))
+    notes = tuple(dict.fromkeys((*known.notes, *(notice.text for notice in known._diagnostics))))
     document |= {"notes": notes, "cross_covariance": known.cross_covariance}
     document |= {side: _part_record(side, part) for side, part in known.parts.items()}
     # The last key shows that a file was not cut short, which could otherwise lose a digit or a whole part.
-    text = (
-        "\n".join(["# A regression fitted by jaxrisk.", *_lines(document | {"end": {"whole": True}})]) + "\n"
-    )
+    document["end"] = {"whole": True}
+    text = "\n".join(["# A regression fitted by jaxrisk.", *_lines(document), ""])
     _parse(text)  # A fit rebuilt by a tree map is unchecked, and its file might not open.
     with in_file(file) as place:
         write_text(place, text)
@@ -107,7 +112,8 @@ def _parse(text: str) -> Regression:
     fields = {key: _entry(document, key, str, "text") for key in _TEXTS if key in document}
     _choice(document, "likelihood", LIKELIHOODS)
     if "notes" in document:
-        fields["notes"] = tuple(map(str, _entry(document, "notes", list, "a list of texts")))
+        fields["notes"] = notes = tuple(map(str, _entry(document, "notes", list, "a list of texts")))
+        fields["_warnings"] = tuple(Notice(Kind.PREDICTION, note) for note in notes if _WARNING.match(note))
     sides = [side for side in _FAMILIES if side in document] or ["frequency"]
     for side in sides:
         table = _entry(document, side, dict, "a table")

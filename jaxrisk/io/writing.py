@@ -19,7 +19,7 @@ from jaxrisk.model.names import dotted, quoted
 from jaxrisk.model.walk import nodes
 from jaxrisk.numerics.pytree import Node, concrete, given_fields
 
-_LIST_WIDTH = 90
+_LIST_WIDTH = 90  # With its key, a list this long still fits an editor's line.
 
 
 def save_model(model: Model, file: FilePath) -> None:

@@ -71,7 +71,7 @@ def calibrate(
     else:
         subject = Subject(cell, tuple(given.items()), 1)
         found = to_totals(coordinates, subject, *read_totals(totals, amount), rtol)
-    position, jacobian, doubts, fields = found
+    position, jacobian, warnings, fields = found
 
     idle = _without_effect(coordinates, paths, position, jacobian)
     what = "the statements" if totals is None else "the likelihood"
@@ -80,7 +80,7 @@ def calibrate(
             f"a small change in {', '.join(idle)} has no effect on {what}. Choose others.", "parameters"
         )
     if idle:
-        doubts.append(f"no effect on {what}, and so left as they were: {', '.join(idle)}.")
+        warnings.append(f"no effect on {what}, and so left as they were: {', '.join(idle)}.")
     values, covariance = coordinates.at(position), None
     if totals is not None:
         estimated = [path for path in paths if path not in idle]
@@ -88,19 +88,19 @@ def calibrate(
             coordinates, estimated, position, fields.pop("covariance")
         )
         if portfolio.period != "year":
-            doubts.append(f"each total was taken as that of one {portfolio.period}, the model's period.")
+            warnings.append(f"each total was taken as that of one {portfolio.period}, the model's period.")
     if portfolio.covariance is not None:
-        doubts.append("the model's earlier covariance is dropped, since it was that of other estimates.")
+        warnings.append("the model's earlier covariance is dropped, since it was that of other estimates.")
     moved = coordinates.model(*values)
     pass_on(fit_warnings(portfolio))
-    for doubt in doubts:
-        notify(Kind.FIT, doubt)
+    for warning in warnings:
+        notify(Kind.FIT, warning)
     return Calibration(
         model=Portfolio(moved.cells, moved.causes, moved.period, covariance=covariance),
         parameters=coordinates.by_path(*values),
         original_parameters=coordinates.by_path(coordinates.numbers, coordinates.rows),
         without_effect=tuple(idle),
-        warnings=tuple(doubts),
+        warnings=tuple(warnings),
         **fields,
     )
 

@@ -1,4 +1,4 @@
-"""Calibration to statements."""
+"""Calibration to experts' statements, by least squares in the gaps log(model's figure / stated figure)."""
 
 import contextlib
 import math
@@ -16,7 +16,7 @@ from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.notices import collected
 from jaxrisk.numerics.logspace import LOG_ZERO
 
-_CORRECTIONS = 3
+_CORRECTIONS = 3  # The grid's error hardly moves with the parameters, so one correction is usually enough.
 # A figure and the search's own differ by the grid's error, which is at most this.
 _LARGEST_OFFSET = 2e-2
 
@@ -24,7 +24,7 @@ _LARGEST_OFFSET = 2e-2
 def to_statements(
     coordinates: Coordinates, statements: Sequence[Statement], rtol: float
 ) -> tuple[np.ndarray, np.ndarray, list[str], dict[str, Any]]:
-    """The position, the Jacobians at the start and there, the doubts, and the fields of the result."""
+    """The position, the Jacobians at the start and there, the warnings, and the fields of the result."""
     periods, offsets = periods_a_year(coordinates.portfolio), np.zeros(len(statements))
     stated = np.array([statement._stated for statement in statements])
     rough = gaps_of(coordinates, statements, periods)
@@ -56,24 +56,19 @@ def to_statements(
 
     figures, errors = checked(point.position, quiet=False)
     misses = figures / stated - 1
-    columns = (
-        x.tolist() for x in (before, figures, misses, errors, np.abs(misses) <= np.maximum(rtol, errors))
-    )
+    met = np.abs(misses) <= np.maximum(rtol, errors)
+    columns = (x.tolist() for x in (before, figures, misses, errors, met))
     outcomes = tuple(Outcome(*row) for row in zip(statements, *columns, strict=True))
     jacobians = np.vstack([first.jacobian, point.jacobian])
     moving = np.sum(np.abs(jacobians).max(axis=0) > trust_region.NO_EFFECT)
     fixed = max(len(trust_region.independent(jacobian)) for jacobian in (first.jacobian, point.jacobian))
-    doubts = list(_doubts(coordinates, outcomes, first, point, settled))
-    if not is_nearest and not doubts:
-        doubts.append(
+    warnings = list(_miss_warnings(coordinates, outcomes, first, point, settled))
+    if not is_nearest and not warnings:
+        warnings.append(
             "the search for the solution nearest to the start did not settle, so one may be nearer."
         )
-    fields = {
-        "statements": outcomes,
-        "met": all(o.met for o in outcomes),
-        "undetermined": int(moving - fixed),
-    }
-    return point.position, jacobians, doubts, fields
+    fields = {"statements": outcomes, "met": bool(met.all()), "undetermined": int(moving - fixed)}
+    return point.position, jacobians, warnings, fields
 
 
 def _check_start(point: trust_region.Point, statements: Sequence[Statement], figures: np.ndarray) -> None:
@@ -91,7 +86,7 @@ def _check_start(point: trust_region.Point, statements: Sequence[Statement], fig
         )
 
 
-def _doubts(
+def _miss_warnings(
     coordinates: Coordinates,
     outcomes: Sequence[Outcome],
     first: trust_region.Point,
@@ -103,13 +98,11 @@ def _doubts(
         return
     lines = []
     for at in missed:
-        outcome, is_deaf = (
-            outcomes[at],
-            np.abs([first.jacobian[at], last.jacobian[at]]).max() <= trust_region.NO_EFFECT,
-        )
+        outcome, slopes = outcomes[at], [first.jacobian[at], last.jacobian[at]]
+        is_unmoved = np.abs(slopes).max() <= trust_region.NO_EFFECT
         lines.append(
             f"{outcome.statement}: {outcome.figure:,.6g} for the stated {outcome.statement._stated:,.12g} "
-            f"({100 * outcome.miss:+.3g}%{'; no chosen parameter moves it' * bool(is_deaf)})"
+            f"({100 * outcome.miss:+.3g}%{'; no chosen parameter moves it' * bool(is_unmoved)})"
         )
     cause = (
         "They conflict, or are out of reach of these parameters" if settled else "The search did not settle"
@@ -119,8 +112,7 @@ def _doubts(
         "This is the closest fit found: free other parameters, or revise the statements."
     )
     directions = coordinates.directions()
-    spent = (np.abs(directions @ last.position) > 5) & (
-        np.abs(last.jacobian @ directions.T).max(axis=0) < 1e-3
-    )
+    is_far = np.abs(directions @ last.position) > 5
+    spent = is_far & (np.abs(last.jacobian @ directions.T).max(axis=0) < 1e-3)
     if spent.any():
         yield f"ran toward an end of the range: {', '.join(np.array(coordinates.paths)[spent])}."

@@ -28,16 +28,16 @@ from jaxrisk.model import Portfolio
 from jaxrisk.notices import collected, pass_on
 from jaxrisk.tables import find_column, numbers, place, read_table
 
-_POINTS = (2048, 16384)
+_POINTS = (2048, 16384)  # The search takes the larger grid only if the smaller fails the check.
 # Each grid serves the totals down to this share of its largest.
 _SPAN = 1 / 16
-# Of the differences of the exact gradient that give the Hessian.
+# The step of the central differences that give the Hessian. Their error is its square.
 _STEP = 1e-3
 # The search's log-likelihood must be this near the checked one. A standard error is a change of 1 / 2.
 _AGREEMENT = 1e-3
 # A coordinate with a larger standard error is known only to a factor of over 20,000.
 _WIDEST_ERROR = 10.0
-_FEW_FOR_EACH = 10
+_FEW_FOR_EACH = 10  # The usual rule of thumb for the observations that each parameter needs.
 
 
 def read_totals(source: Any, amount: str | None) -> tuple[np.ndarray, Callable[[int], str]]:
@@ -56,7 +56,7 @@ def read_totals(source: Any, amount: str | None) -> tuple[np.ndarray, Callable[[
 def to_totals(
     coordinates: Coordinates, subject: Subject, totals: np.ndarray, where: Callable[[int], str], rtol: float
 ) -> tuple[np.ndarray, np.ndarray, list[str], dict[str, Any]]:
-    """The position, the scores there, the doubts, and the fields of the result, with the `covariance`."""
+    """The position, the scores there, the warnings, and the fields of the result, with the `covariance`."""
     if len(totals) <= coordinates.size:
         raise InputError(
             f"has {len(totals)} totals for {coordinates.size} parameters. Give more, or choose fewer.",
@@ -89,16 +89,18 @@ def to_totals(
             "Some total lies very far in a tail, or at a corner of the density. Check the extreme totals."
         )
     pass_on(notices)
-    covariance, doubts = _covariance(coordinates, point, _hessian(visit, point))
+    covariance, warnings = _covariance(coordinates, point, _hessian(visit, point))
     if not settled or (covariance is not None and point.gradient @ covariance @ point.gradient > 1e-3):
         raise NumericalError(
             "the search for the highest likelihood did not converge. It may lie where no grid resolves "
             "a total, or have no bound. Choose fewer parameters, or start nearer."
         )
     if covariance is not None and len(totals) < _FEW_FOR_EACH * coordinates.size:
-        doubts.append(f"with only {len(totals)} totals, the standard errors are rough, and may be too small.")
+        warnings.append(
+            f"with only {len(totals)} totals, the standard errors are rough, and may be too small."
+        )
     fields = {"totals": len(totals), "log_likelihood": value, "original_log_likelihood": before}
-    return position, point.jacobian, doubts, fields | {"covariance": covariance}
+    return position, point.jacobian, warnings, fields | {"covariance": covariance}
 
 
 def _anchors(totals: np.ndarray) -> np.ndarray:
@@ -173,9 +175,7 @@ def _covariance(
 ) -> tuple[np.ndarray | None, list[str]]:
     """The inverse of the observed information, unless some direction has next to none."""
     curvatures, axes = np.linalg.eigh(hessian)
-    idle = (np.abs(point.jacobian).max(axis=0) <= trust_region.NO_EFFECT) & (
-        np.abs(point.position) < trust_region.NO_EFFECT
-    )
+    idle = np.abs(np.vstack([point.jacobian, point.position])).max(axis=0) <= trust_region.NO_EFFECT
     flat = (curvatures < _WIDEST_ERROR**-2) & (np.linalg.norm(axes[~idle], axis=0) > 0.5)
     if not flat.any():
         kept = curvatures >= _WIDEST_ERROR**-2

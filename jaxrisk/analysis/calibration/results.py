@@ -31,7 +31,7 @@ class Calibration(Tabular):
     Attributes:
         parameters: By path, the values of all that could move, the rest of a chosen row included.
         without_effect: The chosen parameters that nothing here depends on. They stay as they were.
-        warnings: The doubts about the result, which were also issued as Python warnings.
+        warnings: What speaks against the result. They were also issued as Python warnings.
         statements: The outcome of each.
         met: Whether every statement is met.
         undetermined: The number of directions that the statements leave free. If there are any, the

@@ -33,7 +33,7 @@ class Subject(NamedTuple):
 
     @classmethod
     def of(cls, statement: Statement, periods: int) -> "Subject":
-        """That of a statement."""
+        """The losses that a statement is about."""
         return cls(statement.cell, tuple((statement.given or {}).items()), periods)
 
     def source(self, portfolio: Portfolio) -> tuple[Any, Any]:

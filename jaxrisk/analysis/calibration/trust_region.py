@@ -1,4 +1,4 @@
-"""Searches over figures that are too dear to compile into an optimiser's loop.
+"""Trust-region Newton and Gauss-Newton searches, over figures too dear to compile into an optimiser's loop.
 
 One compiled program gives the figures and their Jacobian at a position. Each step is found on a local model
 made from those, and is kept only if the true figures bear it out.
@@ -17,16 +17,14 @@ Evaluate = Callable[[np.ndarray], tuple[np.ndarray, ...]]
 
 # A derivative in a coordinate that is smaller than this is the grid's round-off.
 NO_EFFECT = 1e-8
-# Likewise a singular value of the Jacobian, beside the largest.
+# A singular value of the Jacobian below this share of the largest is round-off too.
 _LEAST_SHARE = 1e-6
-_LONGEST_STEP = 3.0
-_SHORTEST_STEP = 1e-7
-_MOST_STEPS = 200
-_MOST_MOVES = 50
-_PULLS = (0.1, 0.01)
-_RANDOM_STARTS = 2
-# A cost that no other start need improve on.
-_MET = 1e-12
+_LONGEST_STEP = 3.0  # Coordinates are logs, so a step changes a parameter by a factor of 20 at most.
+_SHORTEST_STEP = 1e-7  # A shorter one changes the figures by less than their error.
+_MOST_STEPS, _MOST_MOVES = 200, 50  # These only end a search that would never settle.
+_PULLS = (0.1, 0.01)  # The weights of the ridge penalty in `restrained`, beside gaps of order 1.
+_RANDOM_STARTS = 2  # Each is a whole search, which statements that conflict always pay for.
+_MET = 1e-12  # The cost of gaps of 1e-6, which no other start need improve on.
 
 
 class Point(NamedTuple):

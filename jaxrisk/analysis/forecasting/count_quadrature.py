@@ -15,10 +15,10 @@ from jaxrisk.estimation.regression.families import count_log_probability
 
 # Counts that are this much less likely than the likeliest positive one are left out.
 _LOG_NEGLIGIBLE = -45.0
-_MOST_COUNTS = 2**20
+_MOST_COUNTS = 2**20  # The Lanczos basis over this many takes over a gigabyte.
 
 
-class Rule(NamedTuple):
+class CountQuadrature(NamedTuple):
     """Nodes above 0; their weights, after that of 0; and the weights' derivatives in each parameter."""
 
     nodes: np.ndarray
@@ -35,7 +35,7 @@ def _logs_and_scores(law: dict[str, Any], counts: Any) -> Any:
     return logs(law), jax.jacfwd(logs)(law)
 
 
-def count_rule(law: dict[str, Any], size: int, width: int) -> Rule:
+def count_quadrature(law: dict[str, Any], size: int, width: int) -> CountQuadrature:
     """A rule of at most `size` nodes, padded to `width`. It is exact if so few counts are likely."""
     mean, spread = float(law["mean"]), float(law["mean"] * law.get("dispersion", 0.0))
     sd = np.sqrt(mean * (1 + spread))
@@ -58,7 +58,7 @@ def count_rule(law: dict[str, Any], size: int, width: int) -> Rule:
         nodes = np.exp(nodes)
     padding = width - len(nodes)
     slopes = np.vstack([-slopes.sum(axis=0), slopes, np.zeros((padding, len(law)))])
-    return Rule(
+    return CountQuadrature(
         np.r_[nodes, np.full(padding, nodes[0] if len(nodes) else 1.0)],
         np.r_[np.exp(logs[0]), weights, np.zeros(padding)],
         dict(zip(law, slopes.T, strict=True)),

@@ -1,7 +1,5 @@
 """A regression's forecast for each period of each scenario, and for the sum over the horizon."""
 
-from __future__ import annotations
-
 import math
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
@@ -10,15 +8,14 @@ import jax
 import numpy as np
 
 from jaxrisk.aggregation import check_levels, check_rtol, judge
-from jaxrisk.analysis.forecasting.period_means import Path, chain, follow
+from jaxrisk.analysis.forecasting.period_means import ScenarioPath, chain_rule, scenario_path
 from jaxrisk.analysis.forecasting.results import FIGURES, Forecast, PeriodForecast, ScenarioForecast
 from jaxrisk.analysis.forecasting.scenarios import Scenario, split
-from jaxrisk.analysis.forecasting.totals import Answer, Question, answers
+from jaxrisk.analysis.forecasting.totals import Figures, Request, figures_of_sums
 from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.estimation.regression.covariates import far_outside
-from jaxrisk.estimation.regression.diagnostics import doubts
-from jaxrisk.estimation.regression.result import Regression
-from jaxrisk.notices import Kind, issues_notices, notify
+from jaxrisk.estimation.regression.result import Regression, require_both_parts
+from jaxrisk.notices import Kind, issues_notices, notify, pass_on
 from jaxrisk.numerics.pytree import is_traced
 from jaxrisk.tables import TableSource, place, read_table
 
@@ -50,20 +47,21 @@ def forecast(
         derivatives: Whether to find them.
         progress: A function that is called with the forecasts done and those in all.
     """
-    family = _loss_family(fit)
+    family = require_both_parts(fit, "a forecast")[1].family
     if np.ndim(level) or is_traced((fit, level)):
         raise InputError("forecast takes one level and plain numbers. It finds its own derivatives.")
     level, rtol = float(check_levels(level, "level")), check_rtol(rtol)
-    question = Question(family, fit.likelihood, level, rtol, derivatives)
+    request = Request(family, fit.likelihood, level, rtol, derivatives)
     tables = split(fit, read_table(scenarios), scenario, date)
     # Every row is checked before the first figure, which takes seconds to compile.
-    paths = {name: follow(fit, table) for name, table in tables.items()}
-    for caution in _cautions(fit, tables, paths):
-        notify(Kind.PREDICTION, caution)
+    paths = {name: scenario_path(fit, table) for name, table in tables.items()}
+    pass_on(fit._diagnostics)  # The forecast's reader may not have seen the fit's summary.
+    for text in _scenario_warnings(fit, tables, paths):
+        notify(Kind.PREDICTION, text)
     done, in_all = 0, sum(len(table.periods) + 1 for table in tables.values())
     results = OrderedDict()
     asked = [(paths[name].laws, own) for name, table in tables.items() for own in dict.fromkeys(_sums(table))]
-    answered = answers(question, asked)
+    answered = figures_of_sums(request, asked)
     for name, table in tables.items():
         found: dict[range, PeriodForecast] = {}
         *each, whole = _sums(table)
@@ -84,18 +82,9 @@ def _sums(table: Scenario) -> list[range]:
     return [*(range(at, at + 1) for at in range(len(table.periods))), range(len(table.periods))]
 
 
-def _loss_family(fit: Regression) -> str:
-    if not isinstance(fit, Regression):
-        raise InputError(f"must be a result of `regress` or `load_fit`, but is {fit!r:.60}.", "fit")
-    if fit.frequency is None or fit.severity is None:
-        missing = "frequency" if fit.frequency is None else "severity"
-        raise InputError(f"has no {missing}, and a forecast needs one. Fit again with both formulas.", "fit")
-    return fit.severity.family
-
-
-def _cautions(fit: Regression, tables: dict[str, Scenario], paths: dict[str, Path]) -> Iterator[str]:
-    """What was doubtful in the fit is so in its forecast, whose reader may not have seen the summary."""
-    yield from doubts(fit)
+def _scenario_warnings(
+    fit: Regression, tables: dict[str, Scenario], paths: dict[str, ScenarioPath]
+) -> Iterator[str]:
     for name, path in paths.items():
         yield from _extrapolations(fit, tables[name])
         for at in np.flatnonzero(path.laws.frequency["mean"] == 0)[:1].tolist():
@@ -123,13 +112,18 @@ def _describe(name: str, table: Scenario, periods: range) -> str:
 
 
 def _period(
-    fit: Regression, name: str, table: Scenario, path: Path, periods: range, answered: Iterator[Answer]
+    fit: Regression,
+    name: str,
+    table: Scenario,
+    path: ScenarioPath,
+    periods: range,
+    answered: Iterator[Figures],
 ) -> PeriodForecast:
     try:
         figures, error, gradients = next(answered)
     except NumericalError as failure:
         raise NumericalError(f"in {_describe(name, table, periods)}: {failure}") from None
-    slopes = [chain(fit, table, path, periods, gradient) for gradient in gradients]
+    slopes = [chain_rule(fit, table, path, periods, gradient) for gradient in gradients]
     return PeriodForecast(
         **dict(zip(FIGURES, figures, strict=True)),
         relative_error=error,

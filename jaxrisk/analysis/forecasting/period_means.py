@@ -1,7 +1,5 @@
 """From a scenario's covariates to each period's expected count and mean loss, and derivatives back."""
 
-from __future__ import annotations
-
 from collections import OrderedDict
 from typing import Any, NamedTuple
 
@@ -18,22 +16,22 @@ from jaxrisk.estimation.regression.result import Regression
 from jaxrisk.tables import find_column, numbers, place
 
 
-class Laws(NamedTuple):
+class PeriodLaws(NamedTuple):
     """The arguments of `count_distribution` and of `loss_distribution`. Each has an entry for each period."""
 
     frequency: dict[str, Any]
     severity: dict[str, Any]
 
 
-class Path(NamedTuple):
+class ScenarioPath(NamedTuple):
     """A scenario's laws, and the Jacobians of their means: by side, by period, and by what is varied."""
 
-    laws: Laws
+    laws: PeriodLaws
     in_coefficients: dict[str, np.ndarray]
     in_covariates: dict[str, np.ndarray]
 
 
-def follow(fit: Regression, scenario: Scenario) -> Path:
+def scenario_path(fit: Regression, scenario: Scenario) -> ScenarioPath:
     """The law of each period. A row that the fit cannot serve is refused by name."""
     rows, parts = scenario.rows, fit.parts
     columns: dict[str, np.ndarray] = {}
@@ -87,10 +85,12 @@ def follow(fit: Regression, scenario: Scenario) -> Path:
         | {name: np.full(len(rows), float(getattr(part, name))) for name in EXTRAS[part.family]}
         for part, mean in zip(parts.values(), (counts, losses), strict=True)
     )
-    return Path(Laws(*laws), jacobians[0], {name: jacobians[1][name] for name in columns})
+    return ScenarioPath(PeriodLaws(*laws), jacobians[0], {name: jacobians[1][name] for name in columns})
 
 
-def chain(fit: Regression, scenario: Scenario, path: Path, periods: range, gradient: Laws) -> Derivatives:
+def chain_rule(
+    fit: Regression, scenario: Scenario, path: ScenarioPath, periods: range, gradient: PeriodLaws
+) -> Derivatives:
     """A figure's derivatives, from its `gradient` in the laws of the `periods` that it sums."""
     in_means = np.stack([side["mean"] for side in gradient])
 
@@ -104,11 +104,9 @@ def chain(fit: Regression, scenario: Scenario, path: Path, periods: range, gradi
         parameters += through(path.in_coefficients[side]).tolist()
         parameters += [float(own[name].sum()) for name in EXTRAS[part.family]]
     reaching = slice(max(periods.start - longest_lag(fit), 0), periods.stop)
+    names = scenario.periods[reaching]
     by_period = OrderedDict(
-        (
-            name,
-            OrderedDict(zip(scenario.periods[reaching], through(jacobian)[reaching].tolist(), strict=True)),
-        )
+        (name, OrderedDict(zip(names, through(jacobian)[reaching].tolist(), strict=True)))
         for name, jacobian in path.in_covariates.items()
     )
     return Derivatives(

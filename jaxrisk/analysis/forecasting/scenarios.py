@@ -64,11 +64,8 @@ def split(
         raise InputError("has no rows. Give one for each period to forecast.", "scenarios")
     read = [name for part in fit.parts.values() for name in lags_of(part.design.parsed)]
     used = {find_column(table, name, "") for name in read}
-    scenario = (
-        first_column(table, _SCENARIO_COLUMNS)
-        if scenario is None
-        else find_column(table, scenario, "scenario")
-    )
+    named = None if scenario is None else find_column(table, scenario, "scenario")
+    scenario = named or first_column(table, _SCENARIO_COLUMNS)
     date = _date_column(table, used) if date is None else find_column(table, date, "date")
     names = np.full(len(table), "all", object) if scenario is None else labels(table, scenario)
     periods = None if date is None else labels(table, date)

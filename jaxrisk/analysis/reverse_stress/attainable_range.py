@@ -12,22 +12,21 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.aggregation import Exceedance, exceedance
-from jaxrisk.analysis.reverse_stress.probability_rows import Law, Rows
+from jaxrisk.analysis.reverse_stress.probability_rows import JointLaw, ProbabilityRows
 from jaxrisk.numerics.programs import program
 
 # The states not chosen keep this probability in the search, so that the rows under them are chosen too.
 _TRACE = 1e-9
-# Of a grid that only steers a search. Error estimates err high, so this one often serves to the end.
+# The tolerance of a grid that only steers a search. Error estimates err high, so it often suffices.
 ROUGH_RTOL = 1e-4
-_RANDOM_STARTS = 6
-_ROUND_OFF = 1e-12
-_MOST_STEPS = 200
-_MOST_MOVES = 20
+_RANDOM_STARTS = 6  # An ascent may end at a local best, and takes only a few gradients.
+_ROUND_OFF = 1e-12  # A smaller gain in probability may be the grid's noise.
+_MOST_STEPS, _MOST_MOVES = 200, 20  # These only end a search that would never settle.
 
 
 def extreme(
-    rows: Rows,
-    law: Law,
+    rows: ProbabilityRows,
+    law: JointLaw,
     value_at_risk: Callable[[np.ndarray], float],
     present: float,
     goal: float,
@@ -51,11 +50,11 @@ def extreme(
 
 
 @program()
-def _with_slopes(matrix: Array, law: Law, tail: Exceedance) -> tuple[Array, Array]:
+def _with_slopes(matrix: Array, law: JointLaw, tail: Exceedance) -> tuple[Array, Array]:
     return jax.value_and_grad(lambda matrix: tail.probability(law.at(matrix)))(matrix)
 
 
-def _best_corner(rows: Rows, law: Law, tail: Exceedance, sign: float) -> np.ndarray:
+def _best_corner(rows: ProbabilityRows, law: JointLaw, tail: Exceedance, sign: float) -> np.ndarray:
     possible, owners = rows.original > 0, np.unique([name for name, _ in rows.keys], return_inverse=True)[1]
 
     def corner(scores: np.ndarray) -> np.ndarray:
@@ -87,7 +86,9 @@ def _best_corner(rows: Rows, law: Law, tail: Exceedance, sign: float) -> np.ndar
     return max(map(climb, [rows.original, rows.even, *map(corner, random)]), key=lambda found: found[0])[1]
 
 
-def crossing(rows: Rows, law: Law, tail: Exceedance, corner: np.ndarray, target: float) -> np.ndarray:
+def crossing(
+    rows: ProbabilityRows, law: JointLaw, tail: Exceedance, corner: np.ndarray, target: float
+) -> np.ndarray:
     """The rows between the original ones and a corner at which the probability beyond is near the target."""
 
     def between(log_odds: float) -> np.ndarray:

@@ -14,17 +14,17 @@ from jax import Array
 from jaxrisk.aggregation import Exceedance
 from jaxrisk.analysis.constrained_minimum import Problem, nearest
 from jaxrisk.analysis.coordinates import logits_of
-from jaxrisk.analysis.reverse_stress.probability_rows import Law
+from jaxrisk.analysis.reverse_stress.probability_rows import JointLaw
 from jaxrisk.numerics.logspace import LOG_ZERO
 
-_RARE = 1e-5
-_LOG_TOLERANCE = 1e-5
+_RARE = 1e-5  # A rarer entry hardly shows in the divergence, so `settled` places it.
+_LOG_TOLERANCE = 1e-5  # Probabilities are then settled to five digits.
 # Rarer entries are scaled as if they had this probability, which keeps a step in their logits finite.
 _RAREST = 1e-14
 # The round-off in a probability from the grid, with room to spare.
 _ROUND_OFF = 1e-13
 
-_occurrences = jax.jit(Law.occurrences)
+_occurrences = jax.jit(JointLaw.occurrences)
 
 
 class Stressed(NamedTuple):
@@ -36,7 +36,7 @@ class Stressed(NamedTuple):
 
 
 def nearest_rows(
-    original: np.ndarray, start: np.ndarray, law: Law, tail: Exceedance, target: float
+    original: np.ndarray, start: np.ndarray, law: JointLaw, tail: Exceedance, target: float
 ) -> Stressed:
     """The rows nearest to the `original` at which the `tail` has the probability `target`."""
     problem = _Divergence(logits_of(original), law, tail, np.float64(target))
@@ -46,7 +46,7 @@ def nearest_rows(
 
 class _Divergence(Problem):
     prior: np.ndarray
-    law: Law
+    law: JointLaw
     tail: Exceedance
     target: np.float64
 

@@ -15,7 +15,7 @@ from jaxrisk.model import Portfolio
 from jaxrisk.model.names import dotted
 
 
-class Rows:
+class ProbabilityRows:
     """Each row of a portfolio that is a list of numbers with a choice in it.
 
     `keys` gives each one's cause and parents' states. `original` holds them, padded with zeros.
@@ -50,7 +50,7 @@ class Rows:
         """The entries of a matrix, by the paths of their probabilities."""
         return self.coordinates.by_path((), matrix)
 
-    def law(self, network: Network) -> "Law":
+    def law(self, network: Network) -> "JointLaw":
         """The law of a network that was laid out from this portfolio, with any rows."""
         places = [np.full(np.shape(table), -1) for table in network.tables]
         for number, (name, states) in enumerate(self.keys):
@@ -62,10 +62,10 @@ class Rows:
             for where[own] in range(len(cause.states)):
                 entry = tuple(where.get(axis, slice(None)) for axis in network.table_scopes[own])
                 places[own][entry] = number * self.original.shape[1] + where[own]
-        return Law(network, tuple(places))
+        return JointLaw(network, tuple(places))
 
 
-class Law(NamedTuple):
+class JointLaw(NamedTuple):
     """A network, and for each entry of its tables the place in the flat matrix, or -1 if it is held fixed."""
 
     network: Network

@@ -10,7 +10,7 @@ from jaxrisk.aggregation import Density, atoms_of, check_level, check_rtol, exce
 from jaxrisk.aggregation.aggregate import aggregate
 from jaxrisk.analysis.reverse_stress.attainable_range import ROUGH_RTOL, crossing, extreme
 from jaxrisk.analysis.reverse_stress.divergence import Stressed, nearest_rows
-from jaxrisk.analysis.reverse_stress.probability_rows import Law, Rows, marginals
+from jaxrisk.analysis.reverse_stress.probability_rows import JointLaw, ProbabilityRows, marginals
 from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.model import Model, Portfolio, as_portfolio, check_model
 from jaxrisk.model.estimation import fit_warnings
@@ -19,8 +19,8 @@ from jaxrisk.numerics.constraints import REAL
 from jaxrisk.numerics.pytree import Node, is_traced
 from jaxrisk.tables.tabular import Tabular
 
-_RANDOM_STARTS = 4
-_MOST_REFINEMENTS = 3
+_RANDOM_STARTS = 4  # The problem is not convex: different causes can give the same capital.
+_MOST_REFINEMENTS = 3  # Each asks a tenth of the error of the last, and round-off allows no more.
 
 
 class Stress(Node, Tabular):
@@ -57,7 +57,7 @@ def stress(model: Model, capital: float, level: float = 0.999, *, rtol: float = 
     capital, level = float(REAL.check(capital, "capital")), check_level(level)
     check_model(portfolio)
     pass_on(fit_warnings(portfolio))
-    rows = Rows(portfolio)
+    rows = ProbabilityRows(portfolio)
     if not rows.keys:
         found = "only continuous causes, linked rows and certain states" if portfolio.causes else "no causes"
         raise InputError(
@@ -87,7 +87,7 @@ def stress(model: Model, capital: float, level: float = 0.999, *, rtol: float = 
 
 
 class _Search:
-    def __init__(self, rows: Rows, level: float, rtol: float) -> None:
+    def __init__(self, rows: ProbabilityRows, level: float, rtol: float) -> None:
         self.rows, self.level, self.rtol = rows, level, rtol
 
     def total(self, matrix: np.ndarray) -> Density:
@@ -121,7 +121,7 @@ class _Search:
             total = self.total(best.matrix)
         return best, total
 
-    def corner_past(self, law: Law, present: float, capital: float) -> np.ndarray:
+    def corner_past(self, law: JointLaw, present: float, capital: float) -> np.ndarray:
         def toward(goal: float) -> tuple[np.ndarray, float]:
             return extreme(self.rows, law, lambda rows: self.figure(self.total(rows)), present, goal)
 

@@ -1,4 +1,7 @@
-"""What becomes of each covariate of a fit in a model: it is tied to a cause, or held at a value."""
+"""What becomes of each covariate of a fit in a model: it is tied to a cause, or held at a value.
+
+The linear predictor must then be an intercept plus a slope on each tied cause.
+"""
 
 import ast
 import math
@@ -17,7 +20,7 @@ from jaxrisk.model import Cause, Conditional, linked_causes
 from jaxrisk.numerics.constraints import POSITIVE, REAL
 
 
-class Ties(NamedTuple):
+class CovariateBindings(NamedTuple):
     """By covariate: the cause whose value it takes, the cause whose state it takes, or its fixed value."""
 
     by_value: dict[str, str]
@@ -25,7 +28,7 @@ class Ties(NamedTuple):
     held: dict[str, Any]
 
 
-def check_ties(fit: Regression, causes: Mapping[str, Cause], tie: Any, hold: Any) -> Ties:
+def bind_covariates(fit: Regression, causes: Mapping[str, Cause], tie: Any, hold: Any) -> CovariateBindings:
     """Every covariate and the exposure, each accounted for once."""
     covariates = [name for part in fit.parts.values() for name in lags_of(part.design.parsed)]
     names = list(dict.fromkeys([*covariates, *filter(None, [fit.exposure])]))
@@ -39,7 +42,7 @@ def check_ties(fit: Regression, causes: Mapping[str, Cause], tie: Any, hold: Any
             f"the fit reads {', '.join(missing)}. Tie each covariate to a cause ({as_typed('tie')}), or "
             f"hold it at a value ({as_typed('hold')}). An exposure must be held."
         )
-    ties = Ties({}, {}, {name: _held(fit, name, value) for name, value in hold.items()})
+    bindings = CovariateBindings({}, {}, {name: _held(fit, name, value) for name, value in hold.items()})
     for name, target in ((name, tie[name]) for name in names if name in tie):
         if not isinstance(target, str) or target not in causes:
             remedy = suggest(target, causes) if causes else "Give a model that has it."
@@ -56,8 +59,8 @@ def check_ties(fit: Regression, causes: Mapping[str, Cause], tie: Any, hold: Any
                 "Tie it to a cause whose states are these levels, or hold it at one.",
                 "tie",
             )
-        (ties.by_value if levels is None else ties.by_state)[name] = target
-    return ties
+        (bindings.by_value if levels is None else bindings.by_state)[name] = target
+    return bindings
 
 
 def _by_covariate(mapping: Any, names: list[str], option: str) -> dict[str, Any]:
@@ -92,17 +95,18 @@ def _held(fit: Regression, name: str, value: Any) -> Any:
         raise InputError(f"the value of {name} {reason}", "hold") from None
 
 
-def extrapolations(fit: Regression, causes: Mapping[str, Cause], ties: Ties) -> Iterator[str]:
+def extrapolations(
+    fit: Regression, causes: Mapping[str, Cause], bindings: CovariateBindings
+) -> Iterator[str]:
     """A held value, or the whole middle of a cause, that is far from the fitted table: a change of unit."""
     ranges = {name: ends for part in fit.parts.values() for name, ends in part.design.ranges.items()}
-    usual = {name: [value] for name, value in ties.held.items() if name in ranges}
-    usual |= {name: _middles(causes[cause]) for name, cause in ties.by_value.items()}
+    usual = {name: [value] for name, value in bindings.held.items() if name in ranges}
+    usual |= {name: _middles(causes[cause]) for name, cause in bindings.by_value.items()}
     for name, values in usual.items():
         low, high = ranges.get(name, (-math.inf, math.inf))
         if values and far_outside(np.array(values), low, high).all():
-            what = (
-                f"{name} is held at" if name in ties.held else f"the cause {ties.by_value[name]!r} is about"
-            )
+            cause = bindings.by_value.get(name)
+            what = f"{name} is held at" if cause is None else f"the cause {cause!r} is about"
             yield (
                 f"{what} {values[0]:.6g}, far outside the {low:.6g} to {high:.6g} that {name} has in the "
                 "fitted table. Check its unit: nothing shows that the fit holds there."

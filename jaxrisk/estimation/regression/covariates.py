@@ -1,4 +1,4 @@
-"""The columns that a formula reads, as numbers or as labels."""
+"""The columns that a formula reads, as numbers or as labels, and the values of its factors in each row."""
 
 from __future__ import annotations
 

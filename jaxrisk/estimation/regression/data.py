@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxrisk.errors import InputError
 from jaxrisk.estimation.regression.likelihood import (
-    Side,
+    RegressionArrays,
     blocks,
     is_log_poisson,
     row_terms,
@@ -20,40 +20,10 @@ from jaxrisk.estimation.regression.likelihood import (
 from jaxrisk.estimation.regression.maximum_likelihood import MAX_STEPS, search
 from jaxrisk.estimation.regression.poisson_newton import damped_newton
 from jaxrisk.numerics.optimize import Optimum
-from jaxrisk.numerics.pytree import Node
 
 
-class RegressionData(Node):
-    """A pytree with an entry for each row of the table. Parameters are ordered as `Regression.parameters`.
-
-    Attributes:
-        frequency, severity: Each has the design's `rows` and their `weights`, or is None.
-        count: None where only totals were recorded.
-        terms: How many counts the compound likelihood sums for each row.
-        positives: At most how many totals are above 0, so that only those rows pay for that sum. Or None.
-    """
-
-    static_fields = ("likelihood", "terms", "positives")
-
-    likelihood: str
-    exposure: Any
-    frequency: Any = None
-    severity: Any = None
-    count: Any = None
-    total: Any = None
-    terms: Any = None
-    positives: Any = None
-
-    @property
-    def sides(self) -> dict[str, Side]:
-        """The frequency and the severity, where they are present."""
-        both = {"frequency": self.frequency, "severity": self.severity}
-        return {name: side for name, side in both.items() if side is not None}
-
-    @property
-    def size(self) -> int:
-        """The number of parameters."""
-        return max(block.span.stop for block in blocks(self).values())
+class RegressionData(RegressionArrays):
+    """A pytree with an entry for each row of the table. Parameters are ordered as `Regression.parameters`."""
 
     def log_likelihood(self, parameters: ArrayLike, *, by_row: bool = False) -> Array:
         """The log-likelihood with all constants; NaN outside the parameters' range."""

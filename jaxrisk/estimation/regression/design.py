@@ -1,4 +1,4 @@
-"""A design: what turns rows of a table into rows of a regression's matrix."""
+"""A design: what a formula learns from the fitted table, and with it the design matrix of any rows."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ class Design:
     """A formula, and what it learnt from the table that it was fitted to. It is plain data.
 
     Attributes:
-        levels: Of each categorical factor, with the reference first.
+        levels: The levels of each categorical factor, with the reference first.
         labels: The values seen in each column that holds text. Any other column holds numbers.
         state: The constants of `center`, `scale` and `poly`.
         history: The last values of each lagged column, oldest first; for text, positions in its labels.

@@ -10,24 +10,23 @@ import numpy as np
 from jaxrisk.distributions import Fixed, Gamma, InverseGaussian, LogNormal, NegativeBinomial, Poisson
 from jaxrisk.errors import InputError
 from jaxrisk.estimation.regression.covariate_bindings import (
-    Ties,
+    CovariateBindings,
+    bind_covariates,
     check_lags,
     check_terms,
-    check_ties,
     extrapolations,
     predictor_rows,
 )
-from jaxrisk.estimation.regression.diagnostics import doubts
 from jaxrisk.estimation.regression.formula import lags_of
 from jaxrisk.estimation.regression.links import link_function
 from jaxrisk.estimation.regression.part import RegressionPart
-from jaxrisk.estimation.regression.result import Regression
+from jaxrisk.estimation.regression.result import Regression, require_both_parts
 from jaxrisk.model import Cause, Cell, Conditional, Covariance, Link, Portfolio, parameters
 from jaxrisk.model.covariance import bound, estimated, joined
 from jaxrisk.model.estimation import Estimation
 from jaxrisk.model.names import check_name, dotted
 from jaxrisk.model.walk import nodes
-from jaxrisk.notices import Kind, Notice, issues_notices, notify
+from jaxrisk.notices import Kind, Notice, issues_notices, notify, pass_on
 from jaxrisk.numerics.pytree import is_traced
 
 # By the keys of a parameter of the model, its derivative in the parameters of one part of the fit.
@@ -35,7 +34,7 @@ Slopes = dict[tuple[str, ...], np.ndarray]
 
 # An exposure to this power multiplies the predictor. Under the log link it adds to it.
 _EXPOSURE_POWERS = {"identity": 1.0, "sqrt": 0.5, "inverse": -1.0}
-_ACTIVITY = ("active", "idle")
+_ACTIVITY = ("active", "idle")  # The states of the cause that stands for extra zeros.
 # A variance that is this share of the terms that cancelled in it still has two digits.
 _LEAST_LEFT = 1e-14
 
@@ -53,7 +52,7 @@ def embed(
     """The model with the fit as one more cell, whose means depend on causes through the fit's links.
 
     The result carries the covariance of the new estimates, beside any that the model had, and with it the
-    doubts about the fit, which `capital` repeats. A zero-inflated count brings a cause of its own,
+    fit's warnings, which `capital` repeats. A zero-inflated count brings a cause of its own,
     `CELL_activity`, which is `idle` with the probability of an extra zero.
 
     Args:
@@ -77,7 +76,7 @@ def embed(
     cell = check_name("all" if cell is None else cell, "cell")
     if cell in cells:
         raise InputError(f"the model has a cell {cell!r} already. Choose another name.", "cell")
-    ties = check_ties(fit, causes, tie, hold)
+    bindings = bind_covariates(fit, causes, tie, hold)
 
     laws, slopes = {}, []
     for side, part in fit.parts.items():
@@ -87,25 +86,22 @@ def embed(
                 raise InputError(f"its extra zeros need the cause name {switch!r}. Choose another.", "cell")
             causes[switch] = Cause(_ACTIVITY, [1 - part.zero_probability, part.zero_probability])
             own["causes", switch, "probabilities", _ACTIVITY[1]] = _unit(part, "zero_probability")
-        exposure = ties.held[fit.exposure] if side == "frequency" and fit.exposure else 1.0
-        laws[side], found = _by_state(part, side, causes, ties, exposure, switch)
+        exposure = bindings.held[fit.exposure] if side == "frequency" and fit.exposure else 1.0
+        laws[side], found = _by_state(part, side, causes, bindings, exposure, switch)
         slopes.append(own | {("cells", cell, side, *keys): row for keys, row in found.items()})
     result = Portfolio(cells | {cell: Cell(**laws)}, causes, period)
     added = _covariance(fit, slopes, result)
-    cautions = [*doubts(fit), *extrapolations(fit, causes, ties), *_without_losses(laws["frequency"])]
-    for caution in cautions:
-        notify(Kind.PREDICTION, caution)
+    own_warnings = [*extrapolations(fit, causes, bindings), *_without_losses(laws["frequency"])]
+    notices = [*fit._diagnostics, *(Notice(Kind.PREDICTION, text) for text in own_warnings)]
+    pass_on(notices)
     known = [part for part in (covariance, added) if part is not None]
     if not known:
         return result
-    # Caveats stay in the model's file, and commands repeat them.
-    whole, caveats = (
-        joined(known),
-        tuple(Notice(Kind.PREDICTION, f"Of the cell {cell!r}: {caution}") for caution in cautions),
-    )
-    return result._replaced(
-        covariance=whole._with(_estimation=whole._estimation | Estimation(caveats=caveats))
-    )
+    # Caveats stay in the model's file, and whatever computes with the model repeats them.
+    caveats = tuple(Notice(kind, f"Of the cell {cell!r}: {text}") for kind, text in notices)
+    whole = joined(known)
+    estimation = whole._estimation | Estimation(caveats=caveats)
+    return result._replaced(covariance=whole._with(_estimation=estimation))
 
 
 def _without_losses(frequency: Any) -> Iterator[str]:
@@ -117,11 +113,9 @@ def _without_losses(frequency: Any) -> Iterator[str]:
 
 
 def _check_fit(fit: Regression) -> None:
-    if not isinstance(fit, Regression) or is_traced(fit):
-        raise InputError(f"must be a result of `regress` or `load_fit`, but is {fit!r:.60}.", "fit")
-    for side in ("frequency", "severity"):
-        if side not in fit.parts:
-            raise InputError(f"has no {side}, and a cell needs one. Fit again with both formulas.", "fit")
+    require_both_parts(fit, "a cell")
+    if is_traced(fit):
+        raise InputError("has no values under a JAX transformation. Embed it outside them.", "fit")
     if fit.likelihood == "offset":
         raise InputError(
             "is an offset fit, in which a period's total is the count times one draw, while a cell's is a "
@@ -152,13 +146,13 @@ def _by_state(
     part: RegressionPart,
     side: str,
     causes: Mapping[str, Cause],
-    ties: Ties,
+    bindings: CovariateBindings,
     exposure: float,
     switch: str | None,
 ) -> tuple[Any, Slopes]:
     """The frequency or the severity, for each state of the causes that its factors are tied to."""
     read = lags_of(part.design.parsed)
-    by_value, by_state = ({name: tied[name] for name in read if name in tied} for tied in ties[:2])
+    by_value, by_state = ({name: tied[name] for name in read if name in tied} for tied in bindings[:2])
     check_lags(part.design, by_value | by_state, side)
     check_terms(part.design, by_value, side)
     parents = list(dict.fromkeys([*by_state.values(), *filter(None, [switch])]))
@@ -169,7 +163,7 @@ def _by_state(
         if switch is not None and state[switch] == _ACTIVITY[1]:
             table[states] = Fixed(0)
             continue
-        held = ties.held | {name: state[cause] for name, cause in by_state.items()}
+        held = bindings.held | {name: state[cause] for name, cause in by_state.items()}
         rows = predictor_rows(part.design, held, by_value)
         place = ("when", *states) if parents else ()
         try:

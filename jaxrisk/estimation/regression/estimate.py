@@ -25,7 +25,7 @@ from jaxrisk.numerics.optimize import Status
 # A likelihood of totals alone can have a second peak, with more losses that are smaller.
 _CROWDINGS = (1.0, 3.0)
 # The numerical error of a log-likelihood that earns a warning, and the one that leaves no answer.
-_DOUBTFUL, _USELESS = 1e-3, 0.1
+_WARNING_ERROR, _LARGEST_ERROR = 1e-3, 0.1
 _FAILURES = {
     Status.OUT_OF_STEPS: "ran out of steps",
     Status.STALLED: "stalled",
@@ -150,9 +150,7 @@ def _parts(problem: RegressionData, designs: Mapping[str, Design], solution: Sol
 
 @jax.jit
 def _laws(problem: RegressionData, parts: Mapping[str, RegressionPart]) -> list[Any]:
-    return [
-        part.distribution(problem.sides[name].rows, problem.exposure) for name, part in sorted(parts.items())
-    ]
+    return [parts[name].distribution(side.rows, problem.exposure) for name, side in problem.sides.items()]
 
 
 def _rows_with_losses(problem: RegressionData, parts: Mapping[str, Any]) -> tuple[RegressionData, list[Any]]:
@@ -183,9 +181,9 @@ def _check_accuracy(problem: RegressionData, parts: Mapping[str, RegressionPart]
         errors = sums.lognormal_sum_error(problem.total, problem.count, losses.mu, losses.sigma)
     error = float(np.sum(np.asarray(errors)))
     message = f"the log-likelihood of these lognormal sums is good only to {error:.1e}."
-    if not error <= _USELESS:
+    if not error <= _LARGEST_ERROR:
         raise NumericalError(f"{message} Try another family.")
-    if error > _DOUBTFUL:
+    if error > _WARNING_ERROR:
         notify(Kind.PREDICTION, message)
 
 

@@ -11,7 +11,7 @@ from jaxrisk import limits
 from jaxrisk.errors import InputError
 from jaxrisk.estimation.regression.expressions import QUOTED, parse, reads
 
-_MOST_DEGREE = 20
+_MOST_DEGREE = 20  # More than any trend needs. It bounds the columns that a saved fit can ask for.
 _ONE_RESPONSE = "the left of ~ must be one column, as it was recorded. The link transforms its mean."
 
 

@@ -6,9 +6,7 @@ The two terms share no parameter, so each is maximised alone. Where only totals 
 summed out, and the two are maximised together.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,9 +24,6 @@ from jaxrisk.estimation.regression.links import LinkLike, link_function
 from jaxrisk.estimation.sums import compound_log_density, lognormal_sum_log_density
 from jaxrisk.numerics.pytree import Node
 
-if TYPE_CHECKING:
-    from jaxrisk.estimation.regression.data import RegressionData
-
 # A side, and `mean` for its linear predictor or else the name of one of its other parameters.
 Slot = tuple[str, str]
 
@@ -44,6 +39,38 @@ class Side(Node):
     weights: Any
 
 
+class RegressionArrays(Node):
+    """The observations and the design matrices, with an entry for each row of the table.
+
+    Attributes:
+        count: None where only totals were recorded.
+        terms: How many counts the compound likelihood sums for each row.
+        positives: At most how many totals are above 0, so that only those rows pay for that sum. Or None.
+    """
+
+    static_fields = ("likelihood", "terms", "positives")
+
+    likelihood: str
+    exposure: Any
+    frequency: Any = None
+    severity: Any = None
+    count: Any = None
+    total: Any = None
+    terms: Any = None
+    positives: Any = None
+
+    @property
+    def sides(self) -> dict[str, Side]:
+        """The frequency and the severity, where they are present."""
+        both = {"frequency": self.frequency, "severity": self.severity}
+        return {name: side for name, side in both.items() if side is not None}
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return max(block.span.stop for block in blocks(self).values())
+
+
 class Block(NamedTuple):
     """The parameters at `span`, and the matrix that takes them to one value for each row."""
 
@@ -51,7 +78,7 @@ class Block(NamedTuple):
     rows: Any
 
 
-def blocks(data: RegressionData) -> dict[Slot, Block]:
+def blocks(data: RegressionArrays) -> dict[Slot, Block]:
     """The layout of the parameters. A row's term depends on just one value from each block."""
     layout, first = {}, 0
     for name, side in data.sides.items():
@@ -62,18 +89,18 @@ def blocks(data: RegressionData) -> dict[Slot, Block]:
     return layout
 
 
-def is_log_poisson(data: RegressionData) -> bool:
+def is_log_poisson(data: RegressionArrays) -> bool:
     """Whether these are Poisson counts alone under the log link, whose likelihood is concave."""
     return data.severity is None and (data.frequency.family, data.frequency.link) == ("poisson", "log")
 
 
-def active_weights(data: RegressionData, name: str) -> Any:
+def active_weights(data: RegressionArrays, name: str) -> Any:
     """The weight of each row's term. A row without losses says nothing about their size."""
     weights = data.sides[name].weights
     return weights * (data.total > 0) if name == "severity" else weights
 
 
-def without_lost_rows(data: RegressionData, parameters: Array) -> RegressionData:
+def without_lost_rows(data: RegressionArrays, parameters: Array) -> RegressionArrays:
     """The data less the rows that a coefficient of minus infinity makes sure of having no loss."""
     if data.frequency is None:
         return data
@@ -84,7 +111,7 @@ def without_lost_rows(data: RegressionData, parameters: Array) -> RegressionData
     return data._replaced(frequency=side._replaced(weights=weights))
 
 
-def linked_mean(data: RegressionData, name: str, predictor: Array) -> Array:
+def linked_mean(data: RegressionArrays, name: str, predictor: Array) -> Array:
     """The mean in each row, which is harmless where the row takes no part, and NaN where it is negative."""
     link = link_function(data.sides[name].link)
     active = active_weights(data, name) != 0
@@ -93,7 +120,7 @@ def linked_mean(data: RegressionData, name: str, predictor: Array) -> Array:
     return mean * jnp.where(active, data.exposure, 1) if name == "frequency" else mean
 
 
-def _compound(data: RegressionData, total: Array, count: tuple[Any, ...], loss: tuple[Any, ...]) -> Array:
+def _compound(data: RegressionArrays, total: Array, count: tuple[Any, ...], loss: tuple[Any, ...]) -> Array:
     """The log density of each total, from the arguments of its count's and its loss's distribution."""
 
     def density(total: Array, count: tuple[Any, ...], loss: tuple[Any, ...]) -> Array:
@@ -108,7 +135,7 @@ def _compound(data: RegressionData, total: Array, count: tuple[Any, ...], loss: 
     return empty.at[at].set(summed) * jnp.where(jnp.count_nonzero(total) <= data.positives, 1, jnp.nan)
 
 
-def row_terms(data: RegressionData, values: dict[Slot, Array]) -> Array:
+def row_terms(data: RegressionArrays, values: dict[Slot, Array]) -> Array:
     """Each row's weighted log-likelihood, from its linear predictors and its other parameters."""
     means = {name: linked_mean(data, name, values[name, "mean"]) for name in data.sides}
     extras = [values.get(("frequency", name)) for name in ("dispersion", "zero_probability")]

@@ -5,9 +5,7 @@ design is whitened by QR. A parameter whose range ends at 0 is an even function 
 an optimum on that edge is an ordinary one, which Newton's method finds.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +13,7 @@ from jax import Array
 from jax.scipy.linalg import block_diag, solve_triangular
 
 from jaxrisk.estimation.regression.likelihood import (
+    RegressionArrays,
     Slot,
     active_weights,
     blocks,
@@ -24,10 +23,7 @@ from jaxrisk.estimation.regression.likelihood import (
 )
 from jaxrisk.numerics.optimize import Optimum, Status, minimize
 
-if TYPE_CHECKING:
-    from jaxrisk.estimation.regression.data import RegressionData
-
-MAX_STEPS = 1000
+MAX_STEPS = 1000  # L-BFGS needs tens in these coordinates. The rest is room for a slower optimiser.
 # The gradient at which Newton's method takes over. That goes on to round-off.
 _TOLERANCE = 1e-7
 # Enough where the score at an edge is exactly 0, and each step gains only a third.
@@ -61,7 +57,7 @@ def _coordinate(slot: Slot, value: Array, typical_count: Array) -> Array:
     return jnp.maximum(t, _OFF_THE_EDGE)
 
 
-def _information(data: RegressionData, values: dict[Slot, Array]) -> tuple[dict[Slot, Array], Array]:
+def _information(data: RegressionArrays, values: dict[Slot, Array]) -> tuple[dict[Slot, Array], Array]:
     """Roughly Fisher's information in each row's value of each block, and the typical count."""
     shares: dict[Slot, Array] = {}
     typical, count = jnp.ones(()), data.count
@@ -82,7 +78,7 @@ def _information(data: RegressionData, values: dict[Slot, Array]) -> tuple[dict[
 
 
 @jax.jit(static_argnames="optimizer")
-def search(data: RegressionData, start: Array, held: Array, optimizer: Any, max_steps: int) -> Solution:
+def search(data: RegressionArrays, start: Array, held: Array, optimizer: Any, max_steps: int) -> Solution:
     """The optimum with the `held` parameters at 0. A start of minus infinity stays there."""
     start = jax.lax.stop_gradient(start)
     data, lost = without_lost_rows(data, start), jnp.isneginf(start)
@@ -102,7 +98,7 @@ def search(data: RegressionData, start: Array, held: Array, optimizer: Any, max_
     def spread(x: Array, matrices: dict[Slot, Array]) -> Array:
         return jnp.stack([matrices[slot] @ x[block.span] for slot, block in layout.items()])
 
-    def summed(inner: Array, data: RegressionData) -> Array:
+    def summed(inner: Array, data: RegressionArrays) -> Array:
         values = {slot: _natural(slot, t, typical) for slot, t in zip(layout, inner, strict=True)}
         return row_terms(data, values).sum()
 

@@ -19,7 +19,7 @@ from jaxrisk.estimation.regression.links import LinkLike, mean_at
 from jaxrisk.numerics.pytree import Node
 
 
-class Estimate(NamedTuple):
+class ParameterEstimate(NamedTuple):
     """A parameter, with its Wald test against 0 and its interval. What is undefined is NaN."""
 
     value: float
@@ -33,15 +33,15 @@ class RegressionPart(Node):
     """The frequency or the severity of a `Regression`. The fields after `zero_probability` may be None.
 
     Attributes:
-        coefficients: In the order of `design.names`. That of a group without losses is minus infinity.
+        coefficients: In the order of `design.names`. A group without losses has minus infinity.
         dispersion: Of the negative binomial, or of one loss: 1 / shape, or a lognormal's sigma^2.
         zero_probability: The share of extra zeros, in a zero-inflated family.
-        covariance: Of `parameters`, from the Hessian. One on the edge of its range has a row of zeros.
+        covariance: The inverse Hessian in `parameters`. One on the edge of its range has a row of zeros.
         robust_covariance: The sandwich estimate, HC0.
         log_likelihood: With all constants. Under the compound likelihood, that of the whole fit.
         deviance: R's, not divided by the dispersion.
         observations: The rows that the likelihood has a term for.
-        steps: Of the optimiser.
+        steps: How many the search took.
     """
 
     static_fields = ("design", "family", "link", "observations", "steps")
@@ -98,7 +98,7 @@ class RegressionPart(Node):
         mean = mean_at(self.link, jnp.asarray(rows, float), self.coefficients)
         return mean if self.family in LOSS_FAMILIES else mean * jnp.asarray(exposure, float)
 
-    def estimates(self, level: float = 0.95, *, robust: bool = False) -> dict[str, Estimate]:
+    def estimates(self, level: float = 0.95, *, robust: bool = False) -> dict[str, ParameterEstimate]:
         """Each parameter with its standard error, p-value and interval, by name.
 
         The interval of a dispersion is formed on the log scale, and that of a probability on the logit
@@ -121,5 +121,5 @@ class RegressionPart(Node):
                     ends = value * np.exp(sides * error / value)
                 else:
                     ends = special.expit(special.logit(value) + sides * error / (value * (1 - value)))
-            table[name] = Estimate(*map(float, (value, error, p_value, *ends)))
+            table[name] = ParameterEstimate(*map(float, (value, error, p_value, *ends)))
         return table

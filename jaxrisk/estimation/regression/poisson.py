@@ -13,7 +13,7 @@ from jaxrisk.estimation.regression.likelihood import is_log_poisson
 from jaxrisk.estimation.regression.maximum_likelihood import Solution
 from jaxrisk.numerics.optimize import Optimum, Status
 
-_MOST_STEPS = 25
+_MOST_STEPS = 25  # As in R's glm.
 # A step that moves no log mean by more than this leaves an error of its square.
 _LAST_STEP = 1e-7
 # The normal equations lose this factor of the covariance's precision, which leaves ten digits.

@@ -4,9 +4,7 @@ Newton's step is cut to log(1 + d) / d of its length, where d is the most that i
 likelihood then rises at every step, so no line search holds up a batch.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +12,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from jaxrisk.estimation.regression.likelihood import row_terms, without_lost_rows
+from jaxrisk.estimation.regression.likelihood import RegressionArrays, row_terms, without_lost_rows
 from jaxrisk.estimation.regression.maximum_likelihood import NEWTON_STEPS
 from jaxrisk.numerics.optimize import Optimum, Status
-
-if TYPE_CHECKING:
-    from jaxrisk.estimation.regression.data import RegressionData
 
 # A step that moves no log mean by more than this leaves an error of its square.
 _LAST_STEP = 1e-7
@@ -45,7 +40,7 @@ def _solved(matrix: Array, vector: Array) -> tuple[Array, Array]:
 
 
 @jax.jit
-def damped_newton(data: RegressionData, start: Array, max_steps: int) -> Optimum:
+def damped_newton(data: RegressionArrays, start: Array, max_steps: int) -> Optimum:
     """The maximum, with implicit derivatives in the data. A start of minus infinity stays there."""
     start = jax.lax.stop_gradient(start)
     data, lost = without_lost_rows(data, start), jnp.isneginf(start)

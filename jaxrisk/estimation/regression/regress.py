@@ -10,7 +10,11 @@ import numpy as np
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.estimation.regression.data import RegressionData
 from jaxrisk.estimation.regression.design import Design, learn_design
-from jaxrisk.estimation.regression.diagnostics import cautions, edges
+from jaxrisk.estimation.regression.diagnostics import (
+    boundary_estimates,
+    groups_without_losses,
+    undecided_counts,
+)
 from jaxrisk.estimation.regression.estimate import estimate
 from jaxrisk.estimation.regression.families import COUNT_FAMILIES, LIKELIHOODS, LOSS_FAMILIES
 from jaxrisk.estimation.regression.formula import Formula, lags_of, parse_formula, reach
@@ -24,7 +28,7 @@ from jaxrisk.estimation.regression.observations import (
     require_time_order,
 )
 from jaxrisk.estimation.regression.result import Regression, RowLabels
-from jaxrisk.notices import Kind, issues_notices, notify
+from jaxrisk.notices import Kind, Notice, issues_notices, pass_on
 from jaxrisk.tables import TableSource, place, read_table
 from jaxrisk.tables.periods import MONTHS
 
@@ -69,16 +73,11 @@ def regress(
         InputError: For a wrong cell, column or formula, or a coefficient that the data cannot decide.
         NumericalError: If the search does not converge.
     """
-    laws = {
-        "frequency": (
-            _one_of(count_family, COUNT_FAMILIES, "count_family"),
-            checked_link(count_link, "count_link"),
-        ),
-        "severity": (_one_of(family, LOSS_FAMILIES, "family"), checked_link(link, "link")),
-    }
-    texts = {
-        name: text for name, text in (("frequency", frequency), ("severity", severity)) if text is not None
-    }
+    count_law = _one_of(count_family, COUNT_FAMILIES, "count_family"), checked_link(count_link, "count_link")
+    loss_law = _one_of(family, LOSS_FAMILIES, "family"), checked_link(link, "link")
+    laws = {"frequency": count_law, "severity": loss_law}
+    given = {"frequency": frequency, "severity": severity}
+    texts = {name: text for name, text in given.items() if text is not None}
     formulas = {name: _within(name, parse_formula, text) for name, text in texts.items()}
     likelihood, count = _settle(formulas, _one_of(likelihood, LIKELIHOODS, "likelihood"), count, exposure)
     period = period if period is None else _one_of(period, MONTHS, "period")
@@ -94,10 +93,15 @@ def regress(
         last_period=str(frame["period"].iloc[-1]) if "period" in frame.columns else None,
         index=RowLabels(frame.index),
     )
-    warned = list(cautions(fit))
-    for caution in warned:
-        notify(Kind.PREDICTION, caution)
-    return fit._replaced(notes=(*warned, *edges(fit), *notes))
+    if fit.frequency is None:
+        return fit._replaced(notes=tuple(notes))
+    lasting = list(undecided_counts(fit.data, fit.parameters, fit.log_likelihood))
+    warned = [*groups_without_losses(fit.frequency), *lasting]
+    pass_on(Notice(Kind.PREDICTION, text) for text in warned)
+    return fit._replaced(
+        notes=(*warned, *boundary_estimates(fit.frequency), *notes),
+        _warnings=tuple(Notice(Kind.PREDICTION, text) for text in lasting),
+    )
 
 
 def _one_of(name: Any, choices: Iterable[str], option: str) -> str:

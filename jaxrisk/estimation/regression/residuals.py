@@ -1,6 +1,7 @@
-"""Fitted values and quantile residuals, row by row, and the residuals' autocorrelation."""
+"""Goodness of fit: fitted values, the deviance, and Dunn and Smyth's randomized quantile residuals.
 
-from __future__ import annotations
+A residual is Phi^-1(U), with U uniform between P(X < x) and P(X <= x). In a sound fit it is standard normal.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -138,7 +139,10 @@ def autocorrelation(residuals: np.ndarray, lags: int) -> Autocorrelation:
 
 
 def deviance(data: RegressionData, name: str, part: RegressionPart) -> np.float64 | None:
-    """None where a perfect fit has no closed form: for exact lognormal sums, and for totals alone."""
+    """As in R: twice the log-likelihood lost to a perfect fit, times a loss's dispersion.
+
+    It is None where a perfect fit has no closed form: for exact lognormal sums, and for totals alone.
+    """
     if data.likelihood == "compound" or (part.family, data.likelihood) == ("lognormal", "exact"):
         return None
     rows, lost = data.sides[name].rows, np.isneginf(part.coefficients)
@@ -146,7 +150,7 @@ def deviance(data: RegressionData, name: str, part: RegressionPart) -> np.float6
     mean = np.asarray(link_function(part.link).inverse((rows @ np.where(lost, 0, part.coefficients))[used]))
     count = data.count[used]
     if name == "frequency":
-        return np.sum(_of_counts(count, mean * data.exposure[used], part))
+        return np.sum(_count_deviance(count, mean * data.exposure[used], part))
     average, exact = data.total[used] / count, data.likelihood == "exact"
     ratio = average / mean
     if part.family == "lognormal":
@@ -156,7 +160,7 @@ def deviance(data: RegressionData, name: str, part: RegressionPart) -> np.float6
     return np.sum((count if exact else 1 / count) * (ratio - 1) ** 2 / average)
 
 
-def _of_counts(count: np.ndarray, mean: np.ndarray, part: RegressionPart) -> np.ndarray:
+def _count_deviance(count: np.ndarray, mean: np.ndarray, part: RegressionPart) -> np.ndarray:
     d, zero = part.dispersion, part.zero_probability
     rest = (count + 1 / d) * (np.log1p(d * count) - np.log1p(d * mean)) if d else count - mean
     gap = count * np.log(np.where(count > 0, count, 1) / np.where(count > 0, mean, 1)) - rest

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from jaxrisk.errors import InputError
 from jaxrisk.estimation.regression import refits
+from jaxrisk.estimation.regression.diagnostics import residual_warnings
 from jaxrisk.estimation.regression.part import RegressionPart
 from jaxrisk.estimation.regression.residuals import (
     LAGS,
@@ -17,6 +19,7 @@ from jaxrisk.estimation.regression.residuals import (
     fitted_values,
     quantile_residuals,
 )
+from jaxrisk.notices import Kind, Notice
 from jaxrisk.numerics.pytree import Node
 from jaxrisk.tables.tabular import Tabular
 
@@ -40,7 +43,16 @@ class Regression(Node, Tabular):
         index: The labels of the table's rows.
     """
 
-    static_fields = ("likelihood", "exposure", "period", "last_period", "status", "notes", "index")
+    static_fields = (
+        "likelihood",
+        "exposure",
+        "period",
+        "last_period",
+        "status",
+        "notes",
+        "index",
+        "_warnings",
+    )
 
     frequency: RegressionPart | None = None
     severity: RegressionPart | None = None
@@ -53,6 +65,7 @@ class Regression(Node, Tabular):
     cross_covariance: Any = None
     data: Any = None
     index: Any = None
+    _warnings: tuple[Notice, ...] = ()  # Those of the notes that bear on every figure made from the fit.
 
     @property
     def parts(self) -> dict[str, RegressionPart]:
@@ -133,6 +146,12 @@ class Regression(Node, Tabular):
         positions, columns = refits.backtest(self._data(), self.parts, periods)
         return self._table(columns, positions)
 
+    @functools.cached_property
+    def _diagnostics(self) -> tuple[Notice, ...]:
+        """The warnings that go with the fit wherever it is used. Its residuals are judged on first use."""
+        found = () if self.data is None else residual_warnings(self.data, self.parts)
+        return tuple(dict.fromkeys([*self._warnings, *(Notice(Kind.PREDICTION, text) for text in found)]))
+
     def _data(self) -> Any:
         if self.data is None:
             raise InputError("this fit was loaded without its data. Fit again for its diagnostics.")
@@ -142,6 +161,15 @@ class Regression(Node, Tabular):
         import pandas as pd
 
         return pd.DataFrame(columns, index=None if self.index is None else self.index.labels[positions])
+
+
+def require_both_parts(fit: Regression, user: str) -> list[RegressionPart]:
+    """The frequency and the severity, which the `user`, such as `a forecast`, cannot do without."""
+    if not isinstance(fit, Regression):
+        raise InputError(f"must be a result of `regress` or `load_fit`, but is {fit!r:.60}.", "fit")
+    for side in (side for side in ("frequency", "severity") if side not in fit.parts):
+        raise InputError(f"has no {side}, and {user} needs one. Fit again with both formulas.", "fit")
+    return list(fit.parts.values())
 
 
 class RowLabels:

@@ -21,7 +21,7 @@ from jaxrisk.numerics.elementary import true_log
 _TOLERANCE = 1e-8
 # `compound_terms` asks for much less, so that the parameters have room to move in a fit.
 _TARGET = 1e-13
-_MOST_TERMS = 20_000
+_MOST_TERMS = 20_000  # Enough for a million losses in a row. More suggests a wrong unit.
 
 
 def _prepare(total: ArrayLike, frequency: Frequency, severity: Severity) -> tuple[Array, Array, Array]:

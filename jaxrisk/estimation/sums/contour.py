@@ -15,11 +15,11 @@ from jax import Array
 
 from jaxrisk.estimation.sums.transforms import Family, Transform
 
-# An integrand is followed until it has fallen by exp(-DEPTH).
+# An integrand is followed until it has fallen by exp(-DEPTH), or 1e-13.
 DEPTH = 30.0
 # Placing the contour needs only about seven digits of the transform.
 _ROUGH = (12, 20.0)
-_PROBES = 10
+_PROBES = 10  # Each pass over this many points narrows the range of a peak about fourfold.
 
 
 class Sums(NamedTuple):

@@ -12,9 +12,9 @@ from jaxrisk.distributions.gaussian import InverseGaussian, LogNormal
 from jaxrisk.errors import InputError
 from jaxrisk.estimation.sums.lognormal import lognormal_sum_log_density, lognormal_sum_log_tails
 
-# No count is sought beyond 2^_BITS.
+# No count is sought beyond 2^_BITS, a billion losses in one row.
 _BITS = 30
-# The window is first sized to where its terms have fallen by exp(-_DEPTH).
+# The window is first sized to where its terms have fallen by exp(-_DEPTH), which is round-off.
 _DEPTH = 36.0
 
 

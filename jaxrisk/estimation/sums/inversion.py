@@ -27,7 +27,7 @@ _TRANSFORM_DEPTH = 36.0
 _WORST = 1e-5
 
 
-class Rule(NamedTuple):
+class ContourQuadrature(NamedTuple):
     """Gauss nodes on each piece of the contour and of the transform's path, and the ray's angle."""
 
     outer: int
@@ -36,11 +36,11 @@ class Rule(NamedTuple):
 
 
 # Near 120 degrees both a Gaussian and exp(s x) turn through about two radians as they fall by e.
-STANDARD = Rule(48, 24, 118.0)
-FINE = Rule(72, 36, 123.0)
+STANDARD = ContourQuadrature(48, 24, 118.0)
+FINE = ContourQuadrature(72, 36, 123.0)
 
 
-class Jet(NamedTuple):
+class Expansion(NamedTuple):
     """A logarithm and its error. The derivatives, on trailing axes, are in log x and the shape."""
 
     value: Array
@@ -49,7 +49,9 @@ class Jet(NamedTuple):
     hessian: Array
 
 
-def _piece(family: Family, rule: Rule, power: int, rows: Sums, s: Array, ds: Array) -> tuple[Array, Array]:
+def _piece(
+    family: Family, rule: ContourQuadrature, power: int, rows: Sums, s: Array, ds: Array
+) -> tuple[Array, Array]:
     """A log scale, and in that unit: the integral, its five derivatives, and its error."""
     nodes, weights = gauss_legendre(rule.outer)
     one = family.transform(s, rule.inner, _TRANSFORM_DEPTH, rows.shape)
@@ -71,7 +73,7 @@ def _piece(family: Family, rule: Rule, power: int, rows: Sums, s: Array, ds: Arr
     return scale, jnp.concatenate([weights @ parts, (unresolved + cut_off + round_off)[None]])
 
 
-def _batch(family: Family, rule: Rule, power: int, rows: Sums) -> Array:
+def _batch(family: Family, rule: ContourQuadrature, power: int, rows: Sums) -> Array:
     """The log of the integral, its error and its five derivatives."""
     nodes = gauss_legendre(rule.outer)[0][:, None]
     heading = complex(np.exp(1j * np.radians(rule.degrees)))
@@ -103,7 +105,9 @@ def _batch(family: Family, rule: Rule, power: int, rows: Sums) -> Array:
 
 
 @jax.jit(static_argnums=(0, 1, 2))
-def invert(family: Family, rule: Rule, tail: bool, log_x: Array, count: Array, shape: Array) -> Jet:
+def invert(
+    family: Family, rule: ContourQuadrature, tail: bool, log_x: Array, count: Array, shape: Array
+) -> Expansion:
     """The log density, or the log of the tail on x's side of the mean. Rows with no count give zeros."""
     rows, wanted = Sums(jnp.exp(log_x).ravel(), count.ravel(), shape.ravel()), count.ravel() > 0
     # Like rows share a batch, so that most batches skip the negative axis, or everything.
@@ -123,37 +127,39 @@ def invert(family: Family, rule: Rule, tail: bool, log_x: Array, count: Array, s
     if order.size:
         figures = figures.at[order].set(jax.lax.map(run, padded).reshape(-1, 7)[-order.size :])
     figures = figures.reshape(*log_x.shape, 7)
-    return Jet(figures[..., 0], figures[..., 1], figures[..., 2:4], figures[..., np.array([[4, 5], [5, 6]])])
+    return Expansion(
+        figures[..., 0], figures[..., 1], figures[..., 2:4], figures[..., np.array([[4, 5], [5, 6]])]
+    )
 
 
 # One pass gives every derivative, so JAX never traces through the contour. Each order has its own rule.
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _second_order(family: Family, tail: bool, point: Array, count: Array) -> Jet:
+def _second_order(family: Family, tail: bool, point: Array, count: Array) -> Expansion:
     return invert(family, STANDARD, tail, point[..., 0], count, point[..., 1])
 
 
 @_second_order.defjvp
 def _refuse(
     family: Family, tail: bool, primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[Jet, Jet]:
+) -> tuple[Expansion, Expansion]:
     raise NotImplementedError("The law of a sum of losses has first and second derivatives, but no third.")
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _first_order(family: Family, tail: bool, point: Array, count: Array) -> tuple[Array, Array]:
-    jet = _second_order(family, tail, point, count)
-    return jet.value, jet.gradient
+    expansion = _second_order(family, tail, point, count)
+    return expansion.value, expansion.gradient
 
 
 @_first_order.defjvp
 def _first_order_jvp(
     family: Family, tail: bool, primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    jet, step = _second_order(family, tail, *primals), tangents[0]
-    changes = jnp.sum(jet.gradient * step, -1), jnp.sum(jet.hessian * step[..., None, :], -1)
-    return (jet.value, jet.gradient), changes
+    expansion, step = _second_order(family, tail, *primals), tangents[0]
+    changes = jnp.sum(expansion.gradient * step, -1), jnp.sum(expansion.hessian * step[..., None, :], -1)
+    return (expansion.value, expansion.gradient), changes
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

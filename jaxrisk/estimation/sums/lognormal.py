@@ -14,7 +14,7 @@ from jaxrisk.numerics import normal
 from jaxrisk.numerics.elementary import both_tails
 
 
-class _Rows(NamedTuple):
+class _StandardizedSums(NamedTuple):
     """Rows made safe to compute on. `several` is the count where there is no closed form, and else 0."""
 
     log_x: Array
@@ -29,13 +29,13 @@ class _Rows(NamedTuple):
         return log_law(LOGNORMAL, tail, jnp.stack([self.log_x, self.sigma], -1), self.several)
 
 
-def _rows(total: ArrayLike, count: ArrayLike, mu: ArrayLike, sigma: ArrayLike) -> _Rows:
+def _standardized(total: ArrayLike, count: ArrayLike, mu: ArrayLike, sigma: ArrayLike) -> _StandardizedSums:
     x, n, location, width = jnp.broadcast_arrays(*(jnp.asarray(v, float) for v in (total, count, mu, sigma)))
     valid = (n >= 0) & (n == jnp.floor(n)) & (width > 0) & jnp.isfinite(n + location + width) & ~jnp.isnan(x)
     inside = valid & (n > 0) & (x > 0) & (x < jnp.inf)
     several = jax.lax.stop_gradient(jnp.where(inside & (n > 1), n, 0))
     log_x = jnp.log(jnp.where(inside, x, 1)) - location
-    return _Rows(log_x, location, width, several, inside, jnp.where(valid, 1, jnp.nan))
+    return _StandardizedSums(log_x, location, width, several, inside, jnp.where(valid, 1, jnp.nan))
 
 
 @jax.jit
@@ -44,7 +44,7 @@ def lognormal_sum_log_density(total: ArrayLike, count: ArrayLike, mu: ArrayLike,
 
     It is NaN, as are its derivatives, where it cannot be computed or the arguments are impossible.
     """
-    rows = _rows(total, count, mu, sigma)
+    rows = _standardized(total, count, mu, sigma)
     single = normal.log_density(rows.log_x / rows.sigma) - rows.log_x - jnp.log(rows.sigma)
     value = jnp.where(rows.several > 0, rows.law(tail=False), single) - rows.mu
     outside = jnp.where(jnp.equal(count, 0) & jnp.equal(total, 0), 0, -jnp.inf)
@@ -56,7 +56,7 @@ def lognormal_sum_log_tails(
     total: ArrayLike, count: ArrayLike, mu: ArrayLike, sigma: ArrayLike
 ) -> tuple[Array, Array]:
     """The logs of P(sum <= total) and P(sum > total), each with relative accuracy."""
-    rows = _rows(total, count, mu, sigma)
+    rows = _standardized(total, count, mu, sigma)
     upper = is_upper(LOGNORMAL, Sums(jnp.exp(rows.log_x), rows.several, rows.sigma))
     summed = both_tails(jnp.where(rows.several > 0, rows.law(tail=True), -1), upper)
     single = normal.log_tails(rows.log_x / rows.sigma)
@@ -80,7 +80,7 @@ def lognormal_sum_error(total: ArrayLike, count: ArrayLike, mu: ArrayLike, sigma
 
     It repeats the inversion on another contour with more nodes, so it belongs after a fit, not in it.
     """
-    rows = jax.lax.stop_gradient(_rows(total, count, mu, sigma))
+    rows = jax.lax.stop_gradient(_standardized(total, count, mu, sigma))
     usual, fine = (
         invert(LOGNORMAL, rule, False, rows.log_x, rows.several, rows.sigma) for rule in (STANDARD, FINE)
     )

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 import jaxrisk
 from jaxrisk import AccuracyWarning
 from jaxrisk.cli import app
-from jaxrisk.estimation.regression.diagnostics import doubts
+from jaxrisk.estimation.regression.diagnostics import SIDES, misfits
 from jaxrisk.notices import Kind
 
 WIDE = "The counts vary more than the fit allows, so it understates risk. Try negative_binomial."
@@ -21,6 +21,10 @@ COUNTS = {
     "wide": RANDOM.negative_binomial(5, 0.2, 60),  # Five times the variance.
     "serial": np.sort(RANDOM.poisson(20, 60)),
 }
+
+
+def warnings_of(fit):
+    return tuple(notice.text for notice in fit._diagnostics)
 
 
 def counted(kind):
@@ -33,21 +37,29 @@ def wide(make_fit):
     return dataclasses.replace(counted("wide"), severity=make_fit().severity)
 
 
-def test_only_a_misfit_is_doubted():
-    assert doubts(counted("poisson")) == ()
-    assert doubts(counted("wide")) == (WIDE,)
-    (serial,) = doubts(counted("serial"))
+def test_only_a_misfit_earns_a_warning():
+    assert warnings_of(counted("poisson")) == ()
+    assert warnings_of(counted("wide")) == (WIDE,)
+    (serial,) = warnings_of(counted("serial"))
     assert "follow those of nearby rows" in serial
 
 
-def test_a_file_holds_each_doubt_once(wide, tmp_path):
+def test_a_file_holds_each_warning_once(wide, tmp_path):
     for _ in range(2):
         jaxrisk.save_fit(wide, tmp_path / "fit.toml")
         wide = jaxrisk.load_fit(tmp_path / "fit.toml")
-        assert wide.notes == doubts(wide) == (WIDE,)
+        assert wide.notes == warnings_of(wide) == (WIDE,)
 
 
-def test_the_command_warns_beside_json_and_saves_the_doubt_without_diagnostics(tmp_path):
+def test_a_file_gives_back_every_kind_of_warning_and_no_plain_note(make_fit, tmp_path):
+    texts = [text for name in SIDES for text in misfits(name, "poisson", 60, 2.0, 0.0)]
+    texts += ["These totals do not decide the number of losses: ...", "No total is 0, so ..."]
+    jaxrisk.save_fit(make_fit()._replaced(notes=("The dispersion is 0", *texts)), tmp_path / "fit.toml")
+    assert warnings_of(jaxrisk.load_fit(tmp_path / "fit.toml")) == tuple(texts)
+    assert len(texts) == 6
+
+
+def test_the_command_warns_beside_json_and_saves_the_warning_without_diagnostics(tmp_path):
     pd.DataFrame({"n": COUNTS["wide"]}).to_csv(table := tmp_path / "counts.csv", index=False)
     command = ["regress", str(table), "--frequency", "n ~ 1"]
     assert CliRunner().invoke(app, [*command, "--json"]).stderr == f"Warning: {WIDE}\n"

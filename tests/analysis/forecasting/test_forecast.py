@@ -9,10 +9,11 @@ from scipy import optimize, special, stats
 from typer.testing import CliRunner
 
 import jaxrisk
-from jaxrisk.analysis.forecasting.count_quadrature import count_rule
+from jaxrisk.analysis.forecasting.count_quadrature import count_quadrature
 from jaxrisk.analysis.forecasting.results import FIGURES
 from jaxrisk.cli import app
 from jaxrisk.estimation.regression.covariates import far_outside
+from jaxrisk.notices import Kind, Notice
 from jaxrisk.presentation.forecasts import forecast_record
 from tests.surface import check_keys
 
@@ -157,8 +158,8 @@ def test_bad_scenarios(make_fit, scenarios, change, message):
         jaxrisk.forecast(make_fit(), scenarios.assign(**change))
 
 
-def test_a_forecast_repeats_a_doubt_about_the_counts(make_fit, scenarios):
-    fit = make_fit()._replaced(notes=("These totals do not decide the number of losses: ...",))
+def test_a_forecast_repeats_a_warning_about_the_counts(make_fit, scenarios):
+    fit = make_fit()._replaced(_warnings=(Notice(Kind.PREDICTION, "The totals do not decide it."),))
     with pytest.warns(jaxrisk.AccuracyWarning, match="do not decide"):
         jaxrisk.forecast(fit, scenarios[2:], LEVEL)
 
@@ -194,7 +195,7 @@ def test_missing_parts(make_fit, scenarios):
 
 @pytest.mark.parametrize("mean", [0.001, 3.0, 3000.0])
 def test_the_rule_over_a_count_has_its_moments_and_their_slopes(mean):
-    rule = count_rule({"mean": np.float64(mean), "dispersion": np.float64(0.1)}, 16, 20)
+    rule = count_quadrature({"mean": np.float64(mean), "dispersion": np.float64(0.1)}, 16, 20)
     n = np.r_[0, rule.nodes]
     np.testing.assert_allclose(
         rule.weights @ n[:, None] ** [0, 1, 2], [1, mean, mean + 1.1 * mean**2], rtol=1e-9
