@@ -20,8 +20,8 @@ from scipy.special import ndtri
 
 import jaxrisk
 from jaxrisk.analysis.uncertainty.bootstrap import percentile_interval
+from jaxrisk.estimation.severity.bootstrap import refit, refit_cell
 from jaxrisk.estimation.severity.families import FAMILIES
-from jaxrisk.estimation.severity.replicates import refit, refit_cell
 from jaxrisk.model.estimation import Sample
 from jaxrisk.numerics.chunks import in_chunks
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxrisk.errors import InputError, suggest
-from jaxrisk.estimation.severity.goodness import log_survivals, product_limit
+from jaxrisk.estimation.severity.goodness_of_fit import log_survivals, product_limit
 from jaxrisk.estimation.severity.losses import padded
 from jaxrisk.estimation.severity.results import CellFit, LossFit, SeverityFit
 from jaxrisk.plots.labels import literal

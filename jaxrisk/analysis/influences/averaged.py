@@ -12,10 +12,10 @@ from jaxrisk.analysis.influences.reweighting import Reweighting, estimate_of
 from jaxrisk.estimation.averaging import posterior
 from jaxrisk.estimation.averaging.average import average
 from jaxrisk.estimation.averaging.data import Losses, Source, combine
-from jaxrisk.estimation.averaging.fits import Fitter
 from jaxrisk.estimation.averaging.frequency import frequency_of
 from jaxrisk.estimation.averaging.mixture import severity_of
-from jaxrisk.estimation.averaging.space import space_of
+from jaxrisk.estimation.averaging.model_space import space_of
+from jaxrisk.estimation.averaging.subset_fits import Fitter
 from jaxrisk.estimation.averaging.weights import Scorer, fitted_factors, given_factors, unit_factors
 from jaxrisk.estimation.severity.covariances import parameter_path
 from jaxrisk.estimation.severity.families import family_named

@@ -8,13 +8,13 @@ import numpy as np
 from jaxrisk.analysis.influences.counts import Counts
 from jaxrisk.analysis.influences.results import Pulls, Traced
 from jaxrisk.errors import NumericalError
-from jaxrisk.estimation.severity.candidates import rank
+from jaxrisk.estimation.severity.case_influence import Moves, moves_of
 from jaxrisk.estimation.severity.covariances import parameter_path
 from jaxrisk.estimation.severity.fit import fit
 from jaxrisk.estimation.severity.frequency import scaled
-from jaxrisk.estimation.severity.goodness import log_survivals
-from jaxrisk.estimation.severity.implicit import Moves, moves_of
+from jaxrisk.estimation.severity.goodness_of_fit import log_survivals
 from jaxrisk.estimation.severity.losses import Losses
+from jaxrisk.estimation.severity.ranking import rank
 from jaxrisk.estimation.severity.results import LossFit, SeverityFit
 from jaxrisk.estimation.severity.window import calendar_of
 from jaxrisk.model import Cell, Portfolio

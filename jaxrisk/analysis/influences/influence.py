@@ -16,7 +16,7 @@ from jaxrisk.analysis.influences.results import Influence, LossInfluence, Pulls
 from jaxrisk.analysis.sensitivity import MEASURES, Sensitivity, sensitivity
 from jaxrisk.errors import InputError, NumericalError, suggest
 from jaxrisk.estimation.averaging.average import average
-from jaxrisk.estimation.averaging.space import whole
+from jaxrisk.estimation.averaging.model_space import whole
 from jaxrisk.estimation.severity.fit import fit
 from jaxrisk.model import Portfolio
 from jaxrisk.notices import Kind, issues_notices, notify

@@ -13,9 +13,9 @@ import scipy
 
 from jaxrisk.errors import NumericalError
 from jaxrisk.estimation.averaging.data import Losses, can_fit
-from jaxrisk.estimation.averaging.fits import Fitter, cost_of_fit
+from jaxrisk.estimation.averaging.model_space import Space
 from jaxrisk.estimation.averaging.posterior import Posterior, explore
-from jaxrisk.estimation.averaging.space import Space
+from jaxrisk.estimation.averaging.subset_fits import Fitter, cost_of_fit
 from jaxrisk.estimation.averaging.weights import Scorer
 
 # Terms of the likelihood over all passes, which bounds the subsets that are kept: some seconds of work.

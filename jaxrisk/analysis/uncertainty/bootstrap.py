@@ -11,9 +11,9 @@ import scipy
 from jax import Array
 
 from jaxrisk.aggregation.aggregate import aggregate
-from jaxrisk.analysis.uncertainty.question import MEASURES, Question
+from jaxrisk.analysis.uncertainty.problem import MEASURES, Question
 from jaxrisk.errors import InputError, NumericalError
-from jaxrisk.estimation.severity.replicates import refit_cell, refit_paths
+from jaxrisk.estimation.severity.bootstrap import refit_cell, refit_paths
 from jaxrisk.model import Portfolio, parameters, with_parameters
 from jaxrisk.model.walk import slots
 from jaxrisk.notices import collected

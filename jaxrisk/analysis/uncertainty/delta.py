@@ -15,7 +15,7 @@ import scipy
 
 from jaxrisk.aggregation.aggregate import aggregate
 from jaxrisk.analysis.results import ConfidenceInterval
-from jaxrisk.analysis.uncertainty.question import MEASURES, Question
+from jaxrisk.analysis.uncertainty.problem import MEASURES, Question
 from jaxrisk.model import Portfolio, with_parameters
 from jaxrisk.model.names import dotted
 from jaxrisk.model.walk import slots

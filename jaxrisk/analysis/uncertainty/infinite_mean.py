@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxrisk.analysis.sensitivity import severities
 from jaxrisk.analysis.uncertainty.delta import Linear, by_path
-from jaxrisk.analysis.uncertainty.question import Question
+from jaxrisk.analysis.uncertainty.problem import Question
 from jaxrisk.distributions.continuous import Continuous
 from jaxrisk.model import linked_causes, resolve
 from jaxrisk.model.walk import nodes

@@ -12,7 +12,7 @@ from jaxrisk import limits
 from jaxrisk.analysis.results import Capital, ConfidenceInterval, Uncertainty
 from jaxrisk.analysis.uncertainty import bootstrap, delta
 from jaxrisk.analysis.uncertainty.infinite_mean import chances_of_no_mean
-from jaxrisk.analysis.uncertainty.question import MEASURES, Question
+from jaxrisk.analysis.uncertainty.problem import MEASURES, Question
 from jaxrisk.distributions.counting import whole_number
 from jaxrisk.errors import InputError, NumericalError, as_typed, suggest
 from jaxrisk.model import Portfolio, check_states, parameters

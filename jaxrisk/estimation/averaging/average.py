@@ -13,12 +13,12 @@ from jaxrisk.estimation.averaging import posterior, summary
 from jaxrisk.estimation.averaging.comparison import compare
 from jaxrisk.estimation.averaging.covariances import with_covariance, with_warned_models
 from jaxrisk.estimation.averaging.data import Losses, Source, combine
-from jaxrisk.estimation.averaging.fits import Fitter
 from jaxrisk.estimation.averaging.frequency import frequency_of
 from jaxrisk.estimation.averaging.mixture import severity_of
+from jaxrisk.estimation.averaging.model_space import Space, space_of, whole
 from jaxrisk.estimation.averaging.posterior import METHODS, Posterior
 from jaxrisk.estimation.averaging.result import Average
-from jaxrisk.estimation.averaging.space import Space, space_of, whole
+from jaxrisk.estimation.averaging.subset_fits import Fitter
 from jaxrisk.estimation.averaging.weights import WEIGHTS, Scorer, fitted_factors, given_factors, unit_factors
 from jaxrisk.estimation.severity.diagnostics import misfit_doubts
 from jaxrisk.estimation.severity.families import Family, family_named

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.estimation.averaging.newton import Position
 from jaxrisk.estimation.severity.families import Family, Summary
 from jaxrisk.estimation.severity.likelihood import log_densities, log_exceedance
 from jaxrisk.numerics import gamma, normal
 from jaxrisk.numerics.elementary import at_least, at_most
+from jaxrisk.numerics.newton import Position
 
 # The penalty begins where a fit says that fewer than this share of all losses reach the threshold.
 LEAST_RECORDED = 1e-6

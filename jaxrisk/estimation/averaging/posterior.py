@@ -13,8 +13,8 @@ import scipy
 from jaxrisk.errors import NumericalError, as_typed
 from jaxrisk.estimation.averaging import sampling
 from jaxrisk.estimation.averaging.data import Losses
-from jaxrisk.estimation.averaging.fits import Fits, cost_of_fit
-from jaxrisk.estimation.averaging.space import Space
+from jaxrisk.estimation.averaging.model_space import Space
+from jaxrisk.estimation.averaging.subset_fits import Fits, cost_of_fit
 from jaxrisk.estimation.averaging.weighted_sums import Sums, Tally, weighted_sums
 from jaxrisk.estimation.averaging.weights import Scorer
 from jaxrisk.estimation.severity.families import Family

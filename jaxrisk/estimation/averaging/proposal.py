@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from jaxrisk.errors import NumericalError
-from jaxrisk.estimation.averaging.space import Space
+from jaxrisk.estimation.averaging.model_space import Space
 from jaxrisk.estimation.averaging.weights import Scorer
 
 # The losses in a proposal that go against their odds, on average. A loss that the fit rules out may be

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from jaxrisk.estimation.averaging.fits import Fits
 from jaxrisk.estimation.averaging.proposal import Proposal, around
+from jaxrisk.estimation.averaging.subset_fits import Fits
 from jaxrisk.estimation.averaging.weights import Scorer
 from jaxrisk.numerics.devices import batch_devices
 

@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrisk.estimation.averaging.model_space import RULED_OUT
 from jaxrisk.estimation.averaging.posterior import Posterior
 from jaxrisk.estimation.averaging.result import Convergence, FamilyAverage, Subset
-from jaxrisk.estimation.averaging.space import RULED_OUT
 from jaxrisk.notices import Kind, notify
 from jaxrisk.numerics.pytree import held_fixed, is_traced
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxrisk.estimation.averaging.fits import Fits
+from jaxrisk.estimation.averaging.subset_fits import Fits
 
 # Up to this many fits are kept one by one.
 _KEPT_APART = 4096

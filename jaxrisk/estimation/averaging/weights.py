@@ -15,8 +15,8 @@ import numpy as np
 from jaxrisk.distributions.continuous import Continuous
 from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.estimation.averaging.data import Losses, can_fit
-from jaxrisk.estimation.averaging.fits import Fits, Fitter
-from jaxrisk.estimation.averaging.space import Space
+from jaxrisk.estimation.averaging.model_space import Space
+from jaxrisk.estimation.averaging.subset_fits import Fits, Fitter
 from jaxrisk.estimation.severity.likelihood import log_exceedance
 from jaxrisk.notices import Kind, notify
 from jaxrisk.numerics.logspace import LOG_ZERO

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxrisk.distributions import Severity, Spliced, Truncated
 from jaxrisk.estimation.severity.families import Family
-from jaxrisk.estimation.severity.goodness import log_survivals
+from jaxrisk.estimation.severity.goodness_of_fit import log_survivals
 from jaxrisk.estimation.severity.likelihood import log_exceedance
 from jaxrisk.estimation.severity.losses import Losses, padded
 from jaxrisk.estimation.severity.results import CellFit, FrequencyFit

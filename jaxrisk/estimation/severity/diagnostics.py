@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxrisk.distributions import Severity
 from jaxrisk.errors import as_typed
-from jaxrisk.estimation.severity.goodness import distances, least_likely_extremes
+from jaxrisk.estimation.severity.goodness_of_fit import distances, least_likely_extremes
 from jaxrisk.estimation.severity.losses import Losses
 from jaxrisk.estimation.severity.results import CellFit, FrequencyFit
 

@@ -9,13 +9,13 @@ import numpy as np
 from jaxrisk.aggregation import check_level
 from jaxrisk.aggregation.aggregate import aggregate
 from jaxrisk.errors import InputError, NumericalError, as_typed, suggest
-from jaxrisk.estimation.severity.candidates import rank
 from jaxrisk.estimation.severity.covariances import cell_covariance, with_warnings
 from jaxrisk.estimation.severity.diagnostics import backtest_doubts, frequency_doubts, severity_doubts
-from jaxrisk.estimation.severity.estimate import NoEstimateError
 from jaxrisk.estimation.severity.families import FAMILIES, Family, family_named
 from jaxrisk.estimation.severity.frequency import COUNT_FAMILIES, fit_frequency, scaled
 from jaxrisk.estimation.severity.losses import Losses
+from jaxrisk.estimation.severity.maximum_likelihood import NoEstimateError
+from jaxrisk.estimation.severity.ranking import rank
 from jaxrisk.estimation.severity.records import check_number, losses_by_cell
 from jaxrisk.estimation.severity.results import CellFit, FrequencyFit, LossFit, SeverityFit
 from jaxrisk.estimation.severity.window import calendar_of

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxrisk.distributions import Frequency, Severity
-from jaxrisk.estimation.severity.estimate import Estimate
 from jaxrisk.estimation.severity.losses import Losses
+from jaxrisk.estimation.severity.maximum_likelihood import Estimate
 from jaxrisk.model import Portfolio
 from jaxrisk.tables.tabular import Tabular
 

@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxrisk
 from jaxrisk.estimation.severity.diagnostics import backtest_doubts, misfit_doubts
-from jaxrisk.estimation.severity.goodness import least_likely_extremes
+from jaxrisk.estimation.severity.goodness_of_fit import least_likely_extremes
 from jaxrisk.estimation.severity.losses import Losses
 
 LAW = jaxrisk.LogNormal(0.0, 1.0)

@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 import jaxrisk
+from jaxrisk.estimation.severity.bootstrap import refit_cell, refit_paths
 from jaxrisk.estimation.severity.families import FAMILIES
 from jaxrisk.estimation.severity.frequency import fit_frequencies, fit_frequency
-from jaxrisk.estimation.severity.replicates import refit_cell, refit_paths
 
 AMOUNTS = np.random.default_rng(1).lognormal(1, 1.2, 2400)
 YEARS = {"year": np.resize(np.arange(2001, 2009), len(AMOUNTS))}

@@ -16,7 +16,7 @@ from tests.surface import check_keys
 
 slow = pytest.mark.slow
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-REFERENCE = Path(__file__).parents[1] / "reference"
+REFERENCE = Path(__file__).parents[2] / "reference"
 OURS, THEIRS = (
     np.loadtxt(REFERENCE / f"averaging_{name}.csv", skiprows=1) for name in ("internal", "external")
 )

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.estimation.averaging import newton, objective
+from jaxrisk.estimation.averaging import objective
 from jaxrisk.estimation.averaging.data import Losses
 from jaxrisk.estimation.averaging.objective import SUFFICIENT, Chosen, Shared
 from jaxrisk.estimation.severity.families import Family
 from jaxrisk.estimation.severity.likelihood import log_densities
+from jaxrisk.numerics import newton
 from jaxrisk.numerics.devices import on_devices
 from jaxrisk.numerics.pytree import is_traced
 

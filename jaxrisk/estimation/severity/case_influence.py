@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.estimation.severity.estimate import Estimate, mean_log_likelihood
 from jaxrisk.estimation.severity.families import Family
 from jaxrisk.estimation.severity.likelihood import log_exceedance
 from jaxrisk.estimation.severity.losses import Losses, Terms
+from jaxrisk.estimation.severity.maximum_likelihood import Estimate, mean_log_likelihood
 from jaxrisk.numerics.chunks import in_chunks
 
 _CHUNK = 512

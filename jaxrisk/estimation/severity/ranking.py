@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxrisk.distributions import Severity, Spliced, Truncated
 from jaxrisk.errors import NumericalError, as_typed
-from jaxrisk.estimation.severity.estimate import Estimate, NoEstimateError, estimate
 from jaxrisk.estimation.severity.families import FAMILIES, Family
-from jaxrisk.estimation.severity.goodness import distances, log_survivals
+from jaxrisk.estimation.severity.goodness_of_fit import distances, log_survivals
 from jaxrisk.estimation.severity.losses import Losses
+from jaxrisk.estimation.severity.maximum_likelihood import Estimate, NoEstimateError, estimate
 from jaxrisk.estimation.severity.results import SeverityFit
 
 # Past this many unseen losses for each recorded one, a ground-up model is an artefact of its family.

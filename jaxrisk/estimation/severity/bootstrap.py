@@ -16,11 +16,11 @@ from jaxrisk.distributions.base import formulas
 from jaxrisk.distributions.continuous import open_uniform
 from jaxrisk.distributions.window import Window
 from jaxrisk.estimation.severity.covariances import parameter_path
-from jaxrisk.estimation.severity.estimate import mean_log_likelihood
 from jaxrisk.estimation.severity.families import FAMILIES, Family
 from jaxrisk.estimation.severity.frequency import fit_frequencies
 from jaxrisk.estimation.severity.likelihood import log_exceedance
 from jaxrisk.estimation.severity.losses import Terms
+from jaxrisk.estimation.severity.maximum_likelihood import mean_log_likelihood
 from jaxrisk.estimation.severity.newton import newton_search
 from jaxrisk.model import Cell
 from jaxrisk.model.estimation import Sample
