@@ -152,7 +152,10 @@ STEERED = {
     ),
     "calibrate": (_calibrate, ["analysis.calibration.statement_gaps.with_jacobian"]),
     "fit": (_fit, ["estimation.severity.maximum_likelihood._search"]),
-    "average": (_average, ["estimation.averaging.subset_fits._fits", "estimation.averaging.subset_fits._log_densities"]),
+    "average": (
+        _average,
+        ["estimation.averaging.subset_fits._fits", "estimation.averaging.subset_fits._log_densities"],
+    ),
     "average's gradient": (_average_gradient, ["estimation.averaging.subset_fits._followed"]),
     "regress": (_regress, ["estimation.regression.estimate.search"]),
     "forecast": (_forecast, ["analysis.forecasting.totals._on_first_grid"]),

@@ -1,6 +1,8 @@
 """Elementwise root finding. Derivatives are implicit, and never pass through the iterations."""
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +41,20 @@ def newton(residual: Residual, start: Array) -> Array:
         return jnp.where(active, jnp.nan, x)
 
     return jax.lax.custom_root(residual, jax.lax.stop_gradient(start), solve, _divide)
+
+
+def bisect(too_low: Callable[[Any], Any], low: Any, high: Any, halvings: int) -> tuple[Any, Any]:
+    """Each bracket of a monotone condition's change, halved so often. NumPy brackets compile nothing."""
+    xp = jnp if isinstance(low, Array) else np
+
+    def halve(_: int, bracket: tuple[Any, Any]) -> tuple[Any, Any]:
+        middle = (bracket[0] + bracket[1]) / 2
+        below = too_low(middle)
+        return xp.where(below, middle, bracket[0]), xp.where(below, bracket[1], middle)
+
+    if xp is jnp:
+        return jax.lax.fori_loop(0, halvings, halve, (low, high))
+    return functools.reduce(lambda bracket, turn: halve(turn, bracket), range(halvings), (low, high))
 
 
 def least_float(holds: Residual, shape: tuple[int, ...]) -> Array:

@@ -1,1 +1,1 @@
-"""Which losses drive a capital figure."""
+"""Case influence: a capital figure's derivative in each loss, and its change if the loss is left out."""

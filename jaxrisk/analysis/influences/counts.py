@@ -9,7 +9,7 @@ from jaxrisk.estimation.severity.frequency import fit_frequency
 from jaxrisk.estimation.severity.results import FrequencyFit
 
 
-class Counts:
+class CountRefits:
     """The period of each loss, or -1 for one that is not counted. The window stays as it is."""
 
     def __init__(self, family: str, bins: np.ndarray, exposures: np.ndarray) -> None:
@@ -19,9 +19,8 @@ class Counts:
         self.whole: FrequencyFit = self._without_one_in(-1)
 
     def _fit(self, period: int) -> FrequencyFit:
-        return fit_frequency(
-            self.family, self.counts - (np.arange(len(self.counts)) == period), self.exposures
-        )
+        counts = self.counts - (np.arange(len(self.counts)) == period)
+        return fit_frequency(self.family, counts, self.exposures)
 
     def without(self, loss: int) -> FrequencyFit:
         """The frequency fitted to the other losses."""

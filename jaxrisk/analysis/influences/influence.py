@@ -12,7 +12,7 @@ from jaxrisk.aggregation import check_level, check_rtol
 from jaxrisk.aggregation.aggregate import aggregate, total_mean
 from jaxrisk.analysis.influences.averaged import through_average
 from jaxrisk.analysis.influences.fitted import through_fit
-from jaxrisk.analysis.influences.results import Influence, LossInfluence, Pulls
+from jaxrisk.analysis.influences.results import Influence, LossEffects, LossInfluence
 from jaxrisk.analysis.sensitivity import MEASURES, Sensitivity, sensitivity
 from jaxrisk.errors import InputError, NumericalError, suggest
 from jaxrisk.estimation.averaging.average import average
@@ -70,9 +70,8 @@ def influence(
     level = check_level(level)
     refits, rtol = whole(refits, 0, "refits"), check_rtol(rtol)
     options = _completed(options, external is not None) | {"amount": amount, "level": level}
-    frames = {"internal": read_table(table)} | (
-        {} if external is None else {"external": read_table(external)}
-    )
+    frames = {"internal": read_table(table)}
+    frames |= {} if external is None else {"external": read_table(external)}
     names = _names(frames, {"label": label, "date": options["date"], "cell": options.get("cell")})
     if external is None:
         traced = through_fit(frames["internal"], options | {"capital": False})
@@ -85,11 +84,11 @@ def influence(
         [numbers(frame, find_column(frame, amount, "amount")) for frame in frames.values()]
     )
     derivatives, estimates = np.zeros((2, len(amounts)))
-    owners: dict[int, tuple[Pulls, int]] = {}
-    for pulls in traced.pulls:
-        rows = starts[pulls.source] + pulls.rows
-        derivatives[rows], estimates[rows] = _effects(pulls, figure)
-        owners |= {row: (pulls, loss) for loss, row in enumerate(rows.tolist())}
+    owners: dict[int, tuple[LossEffects, int]] = {}
+    for effects in traced.effects:
+        rows = starts[effects.source] + effects.rows
+        derivatives[rows], estimates[rows] = _effects(effects, figure)
+        owners |= {row: (effects, loss) for loss, row in enumerate(rows.tolist())}
     if not np.isfinite(derivatives).all():
         raise NumericalError("the fit has no derivative in some amounts. Choose another family.")
 
@@ -98,8 +97,8 @@ def influence(
     chosen += [max(owners, key=amounts.__getitem__)] * bool(refits)
     changes, chosen = estimates.copy(), list(dict.fromkeys(chosen))
     for done, row in enumerate(chosen, 1):
-        pulls, loss = owners[row]
-        changes[row] = _figure(pulls.refit(loss), figure, rtol) - figure.value
+        effects, loss = owners[row]
+        changes[row] = _figure(effects.refit(loss), figure, rtol) - figure.value
         if progress is not None:
             progress(done, len(chosen))
     _warn_of_gaps(frames, changes)
@@ -169,14 +168,13 @@ def _names(frames: dict[str, pd.DataFrame], columns: dict[str, str | None]) -> l
     ]
 
 
-def _effects(pulls: Pulls, figure: Sensitivity) -> tuple[np.ndarray, np.ndarray]:
+def _effects(effects: LossEffects, figure: Sensitivity) -> tuple[np.ndarray, np.ndarray]:
     """The derivatives, and the changes by a step in the figure's log, which is the nearer to straight."""
-    slopes = np.array([figure.derivatives[path] for path in pulls.paths])
-    linear = pulls.left_out @ slopes
+    slopes = np.array([figure.derivatives[path] for path in effects.paths])
+    linear = effects.left_out @ slopes
     with np.errstate(over="ignore"):
-        return pulls.in_amount @ slopes, figure.value * np.expm1(
-            linear / figure.value
-        ) if figure.value else linear
+        changes = figure.value * np.expm1(linear / figure.value) if figure.value else linear
+    return effects.in_amount @ slopes, changes
 
 
 def _figure(model: Portfolio | None, figure: Sensitivity, rtol: float) -> float:
@@ -185,9 +183,8 @@ def _figure(model: Portfolio | None, figure: Sensitivity, rtol: float) -> float:
     if figure.level is None:
         return float(total_mean(model))
     try:
-        return float(
-            getattr(aggregate(model, levels=(figure.level,), rtol=rtol), figure.measure)(figure.level)
-        )
+        total = aggregate(model, levels=(figure.level,), rtol=rtol)
+        return float(getattr(total, figure.measure)(figure.level))
     except NumericalError:
         return np.nan
 

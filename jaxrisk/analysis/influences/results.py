@@ -60,7 +60,7 @@ class Influence(Tabular):
     model: Portfolio = dataclasses.field(repr=False)
 
 
-class Pulls(NamedTuple):
+class LossEffects(NamedTuple):
     """How some losses move a model: a row for each loss, and a column for each of `paths`.
 
     `rows` are the positions in the table of `source`. `refit` gives the model without one of these losses,
@@ -75,10 +75,10 @@ class Pulls(NamedTuple):
     refit: Callable[[int], Portfolio | None]
 
 
-class Traced(NamedTuple):
-    """A fitted model, with the pulls of all its losses."""
+class FittedModel(NamedTuple):
+    """A fitted model, with the effects of all its losses on its parameters."""
 
     model: Portfolio
     method: str
     families: Mapping[str, str]
-    pulls: Sequence[Pulls]
+    effects: Sequence[LossEffects]

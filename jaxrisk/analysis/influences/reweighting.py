@@ -5,16 +5,16 @@ Without the external loss j, the subsets s and s + j become one, so the old weig
 """
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy
 
 from jaxrisk.errors import NumericalError
-from jaxrisk.estimation.averaging.data import Losses, can_fit
-from jaxrisk.estimation.averaging.model_space import Space
-from jaxrisk.estimation.averaging.posterior import Posterior, explore
+from jaxrisk.estimation.averaging.data import PooledLosses, can_fit
+from jaxrisk.estimation.averaging.model_space import ModelSpace
+from jaxrisk.estimation.averaging.posterior import MOST_UNCONVERGED, Posterior, explore
 from jaxrisk.estimation.averaging.subset_fits import Fitter, cost_of_fit
 from jaxrisk.estimation.averaging.weights import Scorer
 
@@ -23,19 +23,12 @@ _WORK = 2**23
 _FEWEST_SUBSETS, _MOST_SUBSETS = 256, 2**15
 # Internal losses of one threshold differ only in amount, and this many stand for all, on a spline.
 _KNOTS = 48
-# As in `average` itself, there is no answer if fits with more of the weight than this did not converge.
-_MOST_UNCONVERGED = 1e-2
-
-
-def estimate_of(posterior: Posterior) -> Any:
-    """The averaged parameters."""
-    return posterior.tally.centre + posterior.sums.first / posterior.sums.weight
 
 
 class Reweighting:
     """Losses are numbered with the internal ones first. `factors` gives the `outside` of a `Scorer`."""
 
-    def __init__(self, posterior: Posterior, factors: Callable[[Losses], Any]) -> None:
+    def __init__(self, posterior: Posterior, factors: Callable[[PooledLosses], Any]) -> None:
         self.posterior, self.scorer, self.factors = posterior, posterior.scorer, factors
         losses, self.family = self.scorer.fitter.losses, self.scorer.fitter.family
         self.losses, self.internal = losses, len(losses.internal)
@@ -81,16 +74,15 @@ class Reweighting:
         except NumericalError:
             return np.full(len(self.base), np.nan)
         shares = scipy.special.softmax(np.log(self.shares) + new + _allowed(scorer.space, subsets) - old)
-        return np.where(
-            shares @ ~fits.converged > _MOST_UNCONVERGED, np.nan, shares @ fits.values - self.base
-        )
+        failed = shares @ ~fits.converged > MOST_UNCONVERGED
+        return np.where(failed, np.nan, shares @ fits.values - self.base)
 
     def refit(self, loss: int) -> np.ndarray:
         """The averaged parameters without a loss. New chains would bury the change in their own noise."""
         if self.posterior.chains or len(self.subsets) == self.scorer.space.count:
-            return estimate_of(self.posterior) + self.change(loss)
+            return self.posterior.estimate + self.change(loss)
         try:
-            return estimate_of(explore(self._without(loss), None, 0, 1, lambda _: None))
+            return explore(self._without(loss), None, 0, 1, lambda _: None).estimate
         except NumericalError:
             return np.full(len(self.base), np.nan)
 
@@ -102,10 +94,8 @@ class Reweighting:
         if not len(losses.internal) or not can_fit(self.family, losses.internal, losses.internal_thresholds):
             raise NumericalError("the other internal losses are too few for the family.")
         if source == "external":
-            left, types = (
-                space.losses - 1,
-                None if space.types is None else np.delete(space.types, at, axis=0),
-            )
+            left = space.losses - 1
+            types = None if space.types is None else np.delete(space.types, at, axis=0)
             space = dataclasses.replace(
                 space,
                 losses=left,
@@ -114,10 +104,10 @@ class Reweighting:
                 types=None if types is None else types[:, types.any(axis=0)],
                 probabilities=None if space.probabilities is None else np.delete(space.probabilities, at),
             )
-        return Scorer(Fitter(self.family, losses, hot=self.scorer.fitter.hot), space, self.factors(losses))
+        return Scorer(Fitter(self.family, losses), space, self.factors(losses))
 
 
-def _allowed(space: Space, subsets: np.ndarray) -> np.ndarray:
+def _allowed(space: ModelSpace, subsets: np.ndarray) -> np.ndarray:
     sizes = subsets.sum(axis=1)
     return np.where((sizes >= space.least) & (sizes <= space.most), 0, -np.inf)
 
@@ -134,18 +124,11 @@ def _thinned(posterior: Posterior, size: int) -> tuple[np.ndarray, np.ndarray]:
     """All subsets, or a systematic sample of at most `size` with every heavy one; and their shares."""
     keeps_all = not posterior.chains and posterior.scorer.space.count <= size
     kept, shares, passed = [], [], 0.5
-    for subsets, chances in _weighed(posterior):
+    for subsets, _, _, log_shares in posterior.blocks():
+        chances = np.exp(log_shares - posterior.running.shift) / posterior.sums.weight
         odds = np.ones(len(chances)) if keeps_all else np.minimum(size * chances, 1)
         marks = np.cumsum(np.r_[passed, odds])
         taken, passed = np.diff(np.floor(marks)) > 0, marks[-1]
         kept.append(subsets[taken])
         shares.append(np.maximum(chances[taken] / odds[taken], 1e-300))
     return np.concatenate(kept), np.concatenate(shares) / np.concatenate(shares).sum()
-
-
-def _weighed(posterior: Posterior) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    scorer, draws = posterior.scorer, sum(len(chain.path) for chain in posterior.chains)
-    for chain in posterior.chains:
-        yield from ((subsets, visits / draws) for _, subsets, visits in chain.visited(scorer.space.losses))
-    for subsets in () if draws else scorer.space.blocks():
-        yield subsets, np.exp(scorer.score(subsets)[1] - posterior.log_evidence)

@@ -11,7 +11,7 @@ import scipy
 from jax import Array
 
 from jaxrisk.aggregation.aggregate import aggregate
-from jaxrisk.analysis.uncertainty.problem import MEASURES, Question
+from jaxrisk.analysis.uncertainty.problem import MEASURES, IntervalProblem
 from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.estimation.severity.bootstrap import refit_cell, refit_paths
 from jaxrisk.model import Portfolio, parameters, with_parameters
@@ -43,11 +43,11 @@ class _Program(NamedTuple):
 
 
 def replicate(
-    question: Question, count: int, seed: int, progress: Callable[[float, int], None] | None
+    problem: IntervalProblem, count: int, seed: int, progress: Callable[[float, int], None] | None
 ) -> Replicates:
     """Refit the cells that can be, draw the other estimates, and aggregate each replicate."""
-    portfolio, covariance, random = question.portfolio, question.covariance, np.random.default_rng(seed)
-    cells, done = _refittable(question), 0.0
+    portfolio, covariance, random = problem.portfolio, problem.covariance, np.random.default_rng(seed)
+    cells, done = _refittable(problem), 0.0
 
     def advance(rows: float) -> None:
         nonlocal done
@@ -55,7 +55,7 @@ def replicate(
         if progress is not None:
             progress(done, count)
 
-    columns = dict(zip(covariance.paths, _normal_draws(question, count, random).T, strict=True))
+    columns = dict(zip(covariance.paths, _normal_draws(problem, count, random).T, strict=True))
     converged = np.ones(count, bool)
     for name, paths in cells.items():
         sample = covariance._estimation.cells[name]
@@ -66,12 +66,12 @@ def replicate(
         converged &= settled
     refitted = tuple(path for paths in cells.values() for path in paths)
     varied = np.array(covariance.paths)[covariance.standard_errors > 0].tolist()
-    paths, weights = question.rivals()
+    paths, weights = problem.rivals()
     if paths:  # In each replicate one of the models is true.
         columns.update(zip(paths, 1.0 * random.multinomial(1, weights, count).T, strict=True))
-    program = _Program(tuple(columns), tuple(question.given.items()), tuple(question.do.items()))
+    program = _Program(tuple(columns), tuple(problem.given.items()), tuple(problem.do.items()))
     size = int(np.clip(_PARAMETERS_IN_CHUNK // len(parameters(portfolio)), 1, _MOST_IN_CHUNK))
-    shared, batch = (portfolio, np.array(question.levels)), np.column_stack(list(columns.values()))
+    shared, batch = (portfolio, np.array(problem.levels)), np.column_stack(list(columns.values()))
     if any(cause.states is None for cause in portfolio.causes.values()):
         figures = _one_by_one(program, shared, batch, advance)
     else:
@@ -98,11 +98,11 @@ def _one_by_one(program: _Program, shared: Any, batch: np.ndarray, advance: Call
     return figures
 
 
-def _refittable(question: Question) -> dict[str, list[str]]:
+def _refittable(problem: IntervalProblem) -> dict[str, list[str]]:
     """The paths of each cell whose sample is known, and whose estimates are all that a refit gives."""
-    covariance, found = question.covariance, {}
+    covariance, found = problem.covariance, {}
     for name, sample in covariance._estimation.cells.items():
-        cell = question.portfolio.cells.get(name)
+        cell = problem.portfolio.cells.get(name)
         if cell is None or sample.losses > _MOST_LOSSES or sample.periods > _MOST_PERIODS:
             continue
         paths = refit_paths(name, cell)
@@ -112,11 +112,11 @@ def _refittable(question: Question) -> dict[str, list[str]]:
     return found
 
 
-def _normal_draws(question: Question, count: int, random: np.random.Generator) -> np.ndarray:
+def _normal_draws(problem: IntervalProblem, count: int, random: np.random.Generator) -> np.ndarray:
     """Rows of estimates. The log of a positive one is normal, as is the logit of a probability."""
-    covariance = question.covariance
-    ranges = {path: slot.constraint for slot in slots(question.portfolio) for path in slot.paths}
-    values = parameters(question.portfolio)
+    covariance = problem.covariance
+    ranges = {path: slot.constraint for slot in slots(problem.portfolio) for path in slot.paths}
+    values = parameters(problem.portfolio)
     spreads, axes = np.linalg.eigh(covariance.correlations)
     root = axes * np.sqrt(np.maximum(spreads, 0)) @ axes.T
     draws = random.standard_normal((count, len(root))) @ root * covariance.standard_errors

@@ -15,16 +15,17 @@ import scipy
 
 from jaxrisk.aggregation.aggregate import aggregate
 from jaxrisk.analysis.results import ConfidenceInterval
-from jaxrisk.analysis.uncertainty.problem import MEASURES, Question
+from jaxrisk.analysis.uncertainty.problem import MEASURES, IntervalProblem
 from jaxrisk.model import Portfolio, with_parameters
 from jaxrisk.model.names import dotted
 from jaxrisk.model.walk import slots
+from jaxrisk.numerics.roots import bisect
 
 # An interval needs far fewer digits than its figure, so the many rival models get small grids.
 _RIVAL_RTOL = 1e-4
 
 
-class Linear(NamedTuple):
+class Linearisation(NamedTuple):
     """Figures by model, level and measure, their gradients by path on a last axis, and models' weights."""
 
     values: np.ndarray
@@ -32,22 +33,22 @@ class Linear(NamedTuple):
     weights: np.ndarray
 
 
-def linearise(question: Question) -> Linear:
+def linearise(problem: IntervalProblem) -> Linearisation:
     """One forward pass for each model, and a backward one for each of its figures."""
-    paths, weights = question.rivals()
+    paths, weights = problem.rivals()
     if not paths:
-        found = [_figures(question)]
+        found = [_figures(problem)]
     else:
-        question = question._replace(rtol=max(question.rtol, _RIVAL_RTOL))
+        problem = problem._replace(rtol=max(problem.rtol, _RIVAL_RTOL))
         rows = np.eye(len(paths))[weights > 0]
-        models = (with_parameters(question.portfolio, dict(zip(paths, row, strict=True))) for row in rows)
-        found = [_figures(question._replace(portfolio=model)) for model in models]
+        models = (with_parameters(problem.portfolio, dict(zip(paths, row, strict=True))) for row in rows)
+        found = [_figures(problem._replace(portfolio=model)) for model in models]
     values, gradients = map(np.array, zip(*found, strict=True))
-    return Linear(values, gradients, weights[weights > 0])
+    return Linearisation(values, gradients, weights[weights > 0])
 
 
-def _figures(question: Question) -> tuple[np.ndarray, np.ndarray]:
-    portfolio, covariance, levels, given, do, rtol, _ = question
+def _figures(problem: IntervalProblem) -> tuple[np.ndarray, np.ndarray]:
+    portfolio, covariance, levels, given, do, rtol, _ = problem
 
     def figures(model: Portfolio) -> list[Any]:
         total = aggregate(model, levels=levels, rtol=rtol, given=given, do=do)
@@ -77,7 +78,9 @@ def by_path(model: Any, gradient: Any, paths: Sequence[str], prefix: str = "") -
     return np.array([found.get(path, 0.0) for path in paths])
 
 
-def interval(question: Question, linear: Linear, level: int, measure: int) -> ConfidenceInterval | str:
+def interval(
+    problem: IntervalProblem, linear: Linearisation, level: int, measure: int
+) -> ConfidenceInterval | str:
     """The interval of one figure, or the reason why there is none."""
     values, gradients = linear.values[:, level, measure], linear.gradients[:, level, measure]
     finite, weights = np.isfinite(values), linear.weights
@@ -88,41 +91,39 @@ def interval(question: Question, linear: Linear, level: int, measure: int) -> Co
     logged = bool(np.all(values > 0))
     centres = np.log(values) if logged else values
     gradients = gradients / (values[:, None] if logged else 1)
-    terms = gradients * (gradients @ question.covariance.matrix)
+    terms = gradients * (gradients @ problem.covariance.matrix)
     errors = np.sqrt(np.maximum(terms.sum(axis=1), 0))
     if not errors.any() and np.ptp(centres) == 0:
         return "a small change in the estimates does not move it, though a larger one may"
-    tail = (1 - question.confidence) / 2
+    tail = (1 - problem.confidence) / 2
     ends = [mixture_quantile(centres, errors, weights, p) for p in (tail, 1 - tail)]
     with np.errstate(over="ignore"):
         lower, upper = (np.exp(ends) if logged else np.array(ends)).tolist()
     if not finite.all():
         return ConfidenceInterval(lower, upper, math.inf, OrderedDict())
-    parts = dict(zip(question.covariance.paths, (weights @ terms).tolist(), strict=True))
+    parts = dict(zip(problem.covariance.paths, (weights @ terms).tolist(), strict=True))
     centre = weights @ centres
-    if question.between is not None:
-        parts[dotted("causes", question.between)] = float(weights @ (centres - centre) ** 2)
+    if problem.between is not None:
+        parts[dotted("causes", problem.between)] = float(weights @ (centres - centre) ** 2)
     variance = sum(parts.values())
     error = math.sqrt(variance) * (math.exp(centre) if logged else 1)
     return ConfidenceInterval(lower, upper, error, _ranked(parts, variance))
 
 
 def mixture_quantile(centres: np.ndarray, errors: np.ndarray, weights: np.ndarray, level: float) -> float:
-    """That of a mixture of normal laws. Some may have no spread, or lie at infinity."""
+    """The quantile of a mixture of normal laws. Some may have no spread, or lie at infinity."""
     finite = np.isfinite(centres)
     centres, errors, weights = centres[finite], errors[finite], weights[finite]
     if weights.sum() <= level:
         return math.inf
     own = centres + scipy.special.ndtri(level / weights.sum()) * errors
-    low, high = own.min(), own.max()
-    for _ in range(60 if low < high else 0):
-        middle = (low + high) / 2
+
+    def too_low(x: float) -> bool:
         with np.errstate(divide="ignore", invalid="ignore"):
-            reached = weights @ np.where(
-                errors > 0, scipy.special.ndtr((middle - centres) / errors), middle >= centres
-            )
-        low, high = (low, middle) if reached >= level else (middle, high)
-    return float(high)
+            cdfs = np.where(errors > 0, scipy.special.ndtr((x - centres) / errors), x >= centres)
+        return weights @ cdfs < level
+
+    return float(bisect(too_low, own.min(), own.max(), 60)[1])  # A double has 53 bits.
 
 
 def _ranked(parts: Mapping[str, float], variance: float) -> OrderedDict[str, float]:

@@ -14,22 +14,22 @@ import scipy
 from jax import Array
 
 from jaxrisk.analysis.sensitivity import severities
-from jaxrisk.analysis.uncertainty.delta import Linear, by_path
-from jaxrisk.analysis.uncertainty.problem import Question
+from jaxrisk.analysis.uncertainty.delta import Linearisation, by_path
+from jaxrisk.analysis.uncertainty.problem import IntervalProblem
 from jaxrisk.distributions.continuous import Continuous
 from jaxrisk.model import linked_causes, resolve
 from jaxrisk.model.walk import nodes
 
 
-def chances_of_no_mean(question: Question, linear: Linear) -> Iterator[tuple[str, float]]:
+def chances_of_no_mean(problem: IntervalProblem, linear: Linearisation) -> Iterator[tuple[str, float]]:
     """For each severity with an estimated power tail: its path, and the chance that it has no mean.
 
     The reciprocal of the tail's index, such as a generalized Pareto's shape, is taken as normal.
     """
-    covariance = question.covariance
+    covariance = problem.covariance
     # A severity that `given` or `do` rules out moves no figure, nor does that of a rival model.
     moves = (linear.gradients != 0).any(axis=(1, 2))
-    for path, severity in severities(question.portfolio):
+    for path, severity in severities(problem.portfolio):
         own = np.array([name.startswith(f"{path}.") for name in covariance.paths])
         weight = linear.weights @ moves[:, own].any(axis=1)
         if weight == 0 or not any(map(_has_power_tail, nodes(severity))):

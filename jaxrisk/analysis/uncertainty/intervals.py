@@ -12,7 +12,7 @@ from jaxrisk import limits
 from jaxrisk.analysis.results import Capital, ConfidenceInterval, Uncertainty
 from jaxrisk.analysis.uncertainty import bootstrap, delta
 from jaxrisk.analysis.uncertainty.infinite_mean import chances_of_no_mean
-from jaxrisk.analysis.uncertainty.problem import MEASURES, Question
+from jaxrisk.analysis.uncertainty.problem import MEASURES, IntervalProblem
 from jaxrisk.distributions.counting import whole_number
 from jaxrisk.errors import InputError, NumericalError, as_typed, suggest
 from jaxrisk.model import Portfolio, check_states, parameters
@@ -21,7 +21,7 @@ from jaxrisk.notices import Kind, collected
 from jaxrisk.numerics.constraints import REAL
 
 INTERVALS = ("delta", "bootstrap", "none")
-_REPLICATES = 999
+_REPLICATES = 999  # With this many, the ends of the usual intervals fall on whole ranks.
 # Intervals whose ends are further apart than this ratio fell short in experiments/coverage.py.
 _WIDE = 10.0
 
@@ -92,18 +92,18 @@ def with_confidence(
     assert covariance is not None
     given, do = check_states(portfolio, given, "given"), check_states(portfolio, do, "do")
     levels = tuple(figures.level for figures in result.levels)
-    question = Question(portfolio, covariance, levels, given, do, rtol, request.confidence)
+    problem = IntervalProblem(portfolio, covariance, levels, given, do, rtol, request.confidence)
     estimated = tuple(np.array(covariance.paths)[covariance.standard_errors > 0].tolist())
-    varied = {*estimated, *question.rivals()[0]}
+    varied = {*estimated, *problem.rivals()[0]}
     fixed = tuple(path for path in parameters(portfolio) if path not in varied)
     about = Uncertainty(request.method, request.confidence, estimated, fixed, ())
     if reason := _stale(portfolio):
         notes = [f"There is no confidence interval, since the covariance {reason}"]
         return dataclasses.replace(result, uncertainty=about._replaced(method="none", notes=tuple(notes)))
-    found, notes = _by_delta(question, result)
+    found, notes = _by_delta(problem, result)
     if request.method == "bootstrap":
-        run = bootstrap.replicate(question, request.replicates, request.seed, progress)
-        found, failed = _by_bootstrap(question, result, run, found), _failed(run)
+        run = bootstrap.replicate(problem, request.replicates, request.seed, progress)
+        found, failed = _by_bootstrap(problem, result, run, found), _failed(run)
         notes = list(_bootstrap_notes(run))
         about = about._replaced(
             replicates=request.replicates,
@@ -113,9 +113,9 @@ def with_confidence(
             unconverged=run.unconverged,
             failed=failed,
         )
-    if question.between is not None:
+    if problem.between is not None:
         notes.append(
-            f"The figures mix the rival models of the cause {question.between!r}. An interval is for the "
+            f"The figures mix the rival models of the cause {problem.between!r}. An interval is for the "
             "figure of the one that is true, and holds the variance both within and between them."
         )
     figures = tuple(
@@ -140,32 +140,32 @@ def _stale(portfolio: Portfolio) -> str | None:
     )
 
 
-def _by_delta(question: Question, result: Capital) -> tuple[Intervals, list[str]]:
+def _by_delta(problem: IntervalProblem, result: Capital) -> tuple[Intervals, list[str]]:
     try:
         with collected():  # The figures themselves have been warned of.
-            linear = delta.linearise(question)
+            linear = delta.linearise(problem)
     except NumericalError as error:
         return {}, [f"The delta method gives no interval. {error}"]
-    chances = dict(chances_of_no_mean(question, linear))
+    chances = dict(chances_of_no_mean(problem, linear))
     # Rival models exclude each other, so their chances add up.
     certain = linear.weights @ np.isinf(linear.values[:, 0, 1])
-    total = certain + sum(chances.values()) if question.between else max(chances.values(), default=0)
-    unbounded = total > (1 - question.confidence) / 2
+    total = certain + sum(chances.values()) if problem.between else max(chances.values(), default=0)
+    unbounded = total > (1 - problem.confidence) / 2
     found, notes = {}, []
     for row, at in np.ndindex(len(result.levels), len(MEASURES)):
-        one = delta.interval(question, linear, row, at)
+        one = delta.interval(problem, linear, row, at)
         if isinstance(one, str):
             notes.append(
-                f"The {_name(question.levels, row, at)} has no interval by the delta method: {one}. "
+                f"The {_name(problem.levels, row, at)} has no interval by the delta method: {one}. "
                 f"A bootstrap ({as_typed('interval', 'bootstrap')}) needs no derivative."
             )
             continue
         if linear.values[:, row, at].min() <= 0:
-            notes.append(f"The interval of the {_name(question.levels, row, at)} is not on the log scale.")
+            notes.append(f"The interval of the {_name(problem.levels, row, at)} is not on the log scale.")
         found[row, at] = one._replaced(upper=math.inf) if unbounded and at else one
     if any(one.upper == math.inf for (_, at), one in found.items() if at):
         heavy = sorted(chances, key=lambda path: -chances[path])
-        heavy = [path for path in heavy if chances[path] > (1 - question.confidence) / 2] or heavy[:1]
+        heavy = [path for path in heavy if chances[path] > (1 - problem.confidence) / 2] or heavy[:1]
         where = f"the tail of {_some(heavy)}" if heavy else "the tail of a rival model"
         notes.append(f"Expected shortfall has no upper end: {where} may be too heavy to have a mean.")
     if any(0 < _WIDE * one.lower < one.upper < math.inf for one in found.values()):
@@ -177,15 +177,13 @@ def _by_delta(question: Question, result: Capital) -> tuple[Intervals, list[str]
 
 
 def _by_bootstrap(
-    question: Question, result: Capital, run: bootstrap.Replicates, linear: Intervals
+    problem: IntervalProblem, result: Capital, run: bootstrap.Replicates, linear: Intervals
 ) -> Intervals:
     found = {}
     for row, at in np.ndindex(len(result.levels), len(MEASURES)):
         # Only refits show the bias of an estimator.
-        estimate = (
-            getattr(result.levels[row], MEASURES[at]) if run.refitted and not question.between else None
-        )
-        ends = bootstrap.percentile_interval(run.figures[:, row, at], estimate, question.confidence)
+        estimate = getattr(result.levels[row], MEASURES[at]) if run.refitted and not problem.between else None
+        ends = bootstrap.percentile_interval(run.figures[:, row, at], estimate, problem.confidence)
         first = linear.get((row, at))
         rest = (math.nan, OrderedDict()) if first is None else (first.standard_error, first.shares)
         found[row, at] = ConfidenceInterval(*ends, *rest)

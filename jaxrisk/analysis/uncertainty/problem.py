@@ -12,7 +12,7 @@ from jaxrisk.model.names import dotted
 MEASURES = ("value_at_risk", "expected_shortfall")
 
 
-class Question(NamedTuple):
+class IntervalProblem(NamedTuple):
     """The arguments of `capital`, checked. `between` is the cause that chooses among rival models, if any."""
 
     portfolio: Portfolio

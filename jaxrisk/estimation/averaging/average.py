@@ -9,27 +9,26 @@ import numpy as np
 from jaxrisk.aggregation import check_levels
 from jaxrisk.distributions import Frequency, Severity
 from jaxrisk.errors import InputError, as_typed, suggest
-from jaxrisk.estimation.averaging import posterior, summary
+from jaxrisk.estimation.averaging import posterior, sampling, summary
 from jaxrisk.estimation.averaging.comparison import compare
 from jaxrisk.estimation.averaging.covariances import with_covariance, with_warned_models
-from jaxrisk.estimation.averaging.data import Losses, Source, combine
+from jaxrisk.estimation.averaging.data import PooledLosses, Source, combine
 from jaxrisk.estimation.averaging.frequency import frequency_of
 from jaxrisk.estimation.averaging.mixture import severity_of
-from jaxrisk.estimation.averaging.model_space import Space, space_of, whole
+from jaxrisk.estimation.averaging.model_space import ModelSpace, space_of, whole
 from jaxrisk.estimation.averaging.posterior import METHODS, Posterior
-from jaxrisk.estimation.averaging.result import Average
+from jaxrisk.estimation.averaging.result import Average, Run
 from jaxrisk.estimation.averaging.subset_fits import Fitter
-from jaxrisk.estimation.averaging.weights import WEIGHTS, Scorer, fitted_factors, given_factors, unit_factors
-from jaxrisk.estimation.severity.diagnostics import misfit_doubts
+from jaxrisk.estimation.averaging.weights import WEIGHTS, Background, Scorer
+from jaxrisk.estimation.severity.diagnostics import misfit_warnings
 from jaxrisk.estimation.severity.families import Family, family_named
-from jaxrisk.estimation.severity.losses import Losses as Records
+from jaxrisk.estimation.severity.losses import Losses
 from jaxrisk.model import Cell
 from jaxrisk.notices import Kind, issues_notices, notify
 from jaxrisk.numerics.pytree import held_fixed, is_traced
 
-_FEWEST_DRAWS = 1024
-# Hours of work.
-_TOO_MANY_SUBSETS = 2**32
+_FEWEST_DRAWS = 1024  # With fewer, the stretches of a chain are too short to show its error.
+_TOO_MANY_SUBSETS = 2**32  # Hours of work.
 
 
 @issues_notices
@@ -111,14 +110,16 @@ def average(
         raise InputError(
             "there are too many subsets to enumerate. Sample them, or limit their size.", "method"
         )
-    counts, count_covariance = frequency_of(ours, frequency, date, count_family, start, end)
-
-    def factors(fitters: list[Fitter]) -> Any:
-        if weights == "likelihood":
-            return unit_factors(losses)
-        return fitted_factors(fitters, losses) if background is None else given_factors(background, losses)
-
-    posteriors = _posteriors(families, losses, space, factors, method, draws, seed, top, progress)
+    counts, count_covariance, _ = frequency_of(ours, frequency, date, count_family, start, end)
+    if weights == "likelihood":
+        notify(
+            Kind.FIT,
+            "likelihood weights compare likelihoods of different numbers of losses, so every figure "
+            "depends on the currency unit: the same losses in millions give another answer. "
+            "Prefer relevance weights.",
+        )
+    outside = Background(weights, background, families)
+    posteriors = _posteriors(losses, space, outside, method, draws, seed, top, progress)
     shares = summary.family_shares(posteriors)
     fields = summary.figures(posteriors, shares, theirs.kept, top)
     floor, above = float(min([*ours.thresholds, *theirs.thresholds])), float(ours.thresholds.max())
@@ -141,18 +142,18 @@ def average(
         level=float(level),
         **fields,
     )
+    if not is_traced((losses, shares, counts)):
+        result = result._replaced(_run=Run(ours, theirs, outside, posteriors[int(np.argmax(shares))]))
     return with_warned_models(result)
 
 
 def _warn_of_misfit(family: Family, values: list[Any], floor: float, internal: Source) -> None:
     rows = np.flatnonzero(internal.kept)
-    losses = Records(internal.values[rows], internal.thresholds, np.zeros(len(rows), bool), rows)
-    law, remedy = (
-        severity_of(family, values, floor, 0.0),
-        f"Add another {as_typed('family')}, or raise {as_typed('threshold')}.",
-    )
-    for doubt in misfit_doubts(law, losses, f"averaged {family.name}", remedy):
-        notify(Kind.FIT, f"for the internal losses, {doubt}")
+    losses = Losses(internal.values[rows], internal.thresholds, np.zeros(len(rows), bool), rows)
+    law = severity_of(family, values, floor, 0.0)
+    remedy = f"Add another {as_typed('family')}, or raise {as_typed('threshold')}."
+    for warning in misfit_warnings(law, losses, f"averaged {family.name}", remedy):
+        notify(Kind.FIT, f"for the internal losses, {warning}")
 
 
 def _families(names: Any, weights: str, background: Any) -> list[Family]:
@@ -172,10 +173,9 @@ def _families(names: Any, weights: str, background: Any) -> list[Family]:
 
 
 def _posteriors(
-    families: list[Family],
-    losses: Losses,
-    space: Space,
-    factors: Callable[[list[Fitter]], Any],
+    losses: PooledLosses,
+    space: ModelSpace,
+    background: Background,
     method: str,
     draws: int | None,
     seed: int,
@@ -183,29 +183,23 @@ def _posteriors(
     progress: Callable[[float, int], None] | None,
 ) -> list[Posterior]:
     """The search runs on plain values; whatever is under a derivative then follows what it found."""
-    plain = Losses._make([*map(np.asarray, held_fixed(losses[:4])), losses.unit])
-    fixed = space
+    families, plain, fixed = background.families, losses.without_derivatives(), space
     if is_traced(space.probabilities):
         fixed = dataclasses.replace(space, probabilities=np.asarray(held_fixed(space.probabilities)))
-    plans = [posterior.plan(family, plain, space, method, draws) for family in families]
-    fitters = [Fitter(family, plain, hot=plan.hot) for family, plan in zip(families, plans, strict=True)]
-    outside, done = factors(fitters), 0
+    plans = [posterior.planned_draws(family, plain, space, method, draws) for family in families]
+    outside, done = background.log_factors(losses), 0
 
     def advance(fits: int) -> None:
         nonlocal done
         done += fits
         if progress is not None:
-            progress(done, sum(plan.fits for plan in plans))
+            progress(done, sum(sampling.planned_fits(plan) if plan else space.count for plan in plans))
 
-    found = [
-        posterior.explore(
-            Scorer(fitter, fixed, np.asarray(held_fixed(outside))), plan.draws, seed, top, advance
-        )
-        for fitter, plan in zip(fitters, plans, strict=True)
-    ]
+    scorers = [Scorer(Fitter(family, plain), fixed, np.asarray(held_fixed(outside))) for family in families]
+    found = [posterior.explore(*pair, seed, top, advance) for pair in zip(scorers, plans, strict=True)]
     if not is_traced((losses, space.probabilities, outside)):
         return found
     return [
-        posterior.with_derivatives(part, Scorer(Fitter(family, losses, hot=False), space, outside))
+        posterior.with_derivatives(part, Scorer(Fitter(family, losses), space, outside))
         for part, family in zip(found, families, strict=True)
     ]

@@ -13,7 +13,7 @@ from jaxrisk.estimation.averaging import mixture
 from jaxrisk.estimation.averaging.posterior import Posterior
 from jaxrisk.estimation.averaging.result import Alternative
 from jaxrisk.estimation.averaging.summary import by_name
-from jaxrisk.estimation.averaging.tails import Models, severity_quantile
+from jaxrisk.estimation.averaging.tails import FittedTails, severity_quantile
 from jaxrisk.model import Cell, Covariance, Model, Portfolio
 from jaxrisk.notices import Kind, notify
 
@@ -57,12 +57,10 @@ def compare(
             notify(Kind.ACCURACY, f"the {name} fit did not converge, and is not shown.")
     found["averaged"] = single("averaged", list(estimate.values()), None)
     groups = [
-        Models(p.scorer.fitter.family, p.tally.cloud(), floor / unit, threshold / unit, p.tally.merges)
-        for p in posteriors
-    ]
-    groups = [
-        group._replace(cloud=group.cloud._replace(weights=share * group.cloud.weights))
-        for group, share in zip(groups, shares, strict=True)
+        FittedTails(
+            p.scorer.fitter.family, p.running.fitted(share), floor / unit, threshold / unit, p.running.merges
+        )
+        for p, share in zip(posteriors, shares, strict=True)
         if share > 1e-7 * (1 - level)  # A family adds at most its share to the tail.
     ]
     quantile, portfolio = unit * severity_quantile(groups, 1 - level), None
@@ -88,7 +86,7 @@ def _capital(model: Model, level: float, rtol: float, name: str) -> tuple[float,
 
 
 def _checked_capital(portfolios: list[Portfolio], level: float) -> tuple[float, float]:
-    """That of the first, whose error is its grid's and three times its largest gap to the others."""
+    """The first portfolio's capital. Its error is its grid's plus three times its largest gap to the rest."""
     (value, error), *checks = (_capital(model, level, _MIXTURE_RTOL, "mixture") for model in portfolios)
     if checks and value:
         error += 3 * float(np.max([abs(other / value - 1) for other, _ in checks]))

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.errors import InputError, as_typed
-from jaxrisk.estimation.severity.diagnostics import threshold_doubts
+from jaxrisk.estimation.severity.diagnostics import threshold_warnings
 from jaxrisk.estimation.severity.families import Family
 from jaxrisk.notices import Kind, notify
-from jaxrisk.numerics.pytree import eager, is_traced
+from jaxrisk.numerics.pytree import eager, held_fixed, is_traced
 from jaxrisk.tables import find_column, labels, numbers, place, read_table
 
 # Amounts closer than this, in proportion, are one amount to sums of squares.
 _SAME = 1e-5
 
 
-class Losses(NamedTuple):
+class PooledLosses(NamedTuple):
     """Amounts and thresholds divided by `unit`, the geometric mean of the internal losses."""
 
     internal: Any
@@ -26,6 +26,10 @@ class Losses(NamedTuple):
     internal_thresholds: np.ndarray
     external_thresholds: np.ndarray
     unit: float
+
+    def without_derivatives(self) -> "PooledLosses":
+        """The same losses in NumPy."""
+        return PooledLosses._make([*map(np.asarray, held_fixed(self[:4])), self.unit])
 
 
 def known(value: Any, path: str) -> np.ndarray:
@@ -118,7 +122,7 @@ def can_fit(family: Family, amounts: np.ndarray, thresholds: np.ndarray) -> bool
     return distinct(amounts) >= len(family.parameters) and bool(clear.any())
 
 
-def combine(internal: Source, external: Source, families: list[Family]) -> Losses:
+def combine(internal: Source, external: Source, families: list[Family]) -> PooledLosses:
     """The losses of both sources, if the internal ones are enough for every family."""
     ours = internal.values[internal.kept]
     if not len(ours):
@@ -138,9 +142,9 @@ def combine(internal: Source, external: Source, families: list[Family]) -> Losse
         notify(Kind.INPUT, "there are no external losses, so this is the internal fit alone.")
     for source, flag in ((internal, as_typed("threshold")), (external, as_typed("external_threshold"))):
         amounts, lowest = source.values[source.kept], source.thresholds.min(initial=np.inf)
-        for doubt in threshold_doubts(amounts, lowest, f"{source.name} losses", flag):
-            notify(Kind.FIT, doubt)
+        for warning in threshold_warnings(amounts, lowest, f"{source.name} losses", flag):
+            notify(Kind.FIT, warning)
     unit = float(np.exp(np.log(ours).mean()))
     parts = (internal.amounts, external.amounts, internal.thresholds, external.thresholds)
     # A product rounds alike in NumPy and in XLA, so a loss that is at its threshold stays there.
-    return Losses._make([*(part * (1 / unit) for part in parts), unit])
+    return PooledLosses._make([*(part * (1 / unit) for part in parts), unit])

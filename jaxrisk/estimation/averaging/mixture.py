@@ -14,8 +14,8 @@ import scipy
 
 from jaxrisk.distributions import Frequency, Severity, Truncated
 from jaxrisk.estimation.averaging.covariances import usable
-from jaxrisk.estimation.averaging.tails import Models, crossing, rough_total, severity_quantile
-from jaxrisk.estimation.averaging.weighted_sums import Cloud
+from jaxrisk.estimation.averaging.tails import FittedTails, crossing, rough_total, severity_quantile
+from jaxrisk.estimation.averaging.weighted_sums import WeightedFits
 from jaxrisk.estimation.severity.covariances import parameter_path
 from jaxrisk.estimation.severity.families import Family
 from jaxrisk.model import Cause, Cell, Conditional, Covariance, Portfolio
@@ -41,44 +41,41 @@ def states_for(family: Family) -> int:
     return 1 + len(_MULTIPLES) + size * (size + 3)
 
 
-def selections(groups: Sequence[Models], frequency: Frequency, level: float) -> list[list[Models]]:
+def selections(groups: Sequence[FittedTails], frequency: Frequency, level: float) -> list[list[FittedTails]]:
     """A few fits that stand for all; then, unless those are all, two other choices to check them by.
 
     Where neighbouring fits were merged, the last starts from coarser cells, and so shows that error too.
     """
-    if all(len(group.cloud.weights) <= states_for(group.family) and not group.merged for group in groups):
+    if all(len(group.fitted.weights) <= states_for(group.family) and not group.merged for group in groups):
         return [list(groups)]
     mean, variance = float(frequency.mean), float(frequency.variance)
     cap = min(severity_quantile(groups, (1 - level) / max(mean, 2 * (1 - level)), 1e-2), 1e100)
-    coarse = [g._replace(cloud=g.cloud.merged(coarseness=2.0)) if g.merged else g for g in groups]
+    coarse = [g._replace(fitted=g.fitted.merged(coarseness=2.0)) if g.merged else g for g in groups]
     fine_tails, coarse_tails = ([rough_total(g, cap, mean, variance) for g in gs] for gs in (groups, coarse))
 
     def exceedance(x: float) -> float:
-        return sum(group.cloud.weights @ tail(x) for group, tail in zip(coarse, coarse_tails, strict=True))
+        return sum(group.fitted.weights @ tail(x) for group, tail in zip(coarse, coarse_tails, strict=True))
 
     totals = [crossing(exceedance, min(m * (1 - level), 0.5), 1e-4) for m in _MULTIPLES]
     logs, order = np.log(_MULTIPLES), np.argsort(_MULTIPLES)
     log_totals = np.log(np.clip(totals, 1e-200, 1e200))[order]
     random, choices = np.random.default_rng(0), []
     # Each check keeps the tail at other totals, or it would share the first choice's error and hide it.
-    for shift, sources, tails in (
-        (0, groups, fine_tails),
-        (0.2, groups, fine_tails),
-        (-0.2, coarse, coarse_tails),
-    ):
+    passes = (0, groups, fine_tails), (0.2, groups, fine_tails), (-0.2, coarse, coarse_tails)
+    for shift, sources, tails in passes:
         kept = np.exp(np.interp(logs + shift, logs[order], log_totals)).tolist()
         choices.append([_few(group, tail, kept, random) for group, tail in zip(sources, tails, strict=True)])
     return choices
 
 
 def _few(
-    models: Models, tail: Callable[[float], np.ndarray], totals: list[float], random: np.random.Generator
-) -> Models:
-    positions, weights, covariances = models.cloud
+    models: FittedTails, tail: Callable[[float], np.ndarray], totals: list[float], random: np.random.Generator
+) -> FittedTails:
+    positions, weights, covariances = models.fitted
     if len(weights) <= states_for(models.family):
         return models
     shares = weights / weights.sum()
-    axes = list(np.arcsinh(models.cloud.whitened().T / 3))
+    axes = list(np.arcsinh(models.fitted.whitened().T / 3))
     moments = axes + [one * other for one, other in itertools.combinations_with_replacement(axes, 2)]
     tails = [tail(x) for x in totals]
     rows = np.array([np.ones(len(shares)), *tails, *moments, *(tails[0] * moment for moment in moments)])
@@ -89,35 +86,43 @@ def _few(
     chosen = scales * scipy.optimize.nnls(rows * scales, rows @ shares, maxiter=100 * len(shares))[0]
     kept = chosen > 0
     weights = chosen[kept] * weights.sum() / chosen.sum()
-    return models._replace(cloud=Cloud(positions[kept], weights, covariances[kept]))
+    return models._replace(fitted=WeightedFits(positions[kept], weights, covariances[kept]))
 
 
 def portfolio_of(
-    groups: Sequence[Models], frequency: Frequency, unit: float, floor: float, threshold: float, *, pad: bool
+    groups: Sequence[FittedTails],
+    frequency: Frequency,
+    unit: float,
+    floor: float,
+    threshold: float,
+    *,
+    pad: bool,
 ) -> Portfolio:
     """The model. With `pad`, fits are repeated up to a fixed number, so one compiled program serves all."""
     laws, weights = {}, []
-    for family, cloud, *_ in groups:
-        order = np.argsort(-cloud.weights)
+    for family, fitted, *_ in groups:
+        order = np.argsort(-fitted.weights)
         rows = np.resize(order, states_for(family)) if pad else order
-        values = np.array(family.decode(cloud.positions.T, unit)).T  # type: ignore[arg-type]
+        values = np.array(family.decode(fitted.positions.T, unit)).T  # type: ignore[arg-type]
         for number, row in enumerate(rows, 1):
             laws[f"{family.name}_{number}"] = severity_of(family, values[row], floor, threshold)
-            weights.append(cloud.weights[row] / np.sum(rows == row))
+            weights.append(fitted.weights[row] / np.sum(rows == row))
     cause = Cause(list(laws), np.array(weights) / sum(weights))
     return Portfolio({"all": Cell(frequency, Conditional(["model"], laws))}, {"model": cause})
 
 
-def with_covariances(portfolio: Portfolio, groups: Sequence[Models], counts: Covariance | None) -> Portfolio:
+def with_covariances(
+    portfolio: Portfolio, groups: Sequence[FittedTails], counts: Covariance | None
+) -> Portfolio:
     """The unpadded model with each fit's own covariance. That between the fits is in their cause."""
     laws = iter(portfolio.cells["all"].severity.when.items())
     parts = [] if counts is None else [counts]
-    for family, cloud, *_ in groups:
-        for row in np.argsort(-cloud.weights):
+    for family, fitted, *_ in groups:
+        for row in np.argsort(-fitted.weights):
             states, law = next(laws)
             keys = ("cells", "all", "severity", "when", *states)
             paths = [parameter_path(keys, law, name) for name in family.parameters]
-            part = usable(paths, cloud.covariances[row].reshape(len(paths), -1), Estimation(between="model"))
+            part = usable(paths, fitted.covariances[row].reshape(len(paths), -1), Estimation(between="model"))
             if part is None:
                 return portfolio
             parts.append(part)

@@ -17,11 +17,11 @@ from jaxrisk.numerics.pytree import is_traced
 PRIORS = ("size", "flat", "hierarchical", "inclusion")
 # The log of a prior probability of 0: finite, so that it may be multiplied by 0.
 RULED_OUT = -1e7
-_ENTRIES_IN_BLOCK = 2**20
+_ENTRIES_IN_BLOCK = 2**20  # 8 MB of subsets at a time.
 
 
 @dataclasses.dataclass(frozen=True)
-class Space:
+class ModelSpace:
     """The subsets of `losses` external losses with `least` to `most` members. A subset is a row of 0s and 1s.
 
     Attributes:
@@ -105,7 +105,7 @@ def whole(value: Any, least: int, option: str) -> int:
 
 def space_of(
     external: Source, prior: str | None, risk_type: Any, probability: Any, least: int, most: int | None
-) -> Space:
+) -> ModelSpace:
     """The checked space."""
     if prior is None:
         prior = "hierarchical" if risk_type is not None else "size" if probability is None else "inclusion"
@@ -134,4 +134,4 @@ def space_of(
         probabilities, values = probabilities[external.kept], values[external.kept]
         if np.sum(values == 1) > most or np.sum(values > 0) < least:
             raise InputError(f"rules out every subset of {least} to {most} losses.", "probability")
-    return Space(losses, least, most, prior, types, probabilities)
+    return ModelSpace(losses, least, most, prior, types, probabilities)

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.estimation.severity.families import Family, Summary
-from jaxrisk.estimation.severity.likelihood import log_densities, log_exceedance
+from jaxrisk.estimation.severity.families import Family
+from jaxrisk.estimation.severity.likelihood import log_exceedance, log_likelihoods
 from jaxrisk.numerics import gamma, normal
 from jaxrisk.numerics.elementary import at_least, at_most
 from jaxrisk.numerics.newton import Position
@@ -18,7 +18,7 @@ from jaxrisk.numerics.newton import Position
 LEAST_RECORDED = 1e-6
 
 
-class Shared(NamedTuple):
+class CommonData(NamedTuple):
     """What all subsets have in common. Amounts and thresholds are divided by the unit."""
 
     amounts: Any  # None for a family with sufficient statistics.
@@ -28,17 +28,12 @@ class Shared(NamedTuple):
     unit: Any
 
 
-class Chosen(NamedTuple):
+class SubsetData(NamedTuple):
     """The losses of one fit."""
 
-    totals: Any  # Of `powers`.
+    totals: Any  # Of `families.powers`.
     counts: Any  # At each threshold.
     weights: Any  # 1 for each loss that is in the fit; None for a family with sufficient statistics.
-
-
-def powers(x: Any, xp: Any) -> Any:
-    """1, log x, (log x)^2, x, x^2 and 1 / x, as rows. `xp` is NumPy or its counterpart in JAX."""
-    return xp.stack([xp.ones_like(x), xp.log(x), xp.log(x) ** 2, x, x * x, 1 / x])
 
 
 def _gaussian(count: Array, first: Array, second: Array, mean: Array, sd: Array) -> Array:
@@ -102,17 +97,18 @@ def _log_recorded(law: Any, threshold: Array) -> Array:
     return log_exceedance(law, threshold)
 
 
-def evaluate(family: Family, shared: Shared, chosen: Chosen, position: Position) -> tuple[Array, Array]:
+def evaluate(
+    family: Family, shared: CommonData, chosen: SubsetData, position: Position
+) -> tuple[Array, Array]:
     """The log-likelihood and the penalty, which is the cube of each excess over its bound, in logs.
 
     The bounds are on pure numbers, so the penalty does not depend on the currency unit.
     """
-    place: Any = position
-    law = family.distribution(place, 1.0, shared.floor)
+    law = family.distribution(position, 1.0, shared.floor)
     if family.name in SUFFICIENT:
         total = SUFFICIENT[family.name](law, chosen.totals)
     else:
-        total = jnp.sum(chosen.weights * log_densities(family, place, shared.amounts, floor=shared.floor))
+        total = jnp.sum(chosen.weights * log_likelihoods(law, shared.amounts))
     excesses = [_SHAPE_EXCESS[family.name](law)] if family.name in _SHAPE_EXCESS else []
     size = len(shared.thresholds)
     if size:
@@ -126,11 +122,3 @@ def evaluate(family: Family, shared: Shared, chosen: Chosen, position: Position)
         if family.name in _TRUNCATED_SHAPE_EXCESS:
             excesses.append(jnp.sum(shared.guarded) * _TRUNCATED_SHAPE_EXCESS[family.name](law))
     return total, sum((jnp.where(excess > 0, excess, 0) ** 3 for excess in excesses), jnp.zeros(()))
-
-
-def start(family: Family, shared: Shared, chosen: Chosen) -> Position:
-    """A start from the subset's own moments, so that its fit never depends on its neighbours in a batch."""
-    log_mean, log_square, mean, square = (chosen.totals[i] / chosen.totals[0] for i in range(1, 5))
-    sd, log_sd = (jnp.sqrt(at_least(v, 1e-24)) for v in (square - mean**2, log_square - log_mean**2))
-    guess = family.guess(Summary(mean, sd, log_mean, log_sd, shared.floor))
-    return tuple(jnp.asarray(entry, float) + 0 * mean for entry in guess)

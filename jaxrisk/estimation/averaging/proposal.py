@@ -10,21 +10,22 @@ import numpy as np
 import scipy
 
 from jaxrisk.errors import NumericalError
-from jaxrisk.estimation.averaging.model_space import Space
+from jaxrisk.estimation.averaging.model_space import ModelSpace
 from jaxrisk.estimation.averaging.weights import Scorer
+from jaxrisk.numerics.roots import bisect
 
 # The losses in a proposal that go against their odds, on average. A loss that the fit rules out may be
 # welcome once the fit has moved toward it.
 _SURPRISES = 0.1
-_MOST_LOG_ODDS = 500.0
-_MOST_ATTEMPTS = 300
+_MOST_LOG_ODDS = 500.0  # Their exponential stays finite.
+_MOST_ATTEMPTS = 300  # If fewer draws than 1 in this many are within the size limits, sampling is hopeless.
 
 
 @dataclasses.dataclass(frozen=True)
 class Proposal:
     """Each component has a share, a chance for each loss, and a gate: a chance for each risk type."""
 
-    space: Space
+    space: ModelSpace
     shares: np.ndarray
     chances: np.ndarray
     gates: np.ndarray | None
@@ -82,28 +83,25 @@ def around(
     return Proposal(space, shares, chances, gates)
 
 
-def _chances(space: Space, odds: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+def _chances(space: ModelSpace, odds: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     if space.types is None:
         return scipy.special.expit(odds), None
     # Within a type, the prior is a flat one over all subsets, plus a further weight on the empty one.
     flat = -space.log_subsets_of_type
     further = np.log(np.maximum(-np.expm1(flat), 1e-300))
-    return scipy.special.expit(odds), scipy.special.expit(
-        np.logaddexp(0, odds) @ space.types + flat - further
-    )
+    gate_odds = np.logaddexp(0, odds) @ space.types + flat - further
+    return scipy.special.expit(odds), scipy.special.expit(gate_odds)
 
 
-def _shift_into_limits(space: Space, odds: np.ndarray) -> np.ndarray:
+def _shift_into_limits(space: ModelSpace, odds: np.ndarray) -> np.ndarray:
     """For each component, the change of all log odds that brings its mean size within the limits."""
 
     def mean_size(shift: np.ndarray) -> np.ndarray:
         chances, gates = _chances(space, odds + shift)
         return (chances if gates is None else chances @ space.types * gates).sum(axis=1, keepdims=True)
 
-    zero = np.zeros((len(odds), 1))
-    natural = mean_size(zero)
+    reach = np.full((len(odds), 1), 2 * _MOST_LOG_ODDS)
+    natural = mean_size(0 * reach)
     wanted = np.clip(natural, space.least, space.most)
-    shift, step = zero, _MOST_LOG_ODDS
-    for _ in range(16):
-        shift, step = shift + np.where(mean_size(shift) < wanted, step, -step), step / 2
-    return np.where(wanted == natural, 0, shift)
+    low, high = bisect(lambda shift: mean_size(shift) < wanted, -reach, reach, 16)  # To 3% of the odds.
+    return np.where(wanted == natural, 0, (low + high) / 2)

@@ -1,10 +1,22 @@
 """What `average` returns."""
 
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
+from jaxrisk.estimation.averaging.data import Source
+from jaxrisk.estimation.averaging.posterior import Posterior
+from jaxrisk.estimation.averaging.weights import Background
 from jaxrisk.model import Model
 from jaxrisk.numerics.pytree import Node
 from jaxrisk.tables.tabular import Tabular
+
+
+class Run(NamedTuple):
+    """The losses of an average and its most probable family's posterior, which `influence` starts from."""
+
+    internal: Source
+    external: Source
+    background: Background
+    posterior: Posterior
 
 
 class Convergence(Node):
@@ -102,6 +114,8 @@ class Average(Node, Tabular):
     model: Model | None = None
     mixture: Model | None = None
 
+    _run: ClassVar[Any] = None
+    _side_fields = ("_run",)
     static_fields = (
         "family", "weights", "prior", "method", "internal_losses", "external_losses", "threshold", "level",
     )  # fmt: skip

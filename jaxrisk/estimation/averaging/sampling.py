@@ -18,10 +18,10 @@ from jaxrisk.estimation.averaging.subset_fits import Fits
 from jaxrisk.estimation.averaging.weights import Scorer
 from jaxrisk.numerics.devices import batch_devices
 
-CHAINS = 4
-_ROUNDS = 6
-_BLOCK = 1024
-_BURN_IN = 128
+CHAINS = 4  # The usual number for R-hat.
+_ROUNDS = 6  # Of learning. Each is tempered, so the population needs several to reach a remote mode.
+_BLOCK = 1024  # Proposals that are held in memory at once: one batch of fits.
+_BURN_IN = 128  # An independence sampler forgets its start at its first move, so this is ample.
 # A chain's mean is taken over this many stretches, whose scatter gives the Monte Carlo error.
 _STRETCHES = 8
 # Bands of subset size, each of which keeps a part of the proposal however poor it looks so far.
@@ -46,7 +46,7 @@ class Chain(NamedTuple):
             yield block, subsets, visits[first : first + _BLOCK]
 
 
-class Diagnosis(NamedTuple):
+class ChainDiagnostics(NamedTuple):
     """How well the chains agree, and the standard errors of what they estimate."""
 
     r_hat: float
@@ -74,8 +74,10 @@ def run_chain(
     steps, blocks = _BURN_IN + draws // CHAINS, []
     proposed = (proposal.draw(random, min(_BLOCK, steps - first)) for first in range(0, steps, _BLOCK))
     while group := list(itertools.islice(proposed, len(batch_devices()))):
-        scores = scorer.score_each([subsets for subsets, _ in group])
-        for (subsets, within), (fits, log_weights) in zip(group, scores, strict=True):
+        # The blocks are fitted together, since one alone may not occupy every device.
+        fitted = scorer.fitter.fit_each([subsets for subsets, _ in group])
+        for (subsets, within), fits in zip(group, fitted, strict=True):
+            log_weights = scorer.weighed(subsets, fits)[1]
             ratios = log_weights - proposal.log_probability(subsets)
             packed = np.packbits(subsets.astype(bool), axis=1)
             blocks.append((packed, log_weights, ratios, np.full(len(subsets), within), *fits))
@@ -130,7 +132,7 @@ def _by_band(ratios: np.ndarray, subsets: np.ndarray) -> np.ndarray:
     return shares / shares.sum()
 
 
-def diagnose(chains: list[Chain], losses: int) -> Diagnosis:
+def diagnose(chains: list[Chain], losses: int) -> ChainDiagnostics:
     """Split R-hat and the least effective sample, over the fit's position, the size and the log weight."""
     traces, values, inclusions = [], [], []
     for chain in chains:
@@ -139,9 +141,8 @@ def diagnose(chains: list[Chain], losses: int) -> Diagnosis:
         for path in np.split(chain.path[: len(chain.path) // _STRETCHES * _STRETCHES], _STRETCHES):
             traces.append(watched[path])
             values.append(chain.fits.values[path].mean(axis=0))
-            inclusions.append(
-                sum(visits @ rows for _, rows, visits in chain.visited(losses, path)) / len(path)
-            )
+            included = sum(visits @ rows for _, rows, visits in chain.visited(losses, path))
+            inclusions.append(included / len(path))
     trace = np.array(traces)
     trace = (trace - trace[0, 0])[..., np.ptp(trace, axis=(0, 1)) > 1e-9]  # What never moves has converged.
     halves = trace.reshape(2 * len(chains), trace.shape[1] * _STRETCHES // 2, trace.shape[2])
@@ -152,7 +153,7 @@ def diagnose(chains: list[Chain], losses: int) -> Diagnosis:
     moves = sum(np.count_nonzero(np.diff(chain.path)) for chain in chains)
     evidence = np.std([chain.log_evidence for chain in chains], ddof=1) / math.sqrt(len(chains))
     errors = _error(np.array(values)), _error(np.array(inclusions))
-    return Diagnosis(float(r_hat), float(effective), moves / steps, *errors, float(evidence))
+    return ChainDiagnostics(float(r_hat), float(effective), moves / steps, *errors, float(evidence))
 
 
 def _error(means: np.ndarray) -> np.ndarray:

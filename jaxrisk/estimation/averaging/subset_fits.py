@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.estimation.averaging import objective
-from jaxrisk.estimation.averaging.data import Losses
-from jaxrisk.estimation.averaging.objective import SUFFICIENT, Chosen, Shared
-from jaxrisk.estimation.severity.families import Family
-from jaxrisk.estimation.severity.likelihood import log_densities
+from jaxrisk.estimation.averaging.data import PooledLosses
+from jaxrisk.estimation.averaging.objective import SUFFICIENT, CommonData, SubsetData
+from jaxrisk.estimation.severity.families import Family, powers
+from jaxrisk.estimation.severity.likelihood import log_likelihoods
 from jaxrisk.numerics import newton
 from jaxrisk.numerics.devices import on_devices
 from jaxrisk.numerics.pytree import is_traced
@@ -23,7 +23,9 @@ from jaxrisk.numerics.pytree import is_traced
 # A batch takes as many steps as its slowest fit, and should stay in the processor's cache.
 _BATCH = 1024
 _TERMS_IN_BATCH = 2**14
-# These survival functions are quadratures.
+# The relative round-off of a likelihood from sufficient statistics, whose sums of squares cancel.
+_NOISE = 1e-10
+# These survival functions are quadratures, with about this many terms.
 _TERMS_IN_TAIL = {"gamma": 30, "inverse_gaussian": 30}
 
 
@@ -41,29 +43,23 @@ class Fits(NamedTuple):
     converged: Any
 
 
-def _fit(family: Family, shared: Shared, chosen: Chosen, known: Any) -> Fits:
+def _fit(family: Family, shared: CommonData, chosen: SubsetData, known: Any) -> Fits:
     def cost(position: newton.Position) -> Array:
         log_likelihood, penalty = objective.evaluate(family, shared, chosen, position)
         return penalty - log_likelihood
 
-    def decode(position: Any) -> Any:
-        return tuple(family.decode(position, shared.unit))
-
     if known is None:
-        point, converged = newton.descend(cost, objective.start(family, shared, chosen))
+        start = family.start(chosen.totals, shared.floor)  # So no fit depends on its neighbours in a batch.
+        point, converged = newton.descend(functools.partial(newton.expand, cost), start, _NOISE)
     else:
         point, converged = newton.follow(cost, tuple(known)), jnp.asarray(True)
-    values, linear = jax.linearize(decode, point.position)
-    slopes = list(zip(*map(linear, newton.axes(len(values))), strict=True))
-    solved = [newton.solve(point.hessian, row)[0] for row in slopes]
-    covariances = [sum(map(jnp.multiply, row, column)) for row in slopes for column in solved]
+    values, covariances = newton.with_covariance(lambda position: family.decode(position, shared.unit), point)
     penalised = objective.evaluate(family, shared, chosen, point.position)[1] > 0
-    rows = (jnp.stack(row) for row in (point.position, values, covariances))
-    return Fits(*rows, -point.value, penalised, converged)  # type: ignore[call-arg]
+    return Fits(jnp.stack(point.position), values, covariances, -point.value, penalised, converged)
 
 
-def _fits(family: Family, shared: Shared, batch: tuple[Chosen, Any]) -> Fits:
-    return jax.vmap(functools.partial(_fit, family), in_axes=(None, Chosen(1, 1, 0), 0))(shared, *batch)
+def _fits(family: Family, shared: CommonData, batch: tuple[SubsetData, Any]) -> Fits:
+    return jax.vmap(functools.partial(_fit, family), in_axes=(None, SubsetData(1, 1, 0), 0))(shared, *batch)
 
 
 # The backward pass computes each batch again, where it would otherwise keep them all.
@@ -72,12 +68,12 @@ _followed = jax.jit(jax.checkpoint(_fits, static_argnums=(0,)), static_argnums=0
 
 @functools.partial(jax.jit, static_argnums=0)
 def _log_densities(family: Family, positions: Array, amounts: Array, thresholds: Any, floor: Any) -> Array:
-    return jax.vmap(lambda position: log_densities(family, position, amounts, thresholds, None, floor))(
+    return jax.vmap(lambda at: log_likelihoods(family.distribution(at, 1.0, floor), amounts, thresholds))(
         positions
     )
 
 
-def cost_of_fit(family: Family, losses: Losses) -> int:
+def cost_of_fit(family: Family, losses: PooledLosses) -> int:
     """The terms in one subset's likelihood."""
     thresholds = np.concatenate([losses.internal_thresholds, losses.external_thresholds])
     tails = len(np.unique(thresholds[thresholds > 0])) * _TERMS_IN_TAIL.get(family.name, 1)
@@ -85,13 +81,10 @@ def cost_of_fit(family: Family, losses: Losses) -> int:
 
 
 class Fitter:
-    """Fits a family to subsets of the external losses, with the internal ones unless `alone`.
+    """Fits a family to subsets of the external losses, with the internal ones unless `alone`."""
 
-    `hot` says that there will be enough fits to repay an optimised compilation.
-    """
-
-    def __init__(self, family: Family, losses: Losses, *, hot: bool, alone: bool = False) -> None:
-        self.family, self.losses, self.hot = family, losses, hot
+    def __init__(self, family: Family, losses: PooledLosses, *, alone: bool = False) -> None:
+        self.family, self.losses = family, losses
         xp = jnp if is_traced(losses) else np
         ours, theirs = losses.internal_thresholds, losses.external_thresholds
         both = np.concatenate([ours, theirs])
@@ -99,10 +92,10 @@ class Fitter:
         self.floor = (theirs if alone else both).min()
         guarded = 1.0 * (levels == (theirs if alone else ours).min())
         amounts = None if family.name in SUFFICIENT else xp.concatenate([losses.internal, losses.external])
-        self._shared = Shared(amounts, levels, guarded, self.floor, np.float64(losses.unit))
+        self._shared = CommonData(amounts, levels, guarded, self.floor, np.float64(losses.unit))
         self._own = 0.0 if alone else 1.0
-        self._powers = objective.powers(losses.external, xp)
-        self._base = self._own * objective.powers(losses.internal, xp).sum(axis=1, keepdims=True)
+        self._powers = powers(losses.external, xp)
+        self._base = self._own * powers(losses.internal, xp).sum(axis=1, keepdims=True)
         self._members = 1.0 * (levels[:, None] == theirs)
         self._base_counts = self._own * (levels[:, None] == ours).sum(axis=1, keepdims=True)
         self._batch = int(np.clip(_TERMS_IN_BATCH // cost_of_fit(family, losses), 8, _BATCH))
@@ -117,13 +110,13 @@ class Fitter:
     def fit_each(self, blocks: Sequence[np.ndarray]) -> list[Fits]:
         """The fits for each block of rows, spread over the devices."""
         batches = (batch for subsets in blocks for batch in self._batches(subsets, None))
-        parts = on_devices(_fits, self.family, self._shared, batches, hot=self.hot)
+        parts = on_devices(_fits, self.family, self._shared, batches)
         return [
             _joined(itertools.islice(parts, math.ceil(len(subsets) / self._batch)), len(subsets), np)
             for subsets in blocks
         ]
 
-    def _batches(self, subsets: np.ndarray, known: np.ndarray | None) -> Iterator[tuple[Chosen, Any]]:
+    def _batches(self, subsets: np.ndarray, known: np.ndarray | None) -> Iterator[tuple[SubsetData, Any]]:
         totals = self._base + self._powers @ subsets.T
         counts = self._base_counts + self._members @ subsets.T
         for first in range(0, len(subsets), self._batch):
@@ -134,7 +127,10 @@ class Fitter:
             if self._shared.amounts is not None:
                 own = np.full((self._batch, len(self.losses.internal)), self._own)
                 weights = np.hstack([own, subsets[rows]])
-            yield Chosen(totals[:, rows], counts[:, rows], weights), None if known is None else known[rows]
+            yield (
+                SubsetData(totals[:, rows], counts[:, rows], weights),
+                None if known is None else known[rows],
+            )
 
     def log_densities(self, positions: Any) -> Any:
         """Of each external loss given its threshold, with a row for each position."""

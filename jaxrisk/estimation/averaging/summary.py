@@ -1,4 +1,4 @@
-"""From each family's posterior to the paper's figures."""
+"""The averaged parameters (Equation 1), the models' probabilities (2) and the variances (3)."""
 
 import math
 from typing import Any
@@ -12,7 +12,7 @@ from jaxrisk.estimation.averaging.result import Convergence, FamilyAverage, Subs
 from jaxrisk.notices import Kind, notify
 from jaxrisk.numerics.pytree import held_fixed, is_traced
 
-_NOTABLE_PENALISED = 0.01
+_NOTABLE_PENALISED = 0.01  # With less of the weight, penalised fits hardly move the average.
 
 
 def by_name(posterior: Posterior, values: Any) -> dict[str, Any]:
@@ -72,7 +72,7 @@ def _by_row(values: Any, kept: np.ndarray) -> Any:
 
 def _within_family(posterior: Posterior, share: Any) -> FamilyAverage:
     """Equations 1 and 3."""
-    sums, check, convergence = posterior.sums, posterior.diagnosis, None
+    sums, check, convergence = posterior.sums, posterior.diagnostics, None
     offset = sums.first / sums.weight
     diagonal = slice(None, None, len(offset) + 1)
     between = sums.second[diagonal] / sums.weight - offset**2
@@ -87,7 +87,7 @@ def _within_family(posterior: Posterior, share: Any) -> FamilyAverage:
         )
     return FamilyAverage(
         share,
-        by_name(posterior, posterior.tally.centre + offset),
+        by_name(posterior, posterior.estimate),
         by_name(posterior, sums.within[diagonal] / sums.weight),
         by_name(posterior, abs(between)),  # Round-off may leave a variance of 0 just below it.
         sums.penalised / sums.weight,
@@ -97,10 +97,10 @@ def _within_family(posterior: Posterior, share: Any) -> FamilyAverage:
 
 def _inclusion_errors(posteriors: list[Posterior], shares: np.ndarray, kept: np.ndarray) -> Any:
     """Within each family, and from the error of the family's own probability."""
-    means = np.array([p.tally.sums.inclusion / p.tally.sums.weight for p in posteriors])
+    means = np.array([p.running.sums.inclusion / p.running.sums.weight for p in posteriors])
     variances = [
         share**2 * (check.inclusion_errors**2 + (check.log_evidence_error * (mean - shares @ means)) ** 2)
-        for share, mean, check in zip(shares, means, (p.diagnosis for p in posteriors), strict=True)
+        for share, mean, check in zip(shares, means, (p.diagnostics for p in posteriors), strict=True)
         if check is not None
     ]
     return _by_row(np.sqrt(sum(variances)), kept) if variances else None
@@ -111,7 +111,7 @@ def _subsets(posteriors: list[Posterior], shares: np.ndarray, rows: np.ndarray) 
     found = []
     for posterior, share in zip(posteriors, shares, strict=True):
         name, evidence = posterior.scorer.fitter.family.name, float(held_fixed(posterior.log_evidence))
-        for members, (log_weight, values) in posterior.tally.best.items():
+        for members, (log_weight, values) in posterior.running.best.items():
             if log_weight - evidence > RULED_OUT / 2:
                 probability = float(share * math.exp(min(log_weight - evidence, 0)))
                 positions = tuple(rows[list(members)].tolist())

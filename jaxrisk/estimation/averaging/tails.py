@@ -1,6 +1,5 @@
 """The tails of many fits at once: of one loss exactly, and of a period's total roughly."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -11,41 +10,41 @@ import numpy as np
 import scipy
 from jax import Array
 
-from jaxrisk.aggregation.checks import optimised
-from jaxrisk.estimation.averaging.weighted_sums import Cloud
+from jaxrisk.estimation.averaging.weighted_sums import WeightedFits
 from jaxrisk.estimation.severity.families import Family
 from jaxrisk.estimation.severity.likelihood import log_exceedance
+from jaxrisk.numerics.programs import program
 
-_BATCH = 512
-_NODES = 48
+_BATCH = 512  # Fits in one call, so that one program serves any number of them.
+_NODES = 48  # Of the quadrature of a limited mean: several to each decade of the amounts.
 # A loss that is expected less often than this in a period is a large one.
 _RARE = 0.1
 
 
-@functools.cache
-def _program(family: Family, hot: bool) -> Callable[..., Array]:
-    def survival(position: Array, x: Array, floor: Array, threshold: Array) -> Array:
+@program(0)
+def _survivals(family: Family, positions: Array, amounts: Array, floor: Array, threshold: Array) -> Array:
+    def survival(position: Array, x: Array) -> Array:
         tails = log_exceedance(family.distribution(position, 1.0, floor), jnp.stack([x, threshold]))
         return jnp.exp(jnp.minimum(tails[0] - tails[1], 0))
 
-    return (optimised if hot else jax.jit)(jax.vmap(survival, in_axes=(0, 0, None, None)))
+    return jax.vmap(survival)(positions, amounts)
 
 
-class Models(NamedTuple):
+class FittedTails(NamedTuple):
     """Weighted fits of one family, as laws of a loss above `threshold`. Amounts are divided by the unit."""
 
     family: Family
-    cloud: Cloud
+    fitted: WeightedFits
     floor: float
     threshold: float
     merged: bool
 
     def survival(self, x: Any) -> np.ndarray:
         """P(loss > x) under each fit."""
-        size = len(self.cloud.weights)
-        program, x = _program(self.family, size > 8 * _BATCH), np.broadcast_to(x, size).astype(float)
+        size = len(self.fitted.weights)
+        x, ends = np.broadcast_to(x, size).astype(float), np.array([self.floor, self.threshold])
         batches = np.minimum(np.arange(-(-size // _BATCH) * _BATCH), size - 1).reshape(-1, _BATCH)
-        parts = [program(self.cloud.positions[rows], x[rows], self.floor, self.threshold) for rows in batches]
+        parts = [_survivals(self.family, self.fitted.positions[rows], x[rows], *ends) for rows in batches]
         return np.concatenate(parts)[:size]
 
 
@@ -64,12 +63,14 @@ def crossing(falling: Callable[[float], float], probability: float, rtol: float)
     return math.exp(scipy.optimize.brentq(gap, near, far, xtol=rtol))
 
 
-def severity_quantile(groups: Sequence[Models], tail: float, rtol: float = 1e-12) -> float:
+def severity_quantile(groups: Sequence[FittedTails], tail: float, rtol: float = 1e-12) -> float:
     """The amount that one loss exceeds with probability `tail`, under the mixture of all the fits."""
-    return crossing(lambda x: sum(group.cloud.weights @ group.survival(x) for group in groups), tail, rtol)
+    return crossing(lambda x: sum(group.fitted.weights @ group.survival(x) for group in groups), tail, rtol)
 
 
-def rough_total(models: Models, cap: float, mean: float, variance: float) -> Callable[[float], np.ndarray]:
+def rough_total(
+    models: FittedTails, cap: float, mean: float, variance: float
+) -> Callable[[float], np.ndarray]:
     """Roughly P(total > x) under each fit, given the count's mean and variance. It only guides a choice.
 
     The total passes x by one large loss on top of the rest, or by the normal sum of the usual losses.

@@ -10,12 +10,12 @@ from jaxrisk.estimation.averaging.subset_fits import Fits
 
 # Up to this many fits are kept one by one.
 _KEPT_APART = 4096
-_MOST_PENDING = 2**18
+_MOST_PENDING = 2**18  # Fits that may wait to be merged, which bounds the memory.
 # A model adds at most its weight to any probability, so even millions this light move no figure.
 _NEGLIGIBLE = 1e-16
 # Cells to a standard deviation, by the number of parameters: some thousands of cells in all.
 _RESOLUTION = {1: 256, 2: 16, 3: 5}
-_REACH = 8.0
+_REACH = 8.0  # The grid ends at sinh(this), some 1,500 standard deviations.
 
 
 class Sums(NamedTuple):
@@ -41,7 +41,7 @@ def weighted_sums(weights: Any, subsets: np.ndarray, fits: Fits, log_weights: An
     return Sums(weights.sum(), *(weights @ term for term in terms))
 
 
-class Cloud(NamedTuple):
+class WeightedFits(NamedTuple):
     """The positions of fits, their weights, and the flattened covariance of each one's parameters."""
 
     positions: np.ndarray
@@ -55,28 +55,28 @@ class Cloud(NamedTuple):
         spreads, directions = np.linalg.eigh((offsets.T * shares) @ offsets)
         return offsets @ (directions / np.sqrt(np.maximum(spreads, 1e-12 * spreads[-1] + 1e-24)))
 
-    def merged(self, coarseness: float = 1.0) -> "Cloud":
+    def merged(self, coarseness: float = 1.0) -> "WeightedFits":
         """Neighbours replaced by their mean, on a grid that widens away from the middle."""
         kept = self.weights > _NEGLIGIBLE * self.weights.sum()
-        cloud = Cloud(*(field[kept] for field in self))
-        if len(cloud.weights) <= _KEPT_APART and coarseness == 1:
-            return cloud
+        fitted = WeightedFits(*(field[kept] for field in self))
+        if len(fitted.weights) <= _KEPT_APART and coarseness == 1:
+            return fitted
         size = self.positions.shape[1]
         resolution = _RESOLUTION[size] / coarseness
-        places = (np.clip(np.arcsinh(cloud.whitened()), -_REACH, _REACH) + _REACH) * resolution
+        places = (np.clip(np.arcsinh(fitted.whitened()), -_REACH, _REACH) + _REACH) * resolution
         cells = (np.floor(places) @ (math.ceil(2 * _REACH * resolution) + 1.0) ** np.arange(size)).astype(int)
-        weights = np.bincount(cells, cloud.weights)
+        weights = np.bincount(cells, fitted.weights)
         filled = weights > 0
 
         def means(rows: np.ndarray) -> np.ndarray:
-            totals = [np.bincount(cells, cloud.weights * column)[filled] for column in rows.T]
+            totals = [np.bincount(cells, fitted.weights * column)[filled] for column in rows.T]
             return np.stack(totals, axis=1) / weights[filled, None]
 
-        return Cloud(means(cloud.positions), weights[filled], means(cloud.covariances))
+        return WeightedFits(means(fitted.positions), weights[filled], means(fitted.covariances))
 
 
-class Tally:
-    """The sums, the `top` subsets and the cloud of fits. Weights are held divided by exp(`shift`)."""
+class RunningSums:
+    """The sums, the `top` subsets and the fitted of fits. Weights are held divided by exp(`shift`)."""
 
     def __init__(self, centre: np.ndarray, top: int) -> None:
         self.centre, self._top = centre, top
@@ -84,7 +84,7 @@ class Tally:
         self.sums: Any = None
         self.unconverged, self._count = 0.0, 0
         self.best: dict[tuple[int, ...], tuple[float, np.ndarray]] = {}
-        self._clouds: list[Cloud] = []
+        self._pending: list[WeightedFits] = []
 
     def add(self, subsets: np.ndarray, fits: Fits, log_weights: np.ndarray, log_shares: np.ndarray) -> None:
         """Count a block. A subset's share is its weight if all are enumerated, and else its visits."""
@@ -95,25 +95,25 @@ class Tally:
             sums = jax.tree.map(lambda old, new: fade * old + new, self.sums, sums)
         self.shift, self.sums, self._count = shift, sums, self._count + len(subsets)
         self.unconverged = fade * self.unconverged + weights @ ~fits.converged
-        self._clouds = [cloud._replace(weights=fade * cloud.weights) for cloud in self._clouds]
+        self._pending = [fitted._replace(weights=fade * fitted.weights) for fitted in self._pending]
         if weights.sum() > _NEGLIGIBLE * sums.weight:
-            self._clouds.append(Cloud(fits.position, weights, fits.covariances).merged())
-        if sum(len(cloud.weights) for cloud in self._clouds) > _MOST_PENDING:
-            self._clouds = [self._joined()]
+            self._pending.append(WeightedFits(fits.position, weights, fits.covariances).merged())
+        if sum(len(fitted.weights) for fitted in self._pending) > _MOST_PENDING:
+            self._pending = [self._joined()]
         self._rank(subsets, fits, log_weights)
 
     @property
     def merges(self) -> bool:
-        """Whether there are so many fits that the cloud may have merged some."""
+        """Whether there are so many fits that the fitted may have merged some."""
         return self._count > _KEPT_APART
 
-    def cloud(self) -> Cloud:
-        """The fits, with weights that sum to 1."""
-        cloud = self._joined()
-        return cloud._replace(weights=cloud.weights / cloud.weights.sum())
+    def fitted(self, share: float) -> WeightedFits:
+        """The fits, with weights that sum to their family's `share`."""
+        fitted = self._joined()
+        return fitted._replace(weights=share * (fitted.weights / fitted.weights.sum()))
 
-    def _joined(self) -> Cloud:
-        return Cloud(*map(np.concatenate, zip(*self._clouds, strict=True))).merged()
+    def _joined(self) -> WeightedFits:
+        return WeightedFits(*map(np.concatenate, zip(*self._pending, strict=True))).merged()
 
     def _rank(self, subsets: np.ndarray, fits: Fits, log_weights: np.ndarray) -> None:
         full = len(self.best) == self._top

@@ -7,16 +7,17 @@ g(x_j) k^(-d / (2 k)), where g is fitted to the k external losses and has d para
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxrisk.distributions.continuous import Continuous
 from jaxrisk.errors import InputError, NumericalError
-from jaxrisk.estimation.averaging.data import Losses, can_fit
-from jaxrisk.estimation.averaging.model_space import Space
+from jaxrisk.estimation.averaging.data import PooledLosses, can_fit
+from jaxrisk.estimation.averaging.model_space import ModelSpace
 from jaxrisk.estimation.averaging.subset_fits import Fits, Fitter
+from jaxrisk.estimation.severity.families import Family
 from jaxrisk.estimation.severity.likelihood import log_exceedance
 from jaxrisk.notices import Kind, notify
 from jaxrisk.numerics.logspace import LOG_ZERO
@@ -31,20 +32,16 @@ class Scorer(NamedTuple):
     """Weighs subsets under one family. `outside` holds logs, for amounts divided by the unit."""
 
     fitter: Fitter
-    space: Space
+    space: ModelSpace
     outside: Any
 
     def score(self, subsets: np.ndarray, known: np.ndarray | None = None) -> tuple[Fits, Any]:
         """The fits and the log weights; differentiable if the optima are `known`."""
-        return self._weighed(subsets, self.fitter.fit(subsets, known), checked=known is None)
+        return self.weighed(subsets, self.fitter.fit(subsets, known))
 
-    def score_each(self, blocks: Sequence[np.ndarray]) -> Iterator[tuple[Fits, Any]]:
-        """`score` of each block. They are fitted together, since one alone may not occupy every device."""
-        for subsets, fits in zip(blocks, self.fitter.fit_each(blocks), strict=True):
-            yield self._weighed(subsets, fits, checked=True)
-
-    def _weighed(self, subsets: np.ndarray, fits: Fits, checked: bool) -> tuple[Fits, Any]:
-        if checked and not np.isfinite(fits.log_likelihood).all():
+    def weighed(self, subsets: np.ndarray, fits: Fits) -> tuple[Fits, Any]:
+        """Likewise from the subsets' fits."""
+        if not np.isfinite(held_fixed(fits.log_likelihood)).all():
             raise NumericalError(
                 f"the {self.fitter.family.name}'s likelihood overflows on some subsets. "
                 "Check the largest and the smallest amounts, or choose another family."
@@ -53,17 +50,21 @@ class Scorer(NamedTuple):
         return fits, self.space.log_prior(subsets) + fits.log_likelihood + left_out
 
 
-def unit_factors(losses: Losses) -> np.ndarray:
-    """The log factors of `likelihood` weights: a density of 1 in the user's unit."""
-    notify(
-        Kind.FIT,
-        "likelihood weights compare likelihoods of different numbers of losses, so every figure depends on "
-        "the currency unit: the same losses in millions give another answer. Prefer relevance weights.",
-    )
-    return np.full(len(losses.external), math.log(losses.unit))
+class Background(NamedTuple):
+    """What explains the losses that a subset leaves out: a `given` g, or the best of the `families`."""
+
+    weights: str
+    given: Any
+    families: Sequence[Family]
+
+    def log_factors(self, losses: PooledLosses) -> Any:
+        """log outside_j for each external loss. It is differentiable in the amounts."""
+        if self.weights == "likelihood":  # A density of 1 in the user's unit.
+            return np.full(len(losses.external), math.log(losses.unit))
+        return _fitted(self.families, losses) if self.given is None else _given(self.given, losses)
 
 
-def given_factors(background: Any, losses: Losses) -> Any:
+def _given(background: Any, losses: PooledLosses) -> Any:
     """The log factors of `relevance` weights under the user's g, which pays no penalty."""
     if not isinstance(background, Continuous):
         raise InputError(f"must be a severity such as a LogNormal, but is {background!r:.60}.", "background")
@@ -74,13 +75,13 @@ def given_factors(background: Any, losses: Losses) -> Any:
     return logs - log_exceedance(background, thresholds) + math.log(losses.unit)
 
 
-def fitted_factors(fitters: list[Fitter], losses: Losses) -> Any:
+def _fitted(families: Sequence[Family], losses: PooledLosses) -> Any:
     """The log factors of `relevance` weights, where g is of the family that has the best BIC."""
-    plain, size = fitters[0].losses, len(losses.external)
+    plain, size = losses.without_derivatives(), len(losses.external)
     if not size:
         return np.zeros(0)
     alone = size >= _ENOUGH_FOR_BACKGROUND and all(
-        can_fit(fitter.family, plain.external, plain.external_thresholds) for fitter in fitters
+        can_fit(family, plain.external, plain.external_thresholds) for family in families
     )
     if size >= _ENOUGH_FOR_BACKGROUND and not alone:
         notify(
@@ -89,8 +90,8 @@ def fitted_factors(fitters: list[Fitter], losses: Losses) -> Any:
             "so those left out are explained by a fit to all losses.",
         )
     everything, candidates = np.ones((1, size)), []
-    for fitter in fitters:
-        own = Fitter(fitter.family, plain, hot=fitter.hot, alone=alone)
+    for family in families:
+        own = Fitter(family, plain, alone=alone)
         fits = own.fit(everything)
         if fits.converged[0]:
             logs = np.asarray(own.log_densities(fits.position))[0]
@@ -101,5 +102,5 @@ def fitted_factors(fitters: list[Fitter], losses: Losses) -> Any:
     factors, penalty, own, position = max(candidates, key=lambda candidate: candidate[0].sum())
     if not is_traced(losses):
         return factors
-    moving = Fitter(own.family, losses, hot=False, alone=alone)
+    moving = Fitter(own.family, losses, alone=alone)
     return moving.log_densities(moving.fit(everything, position).position)[0] - penalty

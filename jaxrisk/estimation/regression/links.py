@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxrisk.errors import InputError
 from jaxrisk.numerics.links import LINKS, LinkFunction, check_link
+from jaxrisk.numerics.roots import bisect
 
 LinkLike = str | Callable[[Array], Array]
 
@@ -39,13 +40,11 @@ def _invert(link: Callable[[Array], Array], predictor: Array) -> Array:
     target = jax.lax.stop_gradient(predictor)
     direction = jnp.sign(link(jnp.asarray(0.5)) - link(jnp.asarray(0.25)))
 
-    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bracket[0] + bracket[1]) / 2
-        below = direction * (link(jnp.exp(middle)) - target) < 0  # False past the link's domain.
-        return jnp.where(below, middle, bracket[0]), jnp.where(below, bracket[1], middle)
+    def too_low(log_mean: Array) -> Array:
+        return direction * (link(jnp.exp(log_mean)) - target) < 0  # False past the link's domain.
 
     ends = jnp.full_like(target, -_LOG_RANGE), jnp.full_like(target, _LOG_RANGE)
-    log_mean = jax.lax.stop_gradient(jax.lax.fori_loop(0, 60, halve, ends)[0])
+    log_mean = jax.lax.stop_gradient(bisect(too_low, *ends, 60)[0])
     found = log_mean
     for _ in range(2):  # Each step doubles the order to which the derivatives are right.
         value, slope = jax.jvp(lambda t: link(jnp.exp(t)), (log_mean,), (jnp.ones_like(log_mean),))

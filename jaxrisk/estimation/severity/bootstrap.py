@@ -18,10 +18,8 @@ from jaxrisk.distributions.window import Window
 from jaxrisk.estimation.severity.covariances import parameter_path
 from jaxrisk.estimation.severity.families import FAMILIES, Family
 from jaxrisk.estimation.severity.frequency import fit_frequencies
-from jaxrisk.estimation.severity.likelihood import log_exceedance
-from jaxrisk.estimation.severity.losses import Terms
-from jaxrisk.estimation.severity.maximum_likelihood import mean_log_likelihood
-from jaxrisk.estimation.severity.newton import newton_search
+from jaxrisk.estimation.severity.likelihood import Terms, log_exceedance
+from jaxrisk.estimation.severity.maximum_likelihood import maximise
 from jaxrisk.model import Cell
 from jaxrisk.model.estimation import Sample
 from jaxrisk.model.names import dotted
@@ -32,7 +30,7 @@ from jaxrisk.numerics.pytree import given_fields
 _LOSSES_IN_CHUNK, _MOST_IN_CHUNK = 2**15, 32
 
 
-class Design(NamedTuple):
+class RefitShape(NamedTuple):
     """What is compiled into a refit. `size` is the length of its arrays."""
 
     family: Family
@@ -103,17 +101,16 @@ def refit(
     size = 80
     while size < sizes.max():
         size = size * 2 if size < 5000 else size * 5 // 4
-    design = Design(family, size, threshold > 0, ceiling < np.inf)
+    design = RefitShape(family, size, threshold > 0, ceiling < np.inf)
     values = np.array([getattr(law, key) for key in family.parameters], float)
     floor = float(getattr(law, family.anchor)) if family.anchor else threshold
     shared = values, np.array([floor, threshold, limit, ceiling], float)
     batch = random.integers(2**32, size=(len(sizes), 2), dtype=np.uint32), sizes
-    return in_chunks(
-        _refit, design, shared, batch, int(np.clip(_LOSSES_IN_CHUNK // size, 1, _MOST_IN_CHUNK)), advance
-    )
+    chunk = int(np.clip(_LOSSES_IN_CHUNK // size, 1, _MOST_IN_CHUNK))
+    return in_chunks(_refit, design, shared, batch, chunk, advance)
 
 
-def _refit(design: Design, shared: tuple[Array, Array], row: tuple[Array, Array]) -> Refits:
+def _refit(design: RefitShape, shared: tuple[Array, Array], row: tuple[Array, Array]) -> Refits:
     family, (values, (floor, threshold, limit, ceiling)), (key, count) = design.family, shared, row
     window = Window(
         family.with_values(values, floor),
@@ -131,20 +128,11 @@ def _refit(design: Design, shared: tuple[Array, Array], row: tuple[Array, Array]
         jnp.stack([-1, weights @ censored]),
         ceiling / unit if design.bounded else None,
     )
-    start = jnp.stack(list(family.encode(values, unit)))
-    found = newton_search(
-        lambda position: -mean_log_likelihood(family, position, terms, floor / unit),
-        start,
-        jnp.ones(len(start), bool),
-    )
+    found = maximise(family, terms, floor / unit, unit, family.encode(values, unit))
     # With no sample or no finite likelihood the search stays at the truth, which is no estimate.
-    estimates = jnp.where(
-        jnp.isfinite(found.value) & (count > 1), family.values(found.position, unit), jnp.nan
-    )
-    jacobian = jax.jacfwd(family.values)(found.position, unit)
-    covariance = jacobian @ jnp.linalg.solve(found.hessian * count, jacobian.T)
+    estimates = jnp.where(jnp.isfinite(found.mean) & (count > 1), found.values, jnp.nan)
     chance = log_exceedance(family.with_values(estimates, floor), threshold)
-    return Refits(estimates, covariance, chance, found.converged)
+    return Refits(estimates, found.covariance.reshape(len(values), -1) / count, chance, found.converged)
 
 
 def _refit_frequency(
@@ -162,9 +150,8 @@ def _refit_frequency(
 
 def _laws(severity: Any) -> dict[str, Any]:
     """The laws that were fitted, by the prefix of their parameters' names."""
-    parts = (
-        {"body.": severity.body, "tail.": severity.tail} if isinstance(severity, Spliced) else {"": severity}
-    )
+    spliced = isinstance(severity, Spliced)
+    parts = {"body.": severity.body, "tail.": severity.tail} if spliced else {"": severity}
     return {
         prefix: part.base if isinstance(part, Truncated) and part.upper is None else part
         for prefix, part in parts.items()

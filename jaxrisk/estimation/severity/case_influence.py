@@ -14,15 +14,15 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.estimation.severity.families import Family
-from jaxrisk.estimation.severity.likelihood import log_exceedance
-from jaxrisk.estimation.severity.losses import Losses, Terms
-from jaxrisk.estimation.severity.maximum_likelihood import Estimate, mean_log_likelihood
+from jaxrisk.estimation.severity.likelihood import Terms, log_exceedance
+from jaxrisk.estimation.severity.losses import Losses
+from jaxrisk.estimation.severity.maximum_likelihood import SeverityEstimate, mean_log_likelihood
 from jaxrisk.numerics.chunks import in_chunks
 
-_CHUNK = 512
+_CHUNK = 512  # Losses in one call: enough to hide the cost of the call.
 
 
-class Moves(NamedTuple):
+class CaseInfluence(NamedTuple):
     """A row for each loss and a column for each of `names`, all to first order in the fit's coordinates.
 
     Attributes:
@@ -37,8 +37,8 @@ class Moves(NamedTuple):
     recording: np.ndarray
 
 
-def moves_of(found: Estimate, losses: Losses) -> Moves:
-    """The moves of one family's estimate. Thresholds and limits are held fixed."""
+def case_influence(found: SeverityEstimate, losses: Losses) -> CaseInfluence:
+    """The effects of the losses on one family's estimate. Thresholds and limits are held fixed."""
     family, unit, size = found.family, found.unit, len(found.position)
     # Without a threshold, a Pareto's scale is the smallest loss, and moves with it.
     has_edge = found.floor != losses.floor
@@ -62,7 +62,9 @@ def moves_of(found: Estimate, losses: Losses) -> Moves:
         in_amount[first] += following * (gap > 0)
         left_out[first] += following * gap
     names = family.parameters + ("scale",) * has_edge
-    return Moves(names, in_amount @ slopes[0].T, left_out @ slopes[0].T, recording @ np.linalg.inv(slopes[0]))
+    return CaseInfluence(
+        names, in_amount @ slopes[0].T, left_out @ slopes[0].T, recording @ np.linalg.inv(slopes[0])
+    )
 
 
 def _of_one_loss(family: Family, shared: Any, row: Any) -> tuple[Array, ...]:

@@ -33,7 +33,7 @@ _MOST_WARNINGS = 8
 def cell_covariance(
     name: str, found: CellFit, periods: float, count_family: str, ground_up: bool
 ) -> Covariance:
-    """That of the frequency and the severity together.
+    """The covariance of the frequency and the severity together.
 
     The counts and the amounts are independent. But the model's mean count is the recorded one times a
     factor that depends on the severity's parameters, and through it the two are correlated.
@@ -104,9 +104,8 @@ def _factor_errors(found: CellFit, ground_up: bool) -> tuple[np.ndarray, float]:
     shares = counts * weights / (counts @ weights)
     signs = -shares
     signs[0] += not ground_up  # The model is then of the losses above the lowest threshold.
-    slopes = _slopes(
-        estimate.family, estimate.values, estimate.floor, padded(thresholds, 8), padded(signs, 8, fill=0)
-    )
+    thresholds, signs = padded(thresholds, 8), padded(signs, 8, fill=0)
+    slopes = _slopes(estimate.family, estimate.values, estimate.floor, thresholds, signs)
     return np.asarray(slopes), max(float(np.sum(shares**2 / counts)) - 1 / len(losses), 0.0)
 
 

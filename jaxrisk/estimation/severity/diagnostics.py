@@ -1,4 +1,4 @@
-"""What a user should know before trusting a cell's fit."""
+"""Diagnostics of a cell's fit. Each function yields a warning for each test that the fit fails."""
 
 from collections.abc import Iterator
 
@@ -10,10 +10,10 @@ from jaxrisk.estimation.severity.goodness_of_fit import distances, least_likely_
 from jaxrisk.estimation.severity.losses import Losses
 from jaxrisk.estimation.severity.results import CellFit, FrequencyFit
 
-_FEW = 25
+_FEW = 25  # With fewer losses, a tail index has a standard error above a fifth of itself.
 # The 1% point of sqrt(n) times the Kolmogorov-Smirnov statistic. Fitted parameters only lower it.
 _KOLMOGOROV = 1.63
-# Up to ten counts of extreme losses are tried, so a right family is doubted at most once in a hundred.
+# Up to ten counts of extreme losses are tried, so a right family is warned of at most once in a hundred.
 _REMOTE = 1e-3
 # The data do not tell apart families whose AIC differ by less than this.
 _CLOSE = 4.0
@@ -23,8 +23,8 @@ _INDISTINCT = 1.92
 _SMALL_TREND = 0.1
 
 
-def severity_doubts(cell: CellFit) -> Iterator[str]:
-    """Doubts about the data, about the chosen severity, and about the choice."""
+def severity_warnings(cell: CellFit) -> Iterator[str]:
+    """Warnings about the data, about the chosen severity, and about the choice."""
     best, tail = cell.severity, cell.severity._estimates[-1]
     name = f"spliced {best.body}" if best.body else best.family
     if tail_is_thin := best.body and round(best.parameters["tail_probability"] * cell.losses) < _FEW:
@@ -34,12 +34,12 @@ def severity_doubts(cell: CellFit) -> Iterator[str]:
         )
     if cell.losses < _FEW and not tail_is_thin:
         yield f"only {cell.losses} losses were fitted, so the far tail is little more than a guess."
-    yield from threshold_doubts(cell._data.amounts, cell.threshold, "losses", as_typed("threshold"))
+    yield from threshold_warnings(cell._data.amounts, cell.threshold, "losses", as_typed("threshold"))
     remedy = (
         f"Look at the plots, and try another family, a higher {as_typed('threshold')} "
         f"or a {as_typed('splice')}."
     )
-    yield from misfit_doubts(best.distribution, cell._data, name, remedy)
+    yield from misfit_warnings(best.distribution, cell._data, name, remedy)
     for found in best._estimates:
         if found.limit and found.log_likelihood - found.limit.log_likelihood < _INDISTINCT:
             yield (
@@ -70,8 +70,8 @@ def severity_doubts(cell: CellFit) -> Iterator[str]:
         )
 
 
-def misfit_doubts(severity: Severity, losses: Losses, name: str, remedy: str) -> Iterator[str]:
-    """The doubts if the losses contradict a law, as a whole or in its tail."""
+def misfit_warnings(severity: Severity, losses: Losses, name: str, remedy: str) -> Iterator[str]:
+    """The warnings if the losses contradict a law, as a whole or in its tail."""
     poor = distances(severity, losses)[0] * np.sqrt(len(losses)) > _KOLMOGOROV
     if poor:
         yield f"the {name} fits poorly: the Kolmogorov-Smirnov test rejects it at 1%. {remedy}"
@@ -79,15 +79,15 @@ def misfit_doubts(severity: Severity, losses: Losses, name: str, remedy: str) ->
     if chance < _REMOTE:
         which = "a loss" if len(amounts) == 1 else f"{len(amounts)} losses"
         shown = f"{chance:.0e}" if chance > 1e-9 else "under 1e-09"
-        doubt = (
+        warning = (
             f"the tail of the {name} is too light, so capital is likely too low: the records have {which} "
             f"of {_rounded(amounts.min(), 6)} or more, to which it gives a chance of {shown}."
         )
-        yield doubt if poor else f"{doubt} {remedy}"
+        yield warning if poor else f"{warning} {remedy}"
 
 
-def backtest_doubts(totals: np.ndarray, figure: float | None, level: float, period: str) -> Iterator[str]:
-    """The doubt if the recorded totals of periods exceed the value at risk too often, by a test at 5%."""
+def backtest_warnings(totals: np.ndarray, figure: float | None, level: float, period: str) -> Iterator[str]:
+    """The warning if the recorded totals of periods exceed the value at risk too often, by a test at 5%."""
     from scipy.special import bdtrc
 
     breaches = 0 if figure is None else int(np.sum(totals > figure))
@@ -99,8 +99,8 @@ def backtest_doubts(totals: np.ndarray, figure: float | None, level: float, peri
         )
 
 
-def frequency_doubts(fit: FrequencyFit, asked: str, exposures: np.ndarray, period: str) -> Iterator[str]:
-    """Doubts about the law of the counts."""
+def frequency_warnings(fit: FrequencyFit, asked: str, exposures: np.ndarray, period: str) -> Iterator[str]:
+    """Warnings about the law of the counts."""
     from scipy.special import chdtrc
 
     counts, mean = np.array(fit.counts), fit.parameters["mean"]
@@ -127,8 +127,8 @@ def frequency_doubts(fit: FrequencyFit, asked: str, exposures: np.ndarray, perio
         )
 
 
-def threshold_doubts(amounts: np.ndarray, threshold: float, what: str, flag: str) -> Iterator[str]:
-    """The doubt if the smallest losses are packed together, well above any threshold that was given.
+def threshold_warnings(amounts: np.ndarray, threshold: float, what: str, flag: str) -> Iterator[str]:
+    """The warning if the smallest losses are packed together, well above any threshold that was given.
 
     In logs, the lowest tenth of a lognormal sample spans about as much as the next four; a Pareto's, a fifth.
     """

@@ -14,6 +14,7 @@ from jax import Array
 from jaxrisk.distributions.base import FAMILIES as DISTRIBUTIONS
 from jaxrisk.distributions.continuous import Continuous
 from jaxrisk.errors import InputError, suggest
+from jaxrisk.numerics.elementary import at_least
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Family:
         parameters: The names of those that are estimated.
         decode: From a position and the unit to their values.
         encode: Its inverse.
-        guess: From the `Summary` of the losses to a position.
+        guess: From the `Moments` of the losses to a position.
         anchor: The parameter that is not estimated but set to the `floor`, where the support begins.
     """
 
@@ -33,7 +34,7 @@ class Family:
     parameters: tuple[str, ...]
     decode: Callable[[Array, Any], Sequence[Array]]
     encode: Callable[[Array, Any], Sequence[Array]]
-    guess: Callable[["Summary"], Sequence[Any]]
+    guess: Callable[["Moments"], Sequence[Any]]
     anchor: str | None = None
 
     # Functions cannot be pickled, and their reprs change with each process. The name stands for them.
@@ -55,19 +56,19 @@ class Family:
             fields[self.anchor] = floor
         return DISTRIBUTIONS[self.name].unchecked(**fields)  # type: ignore[return-value]
 
-    def distribution(self, position: Array, unit: Any = 1.0, floor: Any = 0.0) -> Continuous:
+    def distribution(self, position: Any, unit: Any = 1.0, floor: Any = 0.0) -> Continuous:
         """The distribution in the user's unit, which `floor` is in too. A Pareto needs a positive floor."""
         return self.with_values(self.decode(position, unit), floor)
 
-    def start(self, amounts: Array, weights: Array, floor: Any = 0.0) -> Array:
-        """A position with a finite likelihood. Amounts and floor are already divided by the unit."""
-        return jnp.stack(
-            [jnp.asarray(entry, float) for entry in self.guess(_summary(amounts, weights, floor))]
-        )
+    def start(self, totals: Any, floor: Any) -> tuple[Array, ...]:
+        """A position with a finite likelihood, from the sums of the losses' `powers`, in the fit's unit."""
+        log_mean, log_square, mean, square = (totals[i] / totals[0] for i in range(1, 5))
+        sd, log_sd = (jnp.sqrt(at_least(v, 1e-24)) for v in (square - mean**2, log_square - log_mean**2))
+        return tuple(entry + 0 * mean for entry in self.guess(Moments(mean, sd, log_mean, log_sd, floor)))
 
 
 @dataclasses.dataclass(frozen=True)
-class Summary:
+class Moments:
     """The moments of the losses and of their logs, which take no account of thresholds."""
 
     mean: Array
@@ -77,22 +78,16 @@ class Summary:
     floor: Array
 
 
-def _summary(amounts: Array, weights: Array, floor: Any) -> Summary:
-    shares = weights / jnp.sum(weights)
-
-    def moments(x: Array) -> tuple[Array, Array]:
-        mean = jnp.sum(shares * x)
-        variance = jnp.sum(shares * (x - mean) ** 2)
-        return mean, jnp.sqrt(jnp.where(variance > 1e-24, variance, 1))
-
-    return Summary(*moments(amounts), *moments(jnp.log(amounts)), jnp.asarray(floor, float))
+def powers(x: Any, xp: Any) -> Any:
+    """1, log x, (log x)^2, x, x^2 and 1 / x, as rows. `xp` is NumPy or its counterpart in JAX."""
+    return xp.stack([xp.ones_like(x), xp.log(x), xp.log(x) ** 2, x, x * x, 1 / x])
 
 
 def _log_gap(high: Array, low: Array) -> Array:
     return jnp.log(jnp.where(high > low, high - low, 1))
 
 
-def _weibull_guess(data: Summary) -> tuple[Array, Array]:
+def _weibull_guess(data: Moments) -> tuple[Array, Array]:
     shape = 1 / data.log_sd
     return jnp.log(shape), jnp.log(shape) - shape * data.log_mean - 0.5
 

@@ -10,7 +10,7 @@ from jaxrisk.aggregation import check_level
 from jaxrisk.aggregation.aggregate import aggregate
 from jaxrisk.errors import InputError, NumericalError, as_typed, suggest
 from jaxrisk.estimation.severity.covariances import cell_covariance, with_warnings
-from jaxrisk.estimation.severity.diagnostics import backtest_doubts, frequency_doubts, severity_doubts
+from jaxrisk.estimation.severity.diagnostics import backtest_warnings, frequency_warnings, severity_warnings
 from jaxrisk.estimation.severity.families import FAMILIES, Family, family_named
 from jaxrisk.estimation.severity.frequency import COUNT_FAMILIES, fit_frequency, scaled
 from jaxrisk.estimation.severity.losses import Losses
@@ -72,9 +72,8 @@ def fit(
     families = _families(family)
     level = check_level(level)
     if count_family not in COUNT_FAMILIES:
-        raise InputError(
-            f"cannot be {count_family!r}. {suggest(count_family, COUNT_FAMILIES)}", "count_family"
-        )
+        remedy = suggest(count_family, COUNT_FAMILIES)
+        raise InputError(f"cannot be {count_family!r}. {remedy}", "count_family")
     if date is None and (start, end, count_family, period) != (None, None, "poisson", "year"):
         raise InputError("is needed for a frequency, its period or its window. Name its column.", "date")
     splice = None if splice is None else check_number(splice, "splice")
@@ -101,7 +100,7 @@ def fit(
     if failed := [prefixes[name] + _refusal(why) for name, (fits, why) in rankings.items() if not fits]:
         raise NumericalError("\n".join(failed))
 
-    cells, parts, doubts = {}, {}, [] if dates is None else dates.doubts
+    cells, parts, warnings = {}, {}, [] if dates is None else dates.warnings
     for name, (losses, below) in data.items():
         (fits, failures), frequency = rankings[name], None
         if dates is not None:
@@ -114,22 +113,22 @@ def fit(
         censored = int(losses.censored.sum())
         found = CellFit(tuple(fits), rejected, frequency, losses.floor, len(losses), censored, below, losses)
         cells[name] = found
-        doubts += [prefixes[name] + doubt for doubt in severity_doubts(found)]
+        warnings += [prefixes[name] + warning for warning in severity_warnings(found)]
         if dates is not None and frequency is not None:
             totals = np.bincount(dates.bins[losses.rows], losses.amounts, len(dates.exposures))
             by_period = (
-                *backtest_doubts(totals, found.severity.value_at_risk, level, period),
-                *frequency_doubts(frequency, count_family, dates.exposures, period),
+                *backtest_warnings(totals, found.severity.value_at_risk, level, period),
+                *frequency_warnings(frequency, count_family, dates.exposures, period),
             )
-            doubts += [prefixes[name] + doubt for doubt in by_period]
-    for doubt in doubts:
-        notify(Kind.FIT, doubt)
+            warnings += [prefixes[name] + warning for warning in by_period]
+    for warning in warnings:
+        notify(Kind.FIT, warning)
     model = None
     if dates is not None:
         periods = dates.window.periods
         covariances = [cell_covariance(*item, periods, count_family, ground_up) for item in cells.items()]
-        model = Portfolio(parts, period=period, covariance=with_warnings(joined(covariances), doubts))
-    return LossFit(cells, model, bool(ground_up), dates and dates.window, level, tuple(doubts))
+        model = Portfolio(parts, period=period, covariance=with_warnings(joined(covariances), warnings))
+    return LossFit(cells, model, bool(ground_up), dates and dates.window, level, tuple(warnings))
 
 
 def _families(names: str | Sequence[str] | None) -> list[Family]:

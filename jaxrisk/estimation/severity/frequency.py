@@ -1,6 +1,8 @@
 """A Poisson or negative binomial law for the counts of periods, some of which may be partly observed."""
 
-import jax
+import functools
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -8,14 +10,15 @@ from jax import Array
 from jaxrisk.distributions import Frequency, NegativeBinomial, Poisson
 from jaxrisk.errors import NumericalError, as_typed
 from jaxrisk.estimation.severity.losses import padded
-from jaxrisk.estimation.severity.newton import Search, newton_search
 from jaxrisk.estimation.severity.results import FrequencyFit
+from jaxrisk.numerics import newton
 from jaxrisk.numerics.chunks import in_chunks
-from jaxrisk.numerics.programs import program
 
 COUNT_FAMILIES = ("poisson", "negative_binomial")
 # A variance this close to the mean, relatively, is the Poisson's.
 _LEAST_EXCESS = 1e-4
+# Few tables span more years than the first, so most share a program. The second is refits at a time.
+_PERIODS, _CHUNK = 64, 32
 
 
 def fit_frequency(family: str, counts: np.ndarray, exposures: np.ndarray) -> FrequencyFit:
@@ -27,17 +30,15 @@ def fit_frequency(family: str, counts: np.ndarray, exposures: np.ndarray) -> Fre
     if family == "poisson" or dispersion == 0:
         value = np.sum(xlogy(counts, expected) - expected - gammaln(counts + 1))
         return _result(Poisson, {"mean": mean}, np.array([[mean / exposures.sum()]]), value, counts)
-    start = np.log([mean, dispersion])
-    weights = padded(np.ones(len(counts)), 64, fill=0) / len(counts)
-    found = jax.device_get(_search(start, padded(counts.astype(float), 64), padded(exposures, 64), weights))
-    if not found.converged:
+    (values,), (covariance,), (value,), (converged,) = _maximise(
+        [[mean, dispersion]], counts[None], exposures, 1
+    )
+    if not converged:
         raise NumericalError(
             f"the negative binomial did not converge. Use {as_typed('count_family', 'poisson')}."
         )
-    values = np.exp(found.position)
-    covariance = np.linalg.inv(found.hessian * len(counts)) * np.outer(values, values)
     parameters = {"mean": values[0], "dispersion": values[1]}
-    return _result(NegativeBinomial, parameters, covariance, -found.value * len(counts), counts)
+    return _result(NegativeBinomial, parameters, covariance.reshape(2, 2), value, counts)
 
 
 def fit_frequencies(counts: np.ndarray, exposures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -45,10 +46,7 @@ def fit_frequencies(counts: np.ndarray, exposures: np.ndarray) -> tuple[np.ndarr
     values = np.column_stack([counts.sum(axis=1) / exposures.sum(), _moment_dispersion(counts, exposures)])
     converged, rows = np.ones(len(counts), bool), values[:, 1] > 0
     if rows.any():
-        shared = padded(exposures, 64), padded(np.ones(len(exposures)), 64, fill=0) / len(exposures)
-        batch = np.log(values[rows]), counts[rows][:, padded(np.arange(len(exposures)), 64)].astype(float)
-        found = in_chunks(_search_row, None, shared, batch, 32)
-        values[rows], converged[rows] = np.exp(found.position), found.converged
+        values[rows], _, _, converged[rows] = _maximise(values[rows], counts[rows], exposures, _CHUNK)
     return values, converged
 
 
@@ -58,9 +56,8 @@ def _moment_dispersion(counts: np.ndarray, exposures: np.ndarray) -> np.ndarray:
     expected = total[..., None] / exposures.sum() * exposures
     # Twice the derivative of the log-likelihood in the dispersion, at 0.
     excess = np.sum((counts - expected) ** 2 - counts, axis=-1)
-    return np.where(excess > _LEAST_EXCESS * total, excess, 0) / np.maximum(
-        np.sum(expected**2, axis=-1), 1e-300
-    )
+    squares = np.maximum(np.sum(expected**2, axis=-1), 1e-300)
+    return np.where(excess > _LEAST_EXCESS * total, excess, 0) / squares
 
 
 def scaled(found: FrequencyFit, factor: float) -> Frequency:
@@ -78,15 +75,20 @@ def _result(
     )
 
 
-@program()
-def _search(start: Array, counts: Array, exposures: Array, weights: Array) -> Search:
-    def objective(position: Array) -> Array:
-        mean, dispersion = jnp.exp(position)
-        law = NegativeBinomial.unchecked(mean=mean * exposures, dispersion=dispersion)
-        return -weights @ law._inner_log_probability(counts)
-
-    return newton_search(objective, start, jnp.ones(2, bool))
+def _maximise(starts: Any, counts: np.ndarray, exposures: np.ndarray, chunk: int) -> Any:
+    """For each row of counts: the estimates, their covariance, the log-likelihood, and convergence."""
+    periods = padded(np.arange(len(exposures)), _PERIODS)
+    shared = exposures[periods], padded(np.ones(len(exposures)), _PERIODS, fill=0)
+    return in_chunks(_search, None, shared, (np.log(starts), counts[:, periods].astype(float)), chunk)
 
 
-def _search_row(_: None, shared: tuple[Array, Array], row: tuple[Array, Array]) -> Search:
-    return _search(*row, *shared)
+def _search(_: None, shared: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Array, ...]:
+    (exposures, weights), (start, counts) = shared, row
+
+    def cost(logs: newton.Position) -> Array:
+        law = NegativeBinomial.unchecked(mean=jnp.exp(logs[0]) * exposures, dispersion=jnp.exp(logs[1]))
+        return -weights @ law._inner_log_probability(counts) / weights.sum()
+
+    end, converged = newton.descend(functools.partial(newton.expand, cost), tuple(start))
+    values, covariance = newton.with_covariance(lambda logs: [*map(jnp.exp, logs)], end)
+    return values, covariance / weights.sum(), -end.value * weights.sum(), converged

@@ -1,11 +1,11 @@
-"""How far losses lie from a fitted law, with their thresholds and limits taken into account."""
+"""Goodness-of-fit statistics of truncated and censored losses, from their probability transforms."""
 
 import numpy as np
 
 from jaxrisk.distributions import Severity
 from jaxrisk.estimation.severity.losses import Losses, padded
 
-_MOST_EXTREMES = 10
+_MOST_EXTREMES = 10  # More would test the body, which the two distances do.
 
 
 def log_survivals(severity: Severity, x: np.ndarray) -> np.ndarray:

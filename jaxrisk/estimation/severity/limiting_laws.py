@@ -11,7 +11,7 @@ import numpy as np
 from jaxrisk.estimation.severity.losses import Losses
 
 
-class Limit(NamedTuple):
+class LimitingLaw(NamedTuple):
     """A limiting law in words, and the family that fits it, if there is one."""
 
     wording: str
@@ -19,7 +19,7 @@ class Limit(NamedTuple):
     family: str | None = None
 
 
-def plain_limits(family: str, losses: Losses) -> Iterator[Limit]:
+def plain_limits(family: str, losses: Losses) -> Iterator[LimitingLaw]:
     """Those limits of a family that need no search in JAX."""
     cut = losses.floor > 0 or losses.ceiling < np.inf
     if cut and family in ("lognormal", "weibull", "loglogistic", "burr"):
@@ -30,28 +30,30 @@ def plain_limits(family: str, losses: Losses) -> Iterator[Limit]:
         shape, limit = _power_law(losses, np.maximum(losses.thresholds, smallest))
         if shape > 0 and smallest > losses.floor:
             offer = None if losses.floor else "pareto"  # That family starts at a threshold, if there is one.
-            yield Limit(f"{limit.wording} that starts at the smallest loss", limit.log_likelihood, offer)
+            yield LimitingLaw(
+                f"{limit.wording} that starts at the smallest loss", limit.log_likelihood, offer
+            )
     if cut and family == "normal":
         lowers = np.where(losses.thresholds > 0, losses.thresholds, -np.inf)
         rate, value = _exponential_law(losses.amounts, lowers, losses.ceiling, losses.censored)
         if rate > 0:
-            yield Limit(f"an exponential with mean {1 / rate:.6g}", value, "exponential")
+            yield LimitingLaw(f"an exponential with mean {1 / rate:.6g}", value, "exponential")
         else:
-            yield Limit("a density that rises exponentially", value)
+            yield LimitingLaw("a density that rises exponentially", value)
     if family == "generalized_pareto":
         yield _uniform(losses)
         if losses.ceiling < np.inf:
             yield _reciprocal(losses)
 
 
-def _power_law(losses: Losses, lowers: np.ndarray) -> tuple[float, Limit]:
+def _power_law(losses: Losses, lowers: np.ndarray) -> tuple[float, LimitingLaw]:
     with np.errstate(divide="ignore"):
         logs = np.log(losses.amounts), np.log(lowers), np.log(losses.ceiling)
     shape, value = _exponential_law(*logs, losses.censored)
     value -= np.log(losses.exact).sum()
     if shape > 0:
-        return shape, Limit(f"a Pareto with shape {shape:.6g}", value, "pareto")
-    return shape, Limit(f"a density proportional to x^{-shape - 1:.6g}", value)
+        return shape, LimitingLaw(f"a Pareto with shape {shape:.6g}", value, "pareto")
+    return shape, LimitingLaw(f"a density proportional to x^{-shape - 1:.6g}", value)
 
 
 def _exponential_law(
@@ -77,7 +79,7 @@ def _exponential_law(
     return np.sign(0.5 - mean) * found.x / width, -count * (found.fun + np.log(width))
 
 
-def _uniform(losses: Losses) -> Limit:
+def _uniform(losses: Losses) -> LimitingLaw:
     """The generalized Pareto of shape -1. It ends at the largest loss, or beyond if some are censored."""
     from scipy.optimize import minimize_scalar
 
@@ -88,10 +90,10 @@ def _uniform(losses: Losses) -> Limit:
         return np.log(top - losses.thresholds + gap).sum() - np.log(top - limits + gap).sum()
 
     found = minimize_scalar(cost, bounds=(-40, 20), options={"xatol": 1e-8})
-    return Limit(f"a uniform law that ends at {top * (1 + np.exp(found.x)):.6g}", -found.fun)
+    return LimitingLaw(f"a uniform law that ends at {top * (1 + np.exp(found.x)):.6g}", -found.fun)
 
 
-def _reciprocal(losses: Losses) -> Limit:
+def _reciprocal(losses: Losses) -> LimitingLaw:
     """The generalized Pareto of infinite shape, density 1 / (excess + gap), which a ceiling makes a law."""
     from scipy.optimize import minimize_scalar
 
@@ -102,4 +104,4 @@ def _reciprocal(losses: Losses) -> Limit:
         return np.log((excesses + np.exp(log_gap)) * np.log1p(np.exp(-log_gap)) * width).sum()
 
     found = minimize_scalar(cost, bounds=(-20, 20), options={"xatol": 1e-8})
-    return Limit("a generalized Pareto with infinite shape", -found.fun)
+    return LimitingLaw("a generalized Pareto with infinite shape", -found.fun)

@@ -1,9 +1,10 @@
 """The losses of one cell, and the same in the few array sizes that are ever compiled."""
 
 import dataclasses
-from typing import Any, NamedTuple
 
 import numpy as np
+
+from jaxrisk.estimation.severity.likelihood import Terms
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -56,20 +57,6 @@ class Losses:
             dataclasses.replace(body, ceiling=splice),
             dataclasses.replace(tail, thresholds=np.full(len(tail), splice)),
         )
-
-
-class Terms(NamedTuple):
-    """A mean log-likelihood: sum of weights log f(amounts) + sum of signs log P(lowers <= X < ceiling).
-
-    Limits have positive `signs` and thresholds negative. Each distinct one is evaluated once, since a
-    survival function can cost a hundred times a density.
-    """
-
-    amounts: Any
-    weights: Any
-    lowers: Any
-    signs: Any
-    ceiling: Any
 
 
 def terms_of(losses: Losses) -> Terms:

@@ -1,5 +1,10 @@
-"""The maximum of one family's likelihood, with its covariance, or the reason why there is none."""
+"""The maximum-likelihood estimate of one family, or the reason why there is none.
 
+The covariance is the inverse of the observed information. A truncated likelihood may have no maximum, and
+rise toward a limiting law, so an estimate counts only if it beats all of its family's limits.
+"""
+
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -10,13 +15,11 @@ from jax import Array
 
 from jaxrisk.distributions.continuous import Continuous
 from jaxrisk.errors import NumericalError
-from jaxrisk.estimation.severity.families import FAMILIES, Family
-from jaxrisk.estimation.severity.likelihood import log_exceedance
-from jaxrisk.estimation.severity.limiting_laws import Limit, plain_limits
-from jaxrisk.estimation.severity.losses import Losses, Terms, terms_of
-from jaxrisk.estimation.severity.newton import Search, newton_search
-from jaxrisk.numerics.elementary import log_complement
-from jaxrisk.numerics.logspace import LOG_ZERO
+from jaxrisk.estimation.severity.families import FAMILIES, Family, powers
+from jaxrisk.estimation.severity.likelihood import Terms
+from jaxrisk.estimation.severity.limiting_laws import LimitingLaw, plain_limits
+from jaxrisk.estimation.severity.losses import Losses, terms_of
+from jaxrisk.numerics import newton
 from jaxrisk.numerics.programs import program
 
 # Three starts, since only some of the likelihoods are sure to have one peak.
@@ -41,7 +44,17 @@ class NoEstimateError(NumericalError):
         self.offer = offer
 
 
-class Estimate(NamedTuple):
+class _Search(NamedTuple):
+    """Where a search ended: the mean log-likelihood there, and the covariance for a single loss."""
+
+    position: Any
+    mean: Any
+    converged: Any
+    values: Any
+    covariance: Any
+
+
+class SeverityEstimate(NamedTuple):
     """A family at its maximum. `position` is in units of `unit`; all the rest is in the user's."""
 
     family: Family
@@ -51,7 +64,7 @@ class Estimate(NamedTuple):
     values: np.ndarray
     covariance: np.ndarray
     log_likelihood: float
-    limit: Limit | None  # The most likely of the family's limits.
+    limit: LimitingLaw | None  # The most likely of the family's limits.
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -65,15 +78,15 @@ class Estimate(NamedTuple):
         return self.family.with_values(self.values, np.float64(self.floor))
 
 
-def estimate(family: Family, losses: Losses) -> Estimate:
+def estimate(family: Family, losses: Losses) -> SeverityEstimate:
     """The maximum-likelihood estimate. Raises `NoEstimateError` unless it is finite and beats every limit."""
     needed = max(len(family.parameters), 2)
     if len(np.unique(losses.exact)) < needed:
         raise NoEstimateError(f"needs at least {needed} different amounts that are not censored")
     problem = _Problem(family, losses)
     ends = [problem.search(shift) for shift in _SHIFTS]
-    found, values, jacobian = min(ends, key=lambda end: (not end[0].converged, float(end[0].value)))
-    value, highest = problem.log_likelihood(found), max(problem.log_likelihood(end[0]) for end in ends)
+    found = max(ends, key=lambda end: (bool(end.converged), float(end.mean)))
+    value, highest = problem.log_likelihood(found), max(map(problem.log_likelihood, ends))
     if family.name == "generalized_pareto" and found.converged:
         highest = value  # A loss on the threshold gives a pole at scale 0, which no one means by the fit.
     # Rounding lets the first of equal limits, which is the simplest, be the one that is named.
@@ -81,7 +94,7 @@ def estimate(family: Family, losses: Losses) -> Estimate:
     bar = -np.inf if limit is None else limit.log_likelihood
     ran_off = family.name == "gamma" and found.position[0] < _GAMMA_EDGE
     if found.converged and not ran_off and value > max(bar + _TIE * len(losses), highest - _NEAR):
-        return problem.estimate(found, values, jacobian, limit)
+        return problem.estimate(found, limit)
     if limit is not None and highest <= bar + _NEAR * len(losses):
         where = "in" if highest <= bar + _AT_LIMIT * len(losses) else "in or next to"
         reason = f"has no finite estimate: its likelihood is highest {where} the limit, {limit.wording}"
@@ -95,17 +108,17 @@ class _Problem:
         # Without a threshold, a Pareto's likelihood is greatest with its scale at the smallest loss.
         self.floor = losses.floor or (float(losses.amounts.min()) if family.name == "pareto" else 0.0)
 
-    def search(self, shift: float = 0.0, held: tuple[int, float] | None = None) -> tuple[Search, Any, Any]:
+    def search(self, shift: float = 0.0, held: tuple[int, float] | None = None) -> _Search:
         fixed = np.full(len(self.family.parameters), np.nan)
         if held is not None:
             fixed[held[0]] = held[1]
         numbers = np.array([self.floor / self.unit, self.unit, shift])
         return jax.device_get(_search(self.family, self.terms, numbers, fixed))
 
-    def log_likelihood(self, found: Search) -> float:
-        return float(-found.value * len(self.losses) - len(self.losses.exact) * np.log(self.unit))
+    def log_likelihood(self, found: _Search) -> float:
+        return float(found.mean * len(self.losses) - len(self.losses.exact) * np.log(self.unit))
 
-    def limits(self) -> Iterator[Limit]:
+    def limits(self) -> Iterator[LimitingLaw]:
         yield from plain_limits(self.family.name, self.losses)
         amounts = self.losses.amounts / self.unit
         edges = []
@@ -116,53 +129,49 @@ class _Problem:
             if self.floor > 0:
                 edges.append(("an inverse Gaussian with mean 0", 1, np.log(amounts.min()) - _NEGLIGIBLE))
         for wording, index, place in edges:
-            yield Limit(wording, self.log_likelihood(self.search(held=(index, place))[0]))
+            yield LimitingLaw(wording, self.log_likelihood(self.search(held=(index, place))))
         if self.family.name == "burr":
             weibull = _Problem(FAMILIES["weibull"], self.losses)
-            found, values, _ = weibull.search()
+            found = weibull.search()
             if found.converged:
-                wording = f"a Weibull with shape {values[0]:.6g}"
-                yield Limit(wording, weibull.log_likelihood(found), "weibull")
+                wording = f"a Weibull with shape {found.values[0]:.6g}"
+                yield LimitingLaw(wording, weibull.log_likelihood(found), "weibull")
 
-    def estimate(self, found: Search, values: Any, jacobian: Any, limit: Limit | None) -> Estimate:
-        with np.errstate(over="ignore", invalid="ignore"):
-            covariance = jacobian @ np.linalg.inv(found.hessian * len(self.losses)) @ jacobian.T
+    def estimate(self, found: _Search, limit: LimitingLaw | None) -> SeverityEstimate:
+        values, covariance = found.values, found.covariance.reshape(len(found.values), -1) / len(self.losses)
         if not np.all(np.isfinite(covariance) & (np.diag(covariance) > 0)):
             raise NoEstimateError("has an estimate so near its limit that floating point cannot hold it")
-        position, value = np.asarray(found.position), self.log_likelihood(found)
-        return Estimate(self.family, position, self.unit, self.floor, values, covariance, value, limit)
+        position, value = found.position, self.log_likelihood(found)
+        return SeverityEstimate(
+            self.family, position, self.unit, self.floor, values, covariance, value, limit
+        )
 
 
-def mean_log_likelihood(family: Family, position: Array, terms: Terms, floor: Any) -> Array:
-    """The sum that `Terms` describes."""
-    severity = family.distribution(position, 1.0, floor)
-    if terms.ceiling is None:
-        chances = log_exceedance(severity, terms.lowers)
-    else:
-        # The difference is taken in the smaller tail, where it keeps its digits.
-        cdfs, survivals = severity._log_tails(jnp.append(terms.lowers, terms.ceiling))
-        below = jnp.where(terms.lowers > 0, cdfs[:-1], LOG_ZERO)
-        above = jnp.where(terms.lowers > 0, survivals[:-1], 0)
-        upper = above < cdfs[-1]
-        gap = jnp.where(upper, survivals[-1] - above, below - cdfs[-1])
-        chances = jnp.where(upper, above, cdfs[-1]) + log_complement(gap)
-    densities = severity._log_density(terms.amounts)
-    # Far out these logs are huge and cancel, which would leave noise that looks like a better fit.
-    sound = jnp.all((chances > -1e5) | (terms.signs >= 0))
-    if family.name == "gamma":
-        sound &= position[0] > _GAMMA_EDGE - 1
-    return jnp.where(sound, terms.weights @ densities + terms.signs @ chances, -jnp.inf)
+def mean_log_likelihood(family: Family, position: Any, terms: Terms, floor: Any) -> Array:
+    """The sum of the terms at a position, or minus infinity where it has lost its digits."""
+    total = terms.log_likelihood(family.distribution(position, 1.0, floor))
+    return jnp.where(position[0] > _GAMMA_EDGE - 1, total, -jnp.inf) if family.name == "gamma" else total
+
+
+def maximise(family: Family, terms: Terms, floor: Any, unit: Any, start: Any, free: Any = None) -> _Search:
+    """A search from `start`, in the coordinates that are `free`. It works under `jit` and `vmap`."""
+
+    def cost(position: newton.Position) -> Array:
+        if free is None:
+            return -mean_log_likelihood(family, position, terms, floor)
+        moved = jnp.stack(position)  # A held coordinate gets a parabola of its own, with its minimum there.
+        held = jnp.sum(jnp.where(free, 0, moved - start) ** 2)
+        return held - mean_log_likelihood(family, jnp.where(free, moved, start), terms, floor)
+
+    end, converged = newton.descend(functools.partial(newton.expand, cost), tuple(start))
+    estimates = newton.with_covariance(lambda position: family.decode(position, unit), end)
+    return _Search(jnp.stack(end.position), -end.value, converged, *estimates)
 
 
 @program(0)
-def _search(family: Family, terms: Terms, numbers: Array, fixed: Array) -> tuple[Search, Array, Array]:
-    """A search that keeps the coordinates that are numbers in `fixed`, its parameters and their Jacobian."""
-    floor, unit, shift = numbers
-    free = jnp.isnan(fixed)
-    start = family.start(terms.amounts, terms.weights, floor) + shift
-    found = newton_search(
-        lambda position: -mean_log_likelihood(family, position, terms, floor),
-        jnp.where(free, start, fixed),
-        free,
-    )
-    return found, family.values(found.position, unit), jax.jacfwd(family.values)(found.position, unit)
+def _search(family: Family, terms: Terms, numbers: Array, fixed: Array) -> _Search:
+    """A search that keeps the coordinates that are numbers in `fixed`."""
+    (floor, unit, shift), free = numbers, jnp.isnan(fixed)
+    totals = powers(terms.amounts, jnp) @ terms.weights
+    start = jnp.stack(family.start(totals, floor)) + shift
+    return maximise(family, terms, floor, unit, jnp.where(free, start, fixed), free)

@@ -1,4 +1,4 @@
-"""From estimates to the severities of a model, alone or spliced, ranked by AIC."""
+"""The severities of a model, alone or spliced, ranked by AIC = 2 (parameters - log-likelihood)."""
 
 from collections.abc import Sequence
 
@@ -9,7 +9,7 @@ from jaxrisk.errors import NumericalError, as_typed
 from jaxrisk.estimation.severity.families import FAMILIES, Family
 from jaxrisk.estimation.severity.goodness_of_fit import distances, log_survivals
 from jaxrisk.estimation.severity.losses import Losses
-from jaxrisk.estimation.severity.maximum_likelihood import Estimate, NoEstimateError, estimate
+from jaxrisk.estimation.severity.maximum_likelihood import NoEstimateError, SeverityEstimate, estimate
 from jaxrisk.estimation.severity.results import SeverityFit
 
 # Past this many unseen losses for each recorded one, a ground-up model is an artefact of its family.
@@ -43,7 +43,7 @@ def rank(
     return sorted(fits, key=lambda fit: fit.aic), failures
 
 
-def _plain(found: Estimate, losses: Losses, ground_up: bool) -> SeverityFit:
+def _plain(found: SeverityEstimate, losses: Losses, ground_up: bool) -> SeverityFit:
     # Each loss stands for 1 / P(it is recorded) of those in the model, after Horvitz and Thompson.
     log_chances = log_survivals(found.distribution, losses.thresholds)
     log_factors = (0 if ground_up else log_chances.max()) - log_chances
@@ -62,7 +62,7 @@ def _plain(found: Estimate, losses: Losses, ground_up: bool) -> SeverityFit:
     )
 
 
-def _spliced(body: Estimate, tail: Estimate, losses: Losses) -> SeverityFit:
+def _spliced(body: SeverityEstimate, tail: SeverityEstimate, losses: Losses) -> SeverityFit:
     """With one threshold the likelihood is a product of the body's, the tail's and a binomial one."""
     from scipy.linalg import block_diag
 
@@ -92,14 +92,14 @@ def _spliced(body: Estimate, tail: Estimate, losses: Losses) -> SeverityFit:
     )
 
 
-def _above(found: Estimate, floor: float) -> Severity:
+def _above(found: SeverityEstimate, floor: float) -> Severity:
     if floor == 0 or found.family.anchor:
         return found.distribution
     # The losses themselves show that there is mass above the floor, and the check would compile a program.
     return Truncated.unchecked(base=found.distribution, lower=np.float64(floor))
 
 
-def _size(found: Estimate, losses: Losses) -> int:
+def _size(found: SeverityEstimate, losses: Losses) -> int:
     """The number of parameters, counting a Pareto's scale where the data chose it."""
     return len(found.values) + (found.floor != losses.floor)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxrisk.distributions import Frequency, Severity
 from jaxrisk.estimation.severity.losses import Losses
-from jaxrisk.estimation.severity.maximum_likelihood import Estimate
+from jaxrisk.estimation.severity.maximum_likelihood import SeverityEstimate
 from jaxrisk.model import Portfolio
 from jaxrisk.tables.tabular import Tabular
 
@@ -38,7 +38,7 @@ class SeverityFit:
     anderson_darling: float
     distribution: Severity = dataclasses.field(repr=False)
     frequency_factor: float
-    _estimates: tuple[Estimate, ...] = dataclasses.field(repr=False)
+    _estimates: tuple[SeverityEstimate, ...] = dataclasses.field(repr=False)
     value_at_risk: float | None = None
 
 
@@ -104,7 +104,7 @@ class LossFit(Tabular):
             `window`.
         ground_up: Whether the model is of all losses, and not only of those at or above the threshold.
         level: That of each `value_at_risk`.
-        warnings: The doubts about the fits, which were also issued as Python warnings.
+        warnings: The diagnostics that speak against the fits, which were also issued as Python warnings.
     """
 
     cells: Mapping[str, CellFit]

@@ -1,4 +1,4 @@
-"""The days on which losses were recorded, and the periods that they fall into."""
+"""The observation window: the days on which losses were recorded, and the periods that they fall into."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ class Calendar(NamedTuple):
     window: Window
     bins: np.ndarray
     exposures: np.ndarray
-    doubts: list[str]
+    warnings: list[str]
 
 
 def calendar_of(table: pd.DataFrame, column: str, period: str, start: Any, end: Any) -> Calendar:
@@ -63,7 +63,7 @@ def calendar_of(table: pd.DataFrame, column: str, period: str, start: Any, end: 
     stated = start is not None and end is not None
     window = Window(str(opens), str(closes - 1), period, float(exposures.sum()), stated, int(np.sum(~inside)))
     marks = np.concatenate([[opens], np.sort(begins[inside]), [closes]])
-    doubts = []
+    warnings = []
     due = inside.sum() / (closes - opens).astype(float)
     for option, given, gap, stretch in (
         (as_typed("start"), start, marks[1] - opens, f"before {marks[1]}"),
@@ -71,13 +71,12 @@ def calendar_of(table: pd.DataFrame, column: str, period: str, start: Any, end: 
     ):
         # A gap under 1% of the window cannot matter, and holidays make such gaps in a large table.
         if given is None and due * gap.astype(float) > max(_DUE, 0.01 * inside.sum()):
-            doubts.append(
+            warnings.append(
                 f"there is no loss {stretch}, yet the window runs from {window.start} to {window.end}. "
                 f"If none was recorded then, the frequency is too low: give {option}."
             )
-    return Calendar(
-        window, np.where(inside, when - first, -1), exposures, doubts + _gaps(when[inside], period)
-    )
+    warnings += _gaps(when[inside], period)
+    return Calendar(window, np.where(inside, when - first, -1), exposures, warnings)
 
 
 def _gaps(when: np.ndarray, period: str) -> list[str]:

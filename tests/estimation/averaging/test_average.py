@@ -11,8 +11,8 @@ from scipy import optimize, special, stats
 
 import jaxrisk
 from jaxrisk.estimation.averaging import objective
-from jaxrisk.estimation.severity.families import FAMILIES
-from jaxrisk.estimation.severity.likelihood import log_densities
+from jaxrisk.estimation.severity.families import FAMILIES, powers
+from jaxrisk.estimation.severity.likelihood import log_likelihoods
 
 REFERENCE = Path(__file__).parents[2] / "reference"
 FILES = REFERENCE / "averaging_internal.csv", REFERENCE / "averaging_external.csv"
@@ -109,8 +109,8 @@ def test_sufficient_statistics_give_the_likelihood(name):
 
     def both(position):
         law = family.distribution(position, 1.0, 0.001)
-        total = objective.SUFFICIENT[name](law, objective.powers(OURS, np).sum(axis=1))
-        return total, log_densities(family, position, OURS, floor=0.001).sum()
+        total = objective.SUFFICIENT[name](law, powers(OURS, np).sum(axis=1))
+        return total, log_likelihoods(law, OURS).sum()
 
     np.testing.assert_allclose(*jax.jit(both)(position), rtol=1e-12)
 

@@ -14,7 +14,7 @@ def danish():
 
 @pytest.fixture(scope="session")
 def fit():
-    """`jaxrisk.fit` of amounts and other columns. Its doubts stay in the result."""
+    """`jaxrisk.fit` of amounts and other columns. Its warnings stay in the result."""
 
     def quietly(amounts, columns=None, **options):
         with warnings.catch_warnings():

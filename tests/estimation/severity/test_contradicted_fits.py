@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxrisk
-from jaxrisk.estimation.severity.diagnostics import backtest_doubts, misfit_doubts
+from jaxrisk.estimation.severity.diagnostics import backtest_warnings, misfit_warnings
 from jaxrisk.estimation.severity.goodness_of_fit import least_likely_extremes
 from jaxrisk.estimation.severity.losses import Losses
 
@@ -28,7 +28,7 @@ def test_the_chance_of_the_extremes_is_binomial(threshold):
 
 
 def test_a_large_loss_is_no_surprise_above_a_threshold_of_its_own():
-    assert not list(misfit_doubts(LAW, records(WITH_EXTREMES, np.r_[0 * BODY, 350, 450]), "lognormal", ""))
+    assert not list(misfit_warnings(LAW, records(WITH_EXTREMES, np.r_[0 * BODY, 350, 450]), "lognormal", ""))
 
 
 def test_a_right_law_is_seldom_doubted():
@@ -37,8 +37,8 @@ def test_a_right_law_is_seldom_doubted():
 
 
 def test_a_tail_that_passes_kolmogorovs_test_is_doubted_by_fit(fit):
-    (doubt,) = fit(WITH_EXTREMES, family="lognormal").warnings
-    assert "tail of the lognormal is too light" in doubt and "2 losses of 400 or more" in doubt
+    (warning,) = fit(WITH_EXTREMES, family="lognormal").warnings
+    assert "tail of the lognormal is too light" in warning and "2 losses of 400 or more" in warning
     assert not fit(BODY, family="lognormal").warnings
 
 
@@ -59,7 +59,7 @@ def test_and_by_average():
     ],
 )
 def test_breaches_are_weighed_against_the_level(figure, level, doubted):
-    assert bool(list(backtest_doubts(np.arange(1.0, 17), figure, level, "year"))) == doubted
+    assert bool(list(backtest_warnings(np.arange(1.0, 17), figure, level, "year"))) == doubted
 
 
 @pytest.mark.slow

@@ -87,7 +87,7 @@ def test_a_trend_is_noticed_whatever_the_law_of_the_counts(fit, family):
     assert "from 12 a year in the first third of the window to 45 in the last" in first
     assert "their mean, 28." in first
     for counts in ([49, 10, 29, 14, 41, 25], [1, 2, 3, 4, 5, 6], [10, 49]):
-        assert not any("have a trend," in doubt for doubt in by_year(fit, counts).warnings)
+        assert not any("have a trend," in warning for warning in by_year(fit, counts).warnings)
 
 
 def test_the_test_for_a_trend_is_scipys_where_counts_scatter_more_than_a_poissons():
@@ -102,7 +102,7 @@ def test_a_model_carries_its_fits_warnings_but_not_a_hundred(fit):
     columns = {"year": np.repeat([2001, 2002], 24), "kind": list("abcdefghijkl") * 4}
     result = fit(amounts, columns, date="year", cell="kind", family="lognormal")
     _, *kept, rest = result.model.covariance._estimation.caveats
-    assert kept == [(Kind.FIT, doubt) for doubt in result.warnings[:8]]
+    assert kept == [(Kind.FIT, warning) for warning in result.warnings[:8]]
     assert rest.text.endswith("there were 4 more.")
 
 

@@ -5,7 +5,7 @@ from scipy import integrate, optimize, stats
 
 import jaxrisk
 from jaxrisk.estimation.severity.families import FAMILIES
-from jaxrisk.estimation.severity.likelihood import log_densities
+from jaxrisk.estimation.severity.likelihood import log_likelihoods
 
 slow = pytest.mark.slow
 HEAVY = [11, 12, 13, 15, 20, 1000]
@@ -99,10 +99,13 @@ def test_thresholds_and_limits_against_scipy(fit, family):
 
 def test_each_loss_has_its_share_of_the_likelihood():
     x, law = np.array([1.0, 2.0, 9.0]), stats.lognorm(1.0)
-    found = jax.jit(log_densities, static_argnums=0)(
-        FAMILIES["lognormal"], np.zeros(2), x, np.array([0, 1.0, 1]), 5.0
-    )
+    severity, censored = jaxrisk.LogNormal(0.0, 1.0), x >= 5
+    found = jax.jit(log_likelihoods)(severity, x.clip(max=5), np.array([0, 1.0, 1]), censored)
     assert found == pytest.approx([law.logpdf(1), law.logpdf(2) - law.logsf(1), law.logsf(5) - law.logsf(1)])
+    scales = np.array([0.5, 2.0, 3.0])
+    laws = stats.lognorm(1.0, scale=scales)
+    expected = np.where(censored, laws.logsf(x), laws.logpdf(x)) - laws.logsf(0.7)
+    assert jax.jit(log_likelihoods)(severity, x, 0.7, censored, scales) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
