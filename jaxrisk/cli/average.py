@@ -9,14 +9,15 @@ import typer
 import jaxrisk
 from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.options import DEFAULT_LEVEL, AsJson, Text, described, number_or_column
-from jaxrisk.cli.output import show, write_model
-from jaxrisk.cli.progress import progress_bar
+from jaxrisk.cli.output import write_model
+from jaxrisk.cli.progress import counting
 from jaxrisk.cli.report import ReportFile, write_report
 from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet
+from jaxrisk.cli.terminal import show
 from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.estimation.severity.families import FAMILIES
-from jaxrisk.presentation import strict_json
-from jaxrisk.presentation.averages import average_record, average_report, scope
+from jaxrisk.presentation.averages import average_record, average_view, scope
+from jaxrisk.presentation.records import strict_json
 from jaxrisk.reporting.fit_pages import average_document
 from jaxrisk.tables import find_column, numbers, read_table
 
@@ -96,32 +97,31 @@ def average(
         for file in (internal, external)
     )
     columns = list(theirs.columns)
-    with progress_bar("Fitting subsets") as progress:
-        result = jaxrisk.average(
-            ours,
-            theirs,
-            amount=amount,
-            family=family or "lognormal",
-            weights=weights,
-            prior=prior,
-            threshold=number_or_column(threshold, list(ours.columns), "--threshold"),
-            external_threshold=number_or_column(external_threshold, columns, "--external-threshold"),
-            risk_type=risk_type,
-            probability=number_or_column(probability, columns, "--probability"),
-            min_size=min_size,
-            max_size=max_size,
-            frequency=frequency,
-            date=date,
-            count_family=count_family,
-            start=start,
-            end=end,
-            level=level,
-            method=method,
-            draws=draws,
-            seed=seed,
-            top=top,
-            progress=progress,
-        )
+    result = jaxrisk.average(
+        ours,
+        theirs,
+        amount=amount,
+        family=family or "lognormal",
+        weights=weights,
+        prior=prior,
+        threshold=number_or_column(threshold, list(ours.columns), "--threshold"),
+        external_threshold=number_or_column(external_threshold, columns, "--external-threshold"),
+        risk_type=risk_type,
+        probability=number_or_column(probability, columns, "--probability"),
+        min_size=min_size,
+        max_size=max_size,
+        frequency=frequency,
+        date=date,
+        count_family=count_family,
+        start=start,
+        end=end,
+        level=level,
+        method=method,
+        draws=draws,
+        seed=seed,
+        top=top,
+        progress=counting("Fitting subsets"),
+    )
     if output is not None:
         _write(result, mixture or len(result.families) > 1, output)
     lines, amounts = list(theirs.index), numbers(theirs, find_column(theirs, amount, "--amount"))
@@ -130,7 +130,7 @@ def average(
     if as_json:
         print(strict_json(average_record(result)))
     else:
-        show(average_report(result, lines, amounts))
+        show(average_view(result, lines, amounts))
 
 
 def _write(result: Any, mixture: bool, output: str) -> None:

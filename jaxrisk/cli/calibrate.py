@@ -7,13 +7,14 @@ import jaxrisk
 from jaxrisk.analysis.calibration.statements import Statement
 from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.options import DEFAULT_RTOL, AsJson, Given, ModelFile, Rtol, Text, described, parse_states
-from jaxrisk.cli.output import show, tell, write_model
+from jaxrisk.cli.output import tell, write_model
 from jaxrisk.cli.table_options import Decimal, Delimiter, Encoding, Sheet
+from jaxrisk.cli.terminal import show
 from jaxrisk.errors import InputError
 from jaxrisk.io import load_model
 from jaxrisk.io.statements import load_statements
-from jaxrisk.presentation import strict_json
-from jaxrisk.presentation.calibration import calibration_record, calibration_report, verdict
+from jaxrisk.presentation.calibration import calibration_record, calibration_view, verdict
+from jaxrisk.presentation.records import strict_json
 from jaxrisk.tables import read_table
 
 Texts = list[str] | None
@@ -84,7 +85,7 @@ def calibrate(
     if as_json:
         print(strict_json(calibration_record(result)))
     else:
-        show(calibration_report(result))
+        show(calibration_view(result))
 
 
 def _statement(kind: str, text: str) -> Statement:

@@ -8,10 +8,11 @@ import jaxrisk
 from jaxrisk.analysis.capital import METHODS
 from jaxrisk.analysis.uncertainty.intervals import INTERVALS
 from jaxrisk.cli.options import DEFAULT_LEVEL, DEFAULT_RTOL, AsJson, Do, Given, ModelFile, Rtol, parse_states
-from jaxrisk.cli.output import show
-from jaxrisk.cli.progress import progress_bar
+from jaxrisk.cli.progress import counting
+from jaxrisk.cli.terminal import show
 from jaxrisk.io import load_model
-from jaxrisk.presentation import capital_record, capital_report, strict_json
+from jaxrisk.presentation.capital import capital_view
+from jaxrisk.presentation.records import capital_record, strict_json
 
 Levels = Annotated[
     list[float] | None,
@@ -78,23 +79,22 @@ def capital(
     """
     portfolio = load_model(model)
     observed, imposed = parse_states(portfolio, given, "--given"), parse_states(portfolio, do, "--do")
-    with progress_bar("Bootstrap" if interval == "bootstrap" else "Simulating", patience=None) as progress:
-        result = jaxrisk.capital(
-            portfolio,
-            levels or [DEFAULT_LEVEL],
-            given=observed,
-            do=imposed,
-            rtol=rtol,
-            method=method,
-            allocation=allocation,
-            seed=seed,
-            years=years,
-            progress=progress,
-            interval=interval,
-            confidence=confidence,
-            replicates=replicates,
-        )
+    result = jaxrisk.capital(
+        portfolio,
+        levels or [DEFAULT_LEVEL],
+        given=observed,
+        do=imposed,
+        rtol=rtol,
+        method=method,
+        allocation=allocation,
+        seed=seed,
+        years=years,
+        progress=counting("Bootstrap" if interval == "bootstrap" else "Simulating"),
+        interval=interval,
+        confidence=confidence,
+        replicates=replicates,
+    )
     if as_json:
         print(strict_json({**capital_record(result), "given": observed, "do": imposed}))
     else:
-        show(capital_report(result, observed, imposed))
+        show(capital_view(result, observed, imposed))

@@ -6,10 +6,10 @@ import typer
 
 import jaxrisk
 from jaxrisk.cli.options import DEFAULT_RTOL, AsJson, Do, Given, ModelFile, Rtol, parse_states
-from jaxrisk.cli.output import show
+from jaxrisk.cli.terminal import show
 from jaxrisk.io import load_model
-from jaxrisk.presentation import strict_json
-from jaxrisk.presentation.posterior import posterior_record, posterior_report
+from jaxrisk.presentation.posterior import posterior_record, posterior_view
+from jaxrisk.presentation.records import strict_json
 
 Total = Annotated[float | None, typer.Option("--total", metavar="T", help="The total loss was exactly T.")]
 Above = Annotated[float | None, typer.Option("--above", metavar="T", help="It was more than T.")]
@@ -44,4 +44,4 @@ def deconvolve(
     if as_json:
         print(strict_json({**posterior_record(result), **evidence, "given": observed, "do": imposed}))
     else:
-        show(posterior_report(result, evidence, observed, imposed))
+        show(posterior_view(result, evidence, observed, imposed))

@@ -8,13 +8,14 @@ import jaxrisk
 from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.forecast import Fit
 from jaxrisk.cli.options import AsJson, Text, described
-from jaxrisk.cli.output import show, tell
+from jaxrisk.cli.output import tell
+from jaxrisk.cli.terminal import show
 from jaxrisk.errors import InputError
 from jaxrisk.io import load_fit, save_model
 from jaxrisk.io.reading import load_base
 from jaxrisk.model import Portfolio
-from jaxrisk.presentation import strict_json
-from jaxrisk.presentation.embedding import embedded_record, embedded_report
+from jaxrisk.presentation.embedding import embedded_record, embedded_view
+from jaxrisk.presentation.records import strict_json
 
 Base = Annotated[
     Text, typer.Argument(metavar="MODEL", help="A model file with the causes. It need have no cells.")
@@ -58,7 +59,7 @@ def embed(
     if as_json:
         print(strict_json(record))
     else:
-        show(embedded_report(record))
+        show(embedded_view(record))
 
 
 def embedding_options(

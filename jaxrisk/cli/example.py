@@ -6,9 +6,10 @@ import typer
 
 from jaxrisk import io
 from jaxrisk.cli.options import AsJson
-from jaxrisk.cli.output import show
+from jaxrisk.cli.terminal import show
 from jaxrisk.io.examples import TABLES
-from jaxrisk.presentation import examples_report, strict_json
+from jaxrisk.presentation.blocks import Notes, Table
+from jaxrisk.presentation.records import strict_json
 
 Name = Annotated[str | None, typer.Argument(metavar="[NAME]", help="The example to print.")]
 
@@ -25,7 +26,9 @@ def example(name: Name = None, as_json: AsJson = False) -> None:
     if name is None and as_json:
         print(strict_json({"examples": io.example(), "tables": TABLES}))
     elif name is None:
-        show(examples_report(io.example(), TABLES))
+        models = Table(("Example", "Model"), list(io.example().items()), names=2)
+        tables = Table(("Example", "Synthetic table"), list(TABLES.items()), names=2)
+        show([models, tables, Notes(["To start from one: jaxrisk example bank > bank.toml"])])
     elif as_json:
         print(strict_json({"name": name, "text": io.example_text(name)}))
     else:

@@ -1,7 +1,6 @@
 """`jaxrisk fit`."""
 
 import os
-import sys
 from functools import partial
 from typing import Annotated
 
@@ -10,14 +9,16 @@ import typer
 import jaxrisk
 from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.options import DEFAULT_LEVEL, AsJson, Text, described, number_or_column
-from jaxrisk.cli.output import show, tell, write_model
+from jaxrisk.cli.output import tell, write_model
+from jaxrisk.cli.progress import stage
 from jaxrisk.cli.report import ReportFile, write_report
 from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet
+from jaxrisk.cli.terminal import show
 from jaxrisk.errors import InputError
 from jaxrisk.estimation.severity.families import FAMILIES
 from jaxrisk.plots.severity import save_plots
-from jaxrisk.presentation import strict_json
-from jaxrisk.presentation.loss_fits import fit_record, fit_report, scope
+from jaxrisk.presentation.loss_fits import fit_record, fit_view, scope
+from jaxrisk.presentation.records import strict_json
 from jaxrisk.reporting.fit_pages import fit_document
 from jaxrisk.tables import read_table
 
@@ -76,8 +77,7 @@ def fit(
     frame = read_table(
         table, sheet=sheet, encoding=encoding, delimiter=delimiter, decimal=decimal, day_first=day_first
     )
-    if sys.stderr.isatty() and len(family or FAMILIES) > 1:
-        tell("Ranking the families, which can take a minute.")
+    stage("Fitting")
     result = jaxrisk.fit(
         frame,
         amount=amount,
@@ -105,4 +105,4 @@ def fit(
     if as_json:
         print(strict_json(fit_record(result)))
     else:
-        show(fit_report(result))
+        show(fit_view(result))

@@ -1,18 +1,18 @@
 """`jaxrisk forecast`."""
 
-import sys
 from typing import Annotated
 
 import typer
 
 import jaxrisk
 from jaxrisk.cli.options import DEFAULT_RTOL, AsJson, Rtol, single_level
-from jaxrisk.cli.output import show
+from jaxrisk.cli.progress import counting
 from jaxrisk.cli.sensitivity import Level
 from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet
+from jaxrisk.cli.terminal import show
 from jaxrisk.io import load_fit
-from jaxrisk.presentation import strict_json
-from jaxrisk.presentation.forecasts import forecast_record, forecast_report
+from jaxrisk.presentation.forecasts import forecast_record, forecast_view
+from jaxrisk.presentation.records import strict_json
 from jaxrisk.tables import read_table
 
 Fit = Annotated[str, typer.Argument(metavar="FIT", help="A file from `jaxrisk regress --output`.")]
@@ -68,14 +68,9 @@ def forecast(
         date=date,
         rtol=rtol,
         derivatives=derivatives,
-        progress=_progress if sys.stderr.isatty() else None,
+        progress=counting("Forecasting"),
     )
     if as_json:
         print(strict_json(forecast_record(result)))
     else:
-        show(forecast_report(result))
-
-
-def _progress(done: int, in_all: int) -> None:
-    line = f"Forecast {done} of {in_all}"
-    print(line if done < in_all else " " * len(line), end="\r", file=sys.stderr, flush=True)
+        show(forecast_view(result))

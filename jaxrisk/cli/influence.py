@@ -10,12 +10,13 @@ from jaxrisk.cli.average import average
 from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.fit import fit
 from jaxrisk.cli.options import DEFAULT_RTOL, AsJson, Rtol, Text, described, number_or_column, single_level
-from jaxrisk.cli.output import show, tell
-from jaxrisk.cli.progress import progress_bar
+from jaxrisk.cli.output import tell
+from jaxrisk.cli.progress import counting
 from jaxrisk.cli.sensitivity import Level, Measure, Top
+from jaxrisk.cli.terminal import show
 from jaxrisk.io.spreadsheet import write_csv
-from jaxrisk.presentation import strict_json
-from jaxrisk.presentation.influences import influence_record, influence_report
+from jaxrisk.presentation.influences import influence_record, influence_view
+from jaxrisk.presentation.records import strict_json
 from jaxrisk.tables import read_table
 
 _OF_READER = ("sheet", "encoding", "delimiter", "decimal", "day_first")
@@ -76,15 +77,16 @@ def influence(
         options[name] = number_or_column(options[name], list(frames[at].columns), name)
     options["family"] = options["family"] or None
     options |= {"measure": measure.replace("-", "_"), "refits": refits, "label": label, "rtol": rtol}
-    with progress_bar("Leaving losses out") as progress:
-        result = jaxrisk.influence(*frames, amount=amount, level=level, progress=progress, **options)
+    result = jaxrisk.influence(
+        *frames, amount=amount, level=level, progress=counting("Leaving losses out"), **options
+    )
     if output is not None:
         write_csv(result.to_frame(), output)
         tell(f"Wrote {len(result.losses):,} losses to {output}")
     if as_json:
         print(strict_json(influence_record(result)))
     else:
-        show(influence_report(result, top))
+        show(influence_view(result, top))
 
 
 def _borrow_options(command: Any) -> None:

@@ -9,34 +9,21 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import jax
 import typer
-from rich.console import Console
-from rich.segment import Segment, Segments
 
 from jaxrisk.cli.caching import forget_damaged
-from jaxrisk.cli.waiting import status_line
+from jaxrisk.cli.progress import status_line
 from jaxrisk.errors import InputError, NumericalError, in_command
 from jaxrisk.io.text import in_file, write_text
 from jaxrisk.io.writing import format_model
 from jaxrisk.model import Model
 from jaxrisk.model.names import visible
 from jaxrisk.notices import Kind, Notice, collected, notices_so_far
-from jaxrisk.presentation.sensitivity import Report
 
 BAD_INPUT = 2
 NUMERICAL_FAILURE = 3
 INTERRUPTED = 130
 
 _OF_THE_CACHE = "persistent compilation cache"
-
-
-def show(report: Report) -> None:
-    """Print a report. A table takes the width it needs, since one squeezed to fit would lose digits."""
-    console = Console(width=100_000, markup=False, highlight=False, emoji=False)
-    for position, part in enumerate(report):
-        if position:
-            console.print()
-        pieces = (Segment(visible(piece.text, keep="\n"), piece.style) for piece in console.render(part))
-        console.print(Segments(pieces), crop=False)
 
 
 def tell(message: str) -> None:
@@ -73,7 +60,7 @@ def guarded(flags: Mapping[str, str]) -> Iterator[None]:
             sys.stdout.flush()
         except KeyboardInterrupt:
             raise typer.Exit(INTERRUPTED) from None
-        except (BrokenPipeError, SystemExit):  # rich turns the first into the second.
+        except BrokenPipeError:
             # Whoever reads only the first lines, as with `head`, still needs the doubts about them.
             _print_warnings(notices, caught)
             raise

@@ -1,10 +1,6 @@
 """`jaxrisk regress`."""
 
 import os
-import sys
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from functools import partial
 from typing import Annotated, Any
 
@@ -14,21 +10,21 @@ import jaxrisk
 from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.embed import CellName, Hold, Tie, embedded, embedding_options
 from jaxrisk.cli.options import AsJson, Text, described
-from jaxrisk.cli.output import show, tell
+from jaxrisk.cli.output import tell
+from jaxrisk.cli.progress import stage
 from jaxrisk.cli.report import ReportFile, write_report
 from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet
+from jaxrisk.cli.terminal import show
 from jaxrisk.errors import InputError
+from jaxrisk.estimation.regression.examination import examine
 from jaxrisk.io import save_fit
 from jaxrisk.notices import Kind, notify
 from jaxrisk.plots.regression import save_plots
-from jaxrisk.presentation import strict_json
-from jaxrisk.presentation.regression import regression_report, remarks
+from jaxrisk.presentation.records import strict_json
+from jaxrisk.presentation.regression import regression_view, remarks
 from jaxrisk.presentation.regression_record import regression_record
 from jaxrisk.reporting.fit_pages import regression_document
 from jaxrisk.tables import by_period, read_table
-
-# The seconds between two lines of progress. A quicker run prints none.
-_PATIENCE = 15.0
 
 Table = Annotated[
     str, typer.Argument(metavar="TABLE", help="A row for each period or group; with --date, for each loss.")
@@ -127,34 +123,28 @@ def regress(
         frame = by_period(frame, date=date, amount=amount, period=period, covariates=beside, **window)
     elif any(given is not None for given in (date, amount, covariates, covariate_date, start, end)):
         raise InputError("a list of dated losses needs both --date and --amount.")
-    with _progress() as progress:
-        fit = jaxrisk.regress(
-            frame,
-            frequency=frequency,
-            severity=severity,
-            exposure=exposure,
-            count=count,
-            count_family=count_family,
-            family=family,
-            likelihood=likelihood,
-            count_link=count_link,
-            link=link,
-            period=period,
-        )
-        record = regression_record(
-            fit,
-            robust=robust,
-            diagnostics=diagnostics,
-            all_tests=all_tests,
-            backtest=backtest,
-            progress=progress,
-        )
+    stage("Fitting")
+    fit = jaxrisk.regress(
+        frame,
+        frequency=frequency,
+        severity=severity,
+        exposure=exposure,
+        count=count,
+        count_family=count_family,
+        family=family,
+        likelihood=likelihood,
+        count_link=count_link,
+        link=link,
+        period=period,
+    )
+    checks = examine(fit, diagnostics=diagnostics, all_tests=all_tests, backtest=backtest, progress=stage)
+    record = regression_record(fit, checks, robust)
     if output is not None:
         save_fit(fit, output)
-        print(f"Wrote the fit to {output}", file=sys.stderr)
+        tell(f"Wrote the fit to {output}")
     if plots is not None:
         save_plots(fit, os.path.expanduser(plots))
-        print(f"Wrote the plots to {plots}", file=sys.stderr)
+        tell(f"Wrote the plots to {plots}")
     if report is not None:
         write_report(report, [table, covariates], output, partial(regression_document, fit, record))
     if output_model is not None:
@@ -164,24 +154,4 @@ def regress(
             notify(Kind.PREDICTION, remark)
         print(strict_json(record))
     else:
-        show(regression_report(record))
-
-
-@contextmanager
-def _progress() -> Iterator[Callable[[str], None]]:
-    """A function to name each stage. A search is one compiled call, so a thread says that it goes on."""
-    stages, done = ["Fitting"], threading.Event()
-
-    def report() -> None:
-        waited = 0.0
-        while not done.wait(_PATIENCE):
-            waited += _PATIENCE
-            tell(f"{stages[-1]}: {waited:.0f} s so far")
-
-    thread = threading.Thread(target=report, daemon=True)
-    thread.start()
-    try:
-        yield stages.append
-    finally:
-        done.set()
-        thread.join()
+        show(regression_view(record))

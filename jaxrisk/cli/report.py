@@ -22,12 +22,15 @@ from jaxrisk.cli.options import (
     described,
     parse_states,
 )
-from jaxrisk.cli.output import show, tell
+from jaxrisk.cli.output import tell
+from jaxrisk.cli.progress import stage
+from jaxrisk.cli.terminal import show
 from jaxrisk.errors import NumericalError
 from jaxrisk.files import writes_files
 from jaxrisk.io.text import read_text
 from jaxrisk.notices import notices_so_far
-from jaxrisk.presentation import capital_record, capital_report, strict_json
+from jaxrisk.presentation.capital import capital_view
+from jaxrisk.presentation.records import capital_record, strict_json
 from jaxrisk.reporting.cross_check import cross_check
 from jaxrisk.reporting.document import Document
 from jaxrisk.reporting.model_page import review_warnings
@@ -75,7 +78,7 @@ def report(
         interval=interval,
         confidence=confidence,
         replicates=replicates,
-        progress=tell,
+        progress=stage,
     )
     write_review(
         found,
@@ -96,7 +99,7 @@ def report(
         print(strict_json({**capital_record(found.capital), "given": observed, "do": imposed, **extra}))
     else:
         levels_alone = tuple(figures._replaced(cells=None) for figures in found.capital.levels)
-        show(capital_report(found.capital._replaced(levels=levels_alone), observed, imposed))
+        show(capital_view(found.capital._replaced(levels=levels_alone), observed, imposed))
         print(f"\nCheck by simulation: {cross_check(found) or 'not made'}.")
 
 

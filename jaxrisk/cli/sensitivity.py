@@ -17,9 +17,10 @@ from jaxrisk.cli.options import (
     parse_states,
     single_level,
 )
-from jaxrisk.cli.output import show
+from jaxrisk.cli.terminal import show
 from jaxrisk.io import load_model
-from jaxrisk.presentation import sensitivity_record, sensitivity_report, strict_json
+from jaxrisk.presentation.records import sensitivity_record, strict_json
+from jaxrisk.presentation.sensitivity import sensitivity_view
 
 # A list, so that a second level is refused and not taken for the only one.
 Level = Annotated[
@@ -55,4 +56,4 @@ def sensitivity(
     if as_json:
         print(strict_json({**sensitivity_record(result), "given": observed, "do": imposed}))
     else:
-        show(sensitivity_report(result, observed, imposed, top))
+        show(sensitivity_view(result, observed, imposed, top))

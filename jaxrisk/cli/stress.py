@@ -8,11 +8,11 @@ import typer
 import jaxrisk
 from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.options import DEFAULT_RTOL, AsJson, ModelFile, Rtol, single_level
-from jaxrisk.cli.output import show
 from jaxrisk.cli.sensitivity import Level, Top
+from jaxrisk.cli.terminal import show
 from jaxrisk.io import load_model, save_model
-from jaxrisk.presentation import strict_json
-from jaxrisk.presentation.stress import stress_record, stress_report
+from jaxrisk.presentation.records import strict_json
+from jaxrisk.presentation.stress import stress_record, stress_view
 
 Capital = Annotated[float, typer.Option("--capital", metavar="X", help="The value at risk to reach.")]
 Output = Annotated[str | None, typer.Option("--output", metavar="MODEL", help="Write the stressed model.")]
@@ -44,4 +44,4 @@ def stress(
     if as_json:
         print(strict_json(stress_record(result)))
     else:
-        show(stress_report(result, top))
+        show(stress_view(result, top))

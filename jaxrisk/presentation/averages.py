@@ -1,4 +1,4 @@
-"""An average over external losses as a report and as a record."""
+"""An average over external losses as a view and as a record."""
 
 import itertools
 import math
@@ -6,14 +6,13 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from rich.text import Text
 
 from jaxrisk.estimation.averaging.result import Average
 from jaxrisk.model import Cell
 from jaxrisk.numerics.pytree import given_fields
+from jaxrisk.presentation.blocks import Heading, Notes, Table, View
 from jaxrisk.presentation.numbers import as_entered, error_bound, significant
 from jaxrisk.presentation.records import as_tables
-from jaxrisk.presentation.sensitivity import Report, text_table
 
 ALTERNATIVES = {
     "internal": "Internal only",
@@ -43,25 +42,25 @@ def scope(result: Average) -> str:
     )
 
 
-def average_report(result: Average, lines: list[int], amounts: np.ndarray | None) -> Report:
+def average_view(result: Average, lines: list[int], amounts: np.ndarray | None) -> View:
     """The figures. External losses are named by their `lines` in the file, or by row without `amounts`."""
     parts = average_parts(result, lines, amounts).values()
-    return [Text(scope(result), style="bold"), *itertools.chain(*parts)]
+    return [Heading(*scope(result).splitlines()), *itertools.chain(*parts)]
 
 
-def average_parts(result: Average, lines: list[int], amounts: np.ndarray | None) -> dict[str, Report]:
-    """The parts of the report, by name."""
-    comparison: Report = [_comparison(result)]
+def average_parts(result: Average, lines: list[int], amounts: np.ndarray | None) -> dict[str, View]:
+    """The parts of the view, by name."""
+    comparison: View = [_comparison(result)]
     if len(result.families) > 1:
         rows = [(name, _share(part.probability)) for name, part in result.families.items()]
-        comparison.append(text_table(("Family", "Probability"), rows))
+        comparison.append(Table(("Family", "Probability"), rows))
     word = "row" if amounts is None else "line"
     external = [_inclusion(result, lines, amounts), _subsets(result, lines, word)]
     return {
         "comparison": comparison,
         "parameters": [_parameters(result)],
         "external": external if result.external_losses else [],
-        "notes": [Text("\n".join(_notes(result, amounts is not None)))],
+        "notes": [Notes(list(_notes(result, amounts is not None)))],
     }
 
 
@@ -92,7 +91,7 @@ def _comparison(result: Average) -> Any:
         if entry.value_at_risk is not None and entry.relative_error is not None:
             row += [_figure(entry.value_at_risk, entry.relative_error), error_bound(entry.relative_error)]
         rows.append(row)
-    return text_table(
+    return Table(
         (f"{result.family}, at {result.level}", *result.estimate, "Quantile of a loss", *capital), rows
     )
 
@@ -109,7 +108,7 @@ def _parameters(result: Average) -> Any:
                 row.append(error_bound(part.convergence.estimate_errors[name]) if part.convergence else "0")
             rows.append(row)
     headings = ("Parameter", "Estimate", "Standard error", "Variance within", "Variance between")
-    return text_table(headings + ("Monte Carlo error",) * sampled, rows)
+    return Table(headings + ("Monte Carlo error",) * sampled, rows)
 
 
 def _inclusion(result: Average, lines: list[int], amounts: np.ndarray | None) -> Any:
@@ -120,7 +119,7 @@ def _inclusion(result: Average, lines: list[int], amounts: np.ndarray | None) ->
         columns["Monte Carlo error"] = _share, result.inclusion_errors
     sizes = np.asarray(result.inclusion if amounts is None else amounts)
     shown = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_LOSSES])
-    return text_table(list(columns), ([write(x[row]) for write, x in columns.values()] for row in shown))
+    return Table(list(columns), [[write(x[row]) for write, x in columns.values()] for row in shown])
 
 
 def _subsets(result: Average, lines: list[int], word: str) -> Any:
@@ -132,7 +131,7 @@ def _subsets(result: Average, lines: list[int], word: str) -> Any:
             (members + f" ({subset.family})" * (len(result.families) > 1), _share(subset.probability))
         )
     visited = " visited" if result.method == "sample" else ""
-    return text_table((f"Most probable subsets{visited}, by {word}", "Probability"), rows)
+    return Table((f"Most probable subsets{visited}, by {word}", "Probability"), rows)
 
 
 def _notes(result: Average, has_amounts: bool) -> Iterator[str]:

@@ -1,13 +1,11 @@
-"""A calibration as a report and as a record."""
+"""A calibration as a view and as a record."""
 
 from collections.abc import Iterator
 from typing import Any
 
-from rich.text import Text
-
 from jaxrisk.analysis.calibration.results import Calibration
+from jaxrisk.presentation.blocks import Heading, Notes, Table, View
 from jaxrisk.presentation.numbers import as_entered, significant
-from jaxrisk.presentation.sensitivity import Report, text_table
 
 
 def calibration_record(result: Calibration) -> dict[str, Any]:
@@ -30,13 +28,13 @@ def verdict(result: Calibration) -> str:
     return f"Calibrated to {count} statement{'s' * (count > 1)}: {outcome}"
 
 
-def calibration_report(result: Calibration) -> Report:
+def calibration_view(result: Calibration) -> View:
     """How well the model fits, before and after, and the parameters."""
     if result.statements is None:
         before, after = result.original_log_likelihood, result.log_likelihood
         assert before is not None and after is not None
         start = f"{before:,.3f}" if before == before else "too low to compute"
-        fit = text_table(("", "Model", "Calibrated"), [("Log-likelihood", start, f"{after:,.3f}")])
+        fit = Table(("", "Model", "Calibrated"), [("Log-likelihood", start, f"{after:,.3f}")])
     else:
         rows = [
             (
@@ -48,7 +46,7 @@ def calibration_report(result: Calibration) -> Report:
             )
             for outcome in result.statements
         ]
-        fit = text_table(("Statement", "Stated", "Model", "Calibrated", "Miss"), rows)
+        fit = Table(("Statement", "Stated", "Model", "Calibrated", "Miss"), rows)
     errors = result.standard_errors or {}
     entries = [
         [path, as_entered(result.original_parameters[path])]
@@ -57,12 +55,12 @@ def calibration_report(result: Calibration) -> Report:
         for path, value in result.parameters.items()
     ]
     headings = ["Parameter", "Model", "Calibrated"] + ["Standard error"] * bool(errors)
-    notes = "\n".join(_notes(result))
+    notes = list(_notes(result))
     return [
-        Text(verdict(result), style="bold"),
+        Heading(verdict(result)),
         fit,
-        text_table(headings, entries),
-        *[Text(notes)] * bool(notes),
+        Table(headings, entries),
+        *[Notes(notes)] * bool(notes),
     ]
 
 

@@ -1,47 +1,50 @@
-"""Capital figures as a report: the total, a simulation's intervals, and the allocation to cells."""
+"""Capital figures as a view: the total, a simulation's intervals, and the allocation to cells."""
 
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from rich.text import Text
-
 from jaxrisk.analysis.results import Capital, LevelFigures
+from jaxrisk.presentation.blocks import Heading, Notes, Table, View
 from jaxrisk.presentation.numbers import error_bound, in_column, significant
-from jaxrisk.presentation.sensitivity import Report, scenario_clause, text_table
-from jaxrisk.presentation.uncertainty import uncertainty_report
+from jaxrisk.presentation.sensitivity import scenario_clause
+from jaxrisk.presentation.uncertainty import uncertainty_view
 
 _METHODS = {"bfe": "Bayesian factorization and elimination", "panjer": "Panjer's recursion"}
 # No simulation of a practical length resolves more.
 _SIMULATED_DIGITS = 4
 
 
-def capital_report(result: Capital, given: Mapping[str, Any], do: Mapping[str, Any]) -> Report:
+def capital_view(result: Capital, given: Mapping[str, Any], do: Mapping[str, Any]) -> View:
     """The moments of the total, its figures at each level, and those of its cells if there are several."""
     title = f"Total loss per {result.period}{scenario_clause(given, do)}"
     if result.method in _METHODS:
         title += f", by {_METHODS[result.method]}"
     if run := result.simulation:
         title += f", by simulation of {run.years:,} periods with seed {run.seed}"
-    report: Report = [Text(title, style="bold"), *(_simulated(result) if run else _computed(result))]
+    view: View = [Heading(title), *(_simulated(result) if run else _computed(result))]
     if math.isinf(result.mean):
-        report.append(Text("The total's tail is too heavy to have a mean. The value at risk still holds."))
-    report += uncertainty_report(result)
+        view.append(Notes(["The total's tail is too heavy to have a mean. The value at risk still holds."]))
+    view += uncertainty_view(result)
     allocated = [figures for figures in result.levels if len(figures.cells or ()) > 1]
     for figures in allocated:
-        report += [Text(f"By cell at {figures.level}", style="bold"), *_by_cell(figures)]
+        view += [Heading(f"By cell at {figures.level}"), cell_table(figures)]
     if allocated:
-        report.append(
-            Text(
-                "Alone: as if the cell were the only one. Contribution: its Euler share of the total.\n"
-                "Diversification benefit: the sum of the figures alone, less the total."
-            )
-        )
-    return report
+        legend = [
+            "Alone: as if the cell were the only one. Contribution: its Euler share of the total.",
+            "Diversification benefit: the sum of the figures alone, less the total.",
+        ]
+        view.append(Notes(legend))
+    return view
 
 
-def _computed(result: Capital) -> Report:
+def _computed(result: Capital) -> View:
     moments = [("Mean", significant(result.mean)), ("Standard deviation", significant(result.sd))]
+    return [Table((), moments), level_table(result)]
+
+
+def level_table(result: Capital) -> Table:
+    """The computed figures at each level."""
     rows = [
         (
             str(figures.level),
@@ -51,13 +54,10 @@ def _computed(result: Capital) -> Report:
         )
         for figures in result.levels
     ]
-    return [
-        text_table(None, moments),
-        text_table(("Level", "Value at risk", "Expected shortfall", "Relative error"), rows),
-    ]
+    return Table(("Level", "Value at risk", "Expected shortfall", "Relative error"), rows)
 
 
-def _simulated(result: Capital) -> Report:
+def _simulated(result: Capital) -> View:
     def rounded(values: Iterable[float] | None) -> str:
         return " to ".join(significant(value, _SIMULATED_DIGITS) for value in values or ())
 
@@ -79,12 +79,12 @@ def _simulated(result: Capital) -> Report:
     ]
     interval = f"{run.confidence:.0%} interval"
     return [
-        text_table(("", "Exact", "Simulated"), moments),
-        text_table(("Level", "Value at risk", interval, "Expected shortfall", interval), rows),
+        Table(("", "Exact", "Simulated"), moments),
+        Table(("Level", "Value at risk", interval, "Expected shortfall", interval), rows),
     ]
 
 
-def _by_cell(figures: LevelFigures) -> Report:
+def cell_table(figures: LevelFigures) -> Table:
     """The cells, the largest contribution first, with the same decimals down each column."""
     cells, benefit = figures.cells, figures.diversification_benefit
     assert cells is not None and benefit is not None
@@ -104,9 +104,7 @@ def _by_cell(figures: LevelFigures) -> Report:
             [*shares, "", "", ""],
         ]
     headings = ("Cell", "VaR alone", "Contribution", "Share", "ES alone", "Contribution", "Share")
-    table = text_table(headings, zip(*columns, strict=True))
-    table.rows[len(names) - 1].end_section = True
-    return [table]
+    return Table(headings, list(zip(*columns, strict=True)), rules=[len(names)])
 
 
 def _rank(cell: Any) -> list[float]:

@@ -2,12 +2,10 @@
 
 from typing import Any
 
-from rich.text import Text
-
 from jaxrisk.model import Portfolio, parameters
 from jaxrisk.model.names import visible
+from jaxrisk.presentation.blocks import Heading, Table, View
 from jaxrisk.presentation.numbers import significant
-from jaxrisk.presentation.sensitivity import Report, text_table
 
 
 def embedded_record(model: Portfolio, base: Portfolio | None) -> dict[str, Any]:
@@ -23,7 +21,7 @@ def embedded_record(model: Portfolio, base: Portfolio | None) -> dict[str, Any]:
     }
 
 
-def embedded_report(record: dict[str, Any]) -> Report:
+def embedded_view(record: dict[str, Any]) -> View:
     """The same as a table."""
     errors = record["standard_errors"]
     rows = [
@@ -31,4 +29,4 @@ def embedded_report(record: dict[str, Any]) -> Report:
         for path, value in record["parameters"].items()
     ]
     title = visible(f"The cell {record['cell']}, per {record['period']}")
-    return [Text(title, style="bold"), text_table(("Parameter", "Estimate", "Standard error"), rows)]
+    return [Heading(title), Table(("Parameter", "Estimate", "Standard error"), rows)]

@@ -2,13 +2,12 @@
 
 from typing import Any
 
-from rich.text import Text
-
 from jaxrisk.analysis.forecasting.results import FIGURES, Forecast, PeriodForecast
 from jaxrisk.model.names import visible
+from jaxrisk.presentation.blocks import Heading, Notes, Table, View
 from jaxrisk.presentation.numbers import error_bound, significant
 from jaxrisk.presentation.records import as_tables
-from jaxrisk.presentation.sensitivity import DERIVATIVE_DIGITS, Report, text_table
+from jaxrisk.presentation.sensitivity import DERIVATIVE_DIGITS
 
 _HEADINGS = ("Expected count", "Expected loss", "P(no loss)", "VaR", "ES")
 
@@ -21,9 +20,9 @@ def forecast_record(result: Forecast) -> dict[str, Any]:
     return record
 
 
-def forecast_report(result: Forecast) -> Report:
+def forecast_view(result: Forecast) -> View:
     """Each scenario's periods and horizon, and the derivatives of the horizon's figures."""
-    report: Report = []
+    view: View = []
     notes = [
         "Horizon: the sum of the periods' losses, which are independent given the scenario.",
         "The error is numerical: the fitted parameters are taken as known.",
@@ -34,13 +33,13 @@ def forecast_report(result: Forecast) -> Report:
         )
     for name, scenario in result.scenarios.items():
         rows = [_row(*entry) for entry in (*scenario.periods.items(), ("Horizon", scenario.horizon))]
-        report.append(Text(f"Scenario {visible(name)}, with VaR and ES at {result.level}", style="bold"))
-        report.append(text_table(("Period", *_HEADINGS, "Relative error"), rows))
+        view.append(Heading(f"Scenario {visible(name)}, with VaR and ES at {result.level}"))
+        view.append(Table(("Period", *_HEADINGS, "Relative error"), rows))
         if slopes := _slopes(scenario.horizon):
-            report.append(text_table(("Horizon's derivative in", *_HEADINGS), slopes))
+            view.append(Table(("Horizon's derivative in", *_HEADINGS), slopes))
     if any(scenario.horizon.derivatives for scenario in result.scenarios.values()):
         notes.append("A covariate rises by one unit in every period. --json has each period's derivatives.")
-    return [*report, Text("\n".join(notes))]
+    return [*view, Notes(notes)]
 
 
 def _row(name: str, figures: PeriodForecast) -> list[str]:

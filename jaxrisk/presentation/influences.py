@@ -1,15 +1,14 @@
-"""The influence of each loss as a report and as a record."""
+"""The influence of each loss as a view and as a record."""
 
 import dataclasses
 import math
 from collections.abc import Iterator
 from typing import Any
 
-from rich.text import Text
-
 from jaxrisk.analysis.influences.results import Influence
-from jaxrisk.presentation.numbers import as_entered, error_bound, significant
-from jaxrisk.presentation.sensitivity import DERIVATIVE_DIGITS, Report, text_table
+from jaxrisk.presentation.blocks import Notes, Table, View
+from jaxrisk.presentation.numbers import as_entered, significant
+from jaxrisk.presentation.sensitivity import DERIVATIVE_DIGITS, figure_heading
 
 
 def influence_record(result: Influence) -> dict[str, Any]:
@@ -21,12 +20,8 @@ def influence_record(result: Influence) -> dict[str, Any]:
     return {"period": result.model.period, **fields}
 
 
-def influence_report(result: Influence, top: int) -> Report:
+def influence_view(result: Influence, top: int) -> View:
     """The `top` losses that change the figure most if left out, or all of them if `top` is 0."""
-    title = result.measure.replace("_", " ").capitalize() + (f" at {result.level}" if result.level else "")
-    title += f" per {result.model.period}: {significant(result.value)}"
-    if result.relative_error is not None:
-        title += f" (relative error {error_bound(result.relative_error)})"
     used = [loss for loss in result.losses if loss.used]
     used.sort(key=lambda loss: -math.inf if math.isnan(loss.change) else -abs(loss.change))
     shown = used[:top] if top else used
@@ -47,7 +42,7 @@ def influence_report(result: Influence, top: int) -> Report:
     ]
     headings = ("Line", *map(str.capitalize, names), "Amount", "Derivative", "If left out", "Share", "From")
     notes = _notes(result, len(used), [abs(loss.change) for loss in used[len(shown) :]])
-    return [Text(title, style="bold"), text_table(headings, rows), Text("\n".join(notes))]
+    return [figure_heading(result, result.model.period), Table(headings, rows), Notes(list(notes))]
 
 
 def _notes(result: Influence, used: int, hidden: list[float]) -> Iterator[str]:

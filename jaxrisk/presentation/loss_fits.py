@@ -4,12 +4,10 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
-from rich.text import Text
-
 from jaxrisk.estimation.severity.results import CellFit, FrequencyFit, LossFit, SeverityFit, Window
 from jaxrisk.model.names import visible
+from jaxrisk.presentation.blocks import Heading, Notes, Table, View
 from jaxrisk.presentation.numbers import as_entered, significant
-from jaxrisk.presentation.sensitivity import Report, text_table
 
 
 def fit_record(result: LossFit) -> dict[str, Any]:
@@ -51,16 +49,16 @@ def _estimates(fit: SeverityFit | FrequencyFit) -> dict[str, Any]:
     return record | {"covariance": fit.covariance.tolist()}
 
 
-def fit_report(result: LossFit) -> Report:
+def fit_view(result: LossFit) -> View:
     """What the model is of, then each cell's estimates and ranking."""
-    report: Report = [Text("\n".join(scope(result)))]
+    view: View = [Notes(list(scope(result)))]
     for name, cell in result.cells.items():
         title = "" if list(result.cells) == ["all"] else f"{visible(name)}: "
-        report += [Text(title + _counts(cell), style="bold")]
+        view += [Heading(title + _counts(cell))]
         if len(cell.ranking) + len(cell.rejected) > 1:
-            report += _ranking(cell, result.level)
-        report += _parameters(cell, result.window)
-    return report
+            view += _ranking(cell, result.level)
+        view += _parameters(cell, result.window)
+    return view
 
 
 def scope(result: LossFit) -> Iterator[str]:
@@ -97,7 +95,7 @@ def _counts(cell: CellFit) -> str:
     return text
 
 
-def _ranking(cell: CellFit, level: float) -> Report:
+def _ranking(cell: CellFit, level: float) -> View:
     headings = ["Body" if cell.severity.body else "Family", "Log-likelihood", "AIC", "BIC", "KS", "AD"]
     rows = [
         [
@@ -113,10 +111,10 @@ def _ranking(cell: CellFit, level: float) -> Report:
         headings.append(f"VaR {level}")
     notes = ["Lower is better for AIC, BIC, KS (Kolmogorov-Smirnov) and AD (Anderson-Darling)."]
     notes += [f"{family} {reason}." for family, reason in cell.rejected.items()]
-    return [text_table(headings, rows), Text("\n".join(notes))]
+    return [Table(headings, rows), Notes(notes)]
 
 
-def _parameters(cell: CellFit, window: Window | None) -> Report:
+def _parameters(cell: CellFit, window: Window | None) -> View:
     severity, frequency = cell.severity, cell.frequency
     name = f"{severity.body} body and generalized_pareto tail" if severity.body else severity.family
     lines = [
@@ -130,7 +128,7 @@ def _parameters(cell: CellFit, window: Window | None) -> Report:
         if severity.frequency_factor != 1:
             mean = significant(frequency.parameters["mean"] * severity.frequency_factor)
             lines.append(f"With those that went unrecorded, the model has {mean} losses a {window.period}.")
-    return [Text("\n".join(lines)), text_table(("Parameter", "Estimate", "Standard error"), rows)]
+    return [Notes(lines), Table(("Parameter", "Estimate", "Standard error"), rows)]
 
 
 def _rows(part: str, fit: SeverityFit | FrequencyFit) -> Iterator[tuple[str, str, str]]:

@@ -1,14 +1,13 @@
 """A posterior as tables and as JSON."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
-
-from rich.text import Text
 
 from jaxrisk.analysis.deconvolve import Posterior, is_continuous
 from jaxrisk.numerics.pytree import given_fields
+from jaxrisk.presentation.blocks import Heading, Notes, Table, View
 from jaxrisk.presentation.numbers import as_entered, error_bound, significant
-from jaxrisk.presentation.sensitivity import Report, scenario_clause, text_table
+from jaxrisk.presentation.sensitivity import scenario_clause
 
 _WORDING = {"total": "of {}", "above": "above {}", "between": "between {} and {}"}
 
@@ -30,27 +29,23 @@ def posterior_record(result: Posterior) -> dict[str, Any]:
     return {**heading, "cells": cells}
 
 
-def posterior_report(
+def posterior_view(
     result: Posterior, evidence: Mapping[str, Any], given: Mapping[str, Any], do: Mapping[str, Any]
-) -> Report:
+) -> View:
     """The causes before and after the evidence, and each cell's loss and count after it."""
     ((kind, value),) = evidence.items()
     shown = _WORDING[kind].format(*map(as_entered, value if kind == "between" else [value]))
-    title = Text(f"After a total loss {shown}{scenario_clause(given, do)}", style="bold")
+    title = Heading(f"After a total loss {shown}{scenario_clause(given, do)}")
     return [title, *posterior_figures(result)]
 
 
-def posterior_figures(result: Posterior) -> Report:
-    """The report without its title, which needs the evidence."""
+def posterior_figures(result: Posterior) -> View:
+    """The view without its title, which needs the evidence."""
     weight = "density" if result.density else "probability"
-    report: Report = [
-        Text(
-            f"This evidence has {weight} {significant(getattr(result, weight), 4)}. "
-            f"Numerical error: {error_bound(result.error)}."
-        ),
-    ]
+    chance = f"This evidence has {weight} {significant(getattr(result, weight), 4)}."
+    view: View = [Notes([f"{chance} Numerical error: {error_bound(result.error)}."])]
     if result.causes:
-        report.append(text_table(("Cause", "State", "Before", "After"), _cause_rows(result)))
+        view.append(cause_table(result, list(result.causes)))
     rows = [
         (
             name,
@@ -60,16 +55,22 @@ def posterior_figures(result: Posterior) -> Report:
         )
         for name, cell in result.cells.items()
     ]
-    return [*report, text_table(("Cell", "Mean loss", "Sd", "Mean count", "Sd", "Likeliest count"), rows)]
+    return [*view, Table(("Cell", "Mean loss", "Sd", "Mean count", "Sd", "Likeliest count"), rows)]
 
 
-def _cause_rows(result: Posterior) -> Iterator[tuple[str, ...]]:
-    for name, after in result.causes.items():
-        continuous = is_continuous(result, name)
-        for position, key in enumerate(after):
-            figures = (result.priors[name][key], after[key])
-            cells = (significant(x) if continuous else f"{x:.6f}" for x in figures)
-            yield ("" if position else name, f"({key})" if continuous else key, *cells)
+def cause_table(result: Posterior, names: Sequence[str]) -> Table:
+    """The causes before and after the evidence: probabilities, or the moments of a continuous cause."""
+    rows = []
+    for name in names:
+        for position, (state, after) in enumerate(result.causes[name].items()):
+            before = result.priors[name][state]
+            if is_continuous(result, name):
+                figures = [f"({state})", significant(before), significant(after), ""]
+            else:
+                ratio = significant(after / before, 3) if before and after >= result.error else ""
+                figures = [state, f"{before:.6f}", f"{after:.6f}", ratio]
+            rows.append(["" if position else name, *figures])
+    return Table(("Cause", "State", "Before", "After", "Ratio"), rows, names=2)
 
 
 def _likeliest(cell: Any) -> str:

@@ -4,12 +4,10 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from rich.text import Text
-
 from jaxrisk.estimation.regression.diagnostics import SIDES, misfits
 from jaxrisk.model.names import visible
+from jaxrisk.presentation.blocks import Heading, Notes, Table, View
 from jaxrisk.presentation.numbers import significant
-from jaxrisk.presentation.sensitivity import Report, text_table
 
 Record = Mapping[str, Any]
 
@@ -20,24 +18,24 @@ _LIKELIHOODS = {
 }
 
 
-def regression_report(record: Record) -> Report:
+def regression_view(record: Record) -> View:
     """Each part's estimates, figures and tests, then the residuals and the backtest."""
-    report: Report = []
+    view: View = []
     sides = [name for name in ("frequency", "severity") if name in record]
     for name in sides:
-        report += part_report(record, name)
+        view += part_view(record, name)
     if len(sides) == 2:
-        report.append(Text(f"Whole fit: {_criteria(record)}"))
+        view.append(Notes([f"Whole fit: {_criteria(record)}"]))
     if "residuals" in record:
-        report += residuals_report(record)
+        view += residuals_view(record)
     if "backtest" in record:
-        report += backtest_report(record["backtest"])
+        view += backtest_view(record["backtest"])
     errors = "robust errors" if record["robust"] else "the Hessian's errors"
     closing = f"Status: {record['status']}. P-values and intervals use {errors}."
-    return [*report, Text("\n".join([*record["notes"], *remarks(record), closing]))]
+    return [*view, Notes([*record["notes"], *remarks(record), closing])]
 
 
-def part_report(record: Record, name: str) -> Report:
+def part_view(record: Record, name: str) -> View:
     """The estimates and tests of the `frequency` or the `severity`."""
     part = record[name]
     about = f"{part['family'].replace('_', ' ')}, {part['link']} link, {part['observations']:,} rows"
@@ -58,19 +56,17 @@ def part_report(record: Record, name: str) -> Report:
     if part["levels"]:
         firsts = (visible(f"{key} = {row[0]}") for key, row in part["levels"].items())
         lines.append("First levels: " + ", ".join(firsts))
-    report: Report = [
-        Text.assemble(
-            (f"{name.capitalize()}: {part['formula']}", "bold"), f"\n{about[0].upper()}{about[1:]}"
-        ),
-        text_table(("Term", "Estimate", "Std. error", "Robust", "95% from", "to", "P-value"), rows),
-        *([Text("\n".join(lines))] if lines else []),
+    view: View = [
+        Heading(f"{name.capitalize()}: {part['formula']}", about[0].upper() + about[1:]),
+        Table(("Term", "Estimate", "Std. error", "Robust", "95% from", "to", "P-value"), rows),
+        *([Notes(lines)] if lines else []),
     ]
     tests = [
         (term, _fixed(test["statistic"]), str(test["degrees_of_freedom"]), _p_value(test["p_value"]))
         for term, test in part.get("likelihood_ratio_tests", {}).items()
     ]
     headings = ("Likelihood-ratio test of", "Statistic", "Degrees of freedom", "P-value")
-    return report + ([text_table(headings, tests)] if tests else [])
+    return view + ([Table(headings, tests)] if tests else [])
 
 
 def _row(term: str, *figures: Any) -> tuple[str, ...]:
@@ -95,7 +91,7 @@ def _p_value(value: float) -> str:
     return "" if math.isnan(value) else "<0.0001" if value < 1e-4 else f"{value:.4f}"
 
 
-def residuals_report(record: Record) -> Report:
+def residuals_view(record: Record) -> View:
     """The residuals' figures, and the actual and expected sums."""
     rows = [
         (
@@ -109,12 +105,12 @@ def residuals_report(record: Record) -> Report:
     ]
     sums = [(name, *map(significant, pair.values())) for name, pair in record["fitted"].items()]
     return [
-        text_table(("Quantile residuals", "Mean", "Sd", "Largest", "In row", "Lag 1", "Ljung-Box p"), rows),
-        text_table(("Over all rows", "Actual", "Expected"), sums),
+        Table(("Quantile residuals", "Mean", "Sd", "Largest", "In row", "Lag 1", "Ljung-Box p"), rows),
+        Table(("Over all rows", "Actual", "Expected"), sums),
     ]
 
 
-def backtest_report(rows: list[Record]) -> Report:
+def backtest_view(rows: list[Record]) -> View:
     """The rows that were forecast from the rest."""
     formats: dict[str, tuple[str, Any]] = {
         "count": ("Count", "{:,.0f}".format),
@@ -131,7 +127,7 @@ def backtest_report(rows: list[Record]) -> Report:
         for row in (*rows, {"row": "Sum", **sums})
     ]
     legend = "Level: where the actual fell in its forecast; for a total, given any count that was recorded."
-    return [text_table(("Backtest", *(heading for heading, _ in shown.values())), cells), Text(legend)]
+    return [Table(("Backtest", *(heading for heading, _ in shown.values())), cells), Notes([legend])]
 
 
 def remarks(record: Record) -> Iterator[str]:

@@ -1,15 +1,13 @@
-"""A reverse stress test as a report and as a record."""
+"""A reverse stress test as a view and as a record."""
 
 from typing import Any
-
-from rich.text import Text
 
 from jaxrisk.analysis.reverse_stress.stress import Stress
 from jaxrisk.model import linked_causes
 from jaxrisk.model.names import visible
 from jaxrisk.numerics.pytree import given_fields
+from jaxrisk.presentation.blocks import Heading, Notes, Table, View
 from jaxrisk.presentation.numbers import error_bound, significant
-from jaxrisk.presentation.sensitivity import Report, text_table
 
 _DIGITS = 4
 
@@ -20,7 +18,7 @@ def stress_record(result: Stress) -> dict[str, Any]:
     return {"period": fields.pop("model").period, **fields}
 
 
-def stress_report(result: Stress, top: int) -> Report:
+def stress_view(result: Stress, top: int) -> View:
     """The figures, each cause's overall probabilities, and the `top` entries of rows that moved most."""
     figures = [
         ("Value at risk of the model", significant(result.original_value_at_risk)),
@@ -40,14 +38,14 @@ def stress_report(result: Stress, top: int) -> Report:
     # What rose is the story; the rest of each row only made room.
     risen = sorted((path for path in moved if after[path] > before[path]), key=lambda p: before[p] / after[p])
     shown = risen[:top] if top else risen
-    report: Report = [
-        Text(f"Reverse stress test at {result.level} per {result.model.period}", style="bold"),
-        text_table(None, figures),
-        text_table(("Overall probability", "Model", "Stressed", "Ratio"), overall),
+    view: View = [
+        Heading(f"Reverse stress test at {result.level} per {result.model.period}"),
+        Table((), figures),
+        Table(("Overall probability", "Model", "Stressed", "Ratio"), overall),
     ]
     if shown:
         entries = [(path, *_change(before[path], after[path])) for path in shown]
-        report.append(text_table(("Parameter that rose", "Model", "Stressed", "Ratio"), entries))
+        view.append(Table(("Parameter that rose", "Model", "Stressed", "Ratio"), entries))
     notes = [] if moved else [f"No probability moved in its first {_DIGITS} digits."]
     if len(shown) < len(risen):
         notes.append(f"Not shown: {len(risen) - len(shown)} more that rose less. --top 0 shows all.")
@@ -57,7 +55,7 @@ def stress_report(result: Stress, top: int) -> Report:
     if held:
         names = visible(", ".join(held))
         notes.append(f"Held fixed, given their parents: the distributions and links of {names}.")
-    return report + ([Text("\n".join(notes))] if notes else [])
+    return view + ([Notes(notes)] if notes else [])
 
 
 def _change(before: float, after: float) -> tuple[str, str, str]:

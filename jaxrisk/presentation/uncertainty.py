@@ -1,36 +1,28 @@
 """The confidence intervals of capital figures, and the parameters that they come from."""
 
-import textwrap
-
-from rich.text import Text
+import math
 
 from jaxrisk.analysis.results import Capital, ConfidenceInterval, LevelFigures, Uncertainty
-from jaxrisk.model.names import visible
+from jaxrisk.presentation.blocks import Heading, Notes, Table, View
 from jaxrisk.presentation.numbers import significant
-from jaxrisk.presentation.sensitivity import Report, text_table
 
 # The ends of an interval are themselves uncertain in their second digit.
 _DIGITS = 4
 _MOST_SHARES, _MOST_FIXED = 10, 4
-_WIDTH = 100
 # A share below this is printed as negative.
 _NEGATIVE = -5e-4
 
 
-def uncertainty_report(result: Capital) -> Report:
+def uncertainty_view(result: Capital) -> View:
     """Nothing, for a model without a covariance."""
     about = result.uncertainty
     if about is None:
         return []
     if about.method == "none":
-        return [_paragraphs(list(about.notes))]
-    rows = [(str(figures.level), *map(_ends, _pair(figures))) for figures in result.levels]
+        return [Notes(about.notes)]
     title = f"{100 * about.confidence:.10g}% confidence intervals from the error of the estimates, by "
-    report: Report = [
-        Text(title + _method(about), style="bold"),
-        text_table(("Level", "Value at risk", "Expected shortfall"), rows),
-    ]
-    shares, notes = _shares(result), list(about.notes)
+    view: View = [Heading(title + _method(about)), interval_table(result), *share_tables(result)]
+    notes = list(about.notes)
     if any(
         share < _NEGATIVE for f in result.levels for one in _pair(f) if one for share in one.shares.values()
     ):
@@ -39,17 +31,27 @@ def uncertainty_report(result: Capital) -> Report:
         more = len(about.fixed) - _MOST_FIXED
         rest = f" and {more:,} more, which --json lists" if more > 0 else ""
         notes.append(f"Taken as exact: {', '.join(about.fixed[:_MOST_FIXED])}{rest}.")
-    return report + shares + ([_paragraphs(notes)] if notes else [])
+    return view + ([Notes(notes)] if notes else [])
+
+
+def interval_table(result: Capital) -> Table:
+    """The intervals at each level."""
+    rows = [(str(figures.level), *map(span, _pair(figures))) for figures in result.levels]
+    return Table(("Level", "Value at risk", "Expected shortfall"), rows)
 
 
 def _pair(figures: LevelFigures) -> tuple[ConfidenceInterval | None, ConfidenceInterval | None]:
     return figures.value_at_risk_confidence, figures.expected_shortfall_confidence
 
 
-def _ends(interval: ConfidenceInterval | None) -> str:
+def span(interval: ConfidenceInterval | None) -> str:
+    """The two ends of an interval."""
     if interval is None:
         return "none"
-    return f"{significant(interval.lower, _DIGITS)} to {significant(interval.upper, _DIGITS)}"
+    upper = (
+        ", with no upper end" if math.isinf(interval.upper) else f" to {significant(interval.upper, _DIGITS)}"
+    )
+    return significant(interval.lower, _DIGITS) + upper
 
 
 def _method(about: Uncertainty) -> str:
@@ -59,8 +61,8 @@ def _method(about: Uncertainty) -> str:
     return f"{about.replicates:,} {' and '.join(kinds) or 'replicates'} with seed {about.seed}"
 
 
-def _shares(result: Capital) -> Report:
-    """A column for each figure, the parameter with the largest share of any first."""
+def share_tables(result: Capital) -> list[Table]:
+    """Each parameter's share of each figure's variance, the largest first, if the result has shares."""
     columns = {
         f"{name} {figures.level}": one.shares
         for figures in result.levels
@@ -88,11 +90,4 @@ def _shares(result: Capital) -> Report:
     ]
     assert result.uncertainty is not None
     heading = "Share of the variance" + (", by the delta method" * (result.uncertainty.method != "delta"))
-    table = text_table((heading, *columns), rows)
-    table.rows[apart - 1].end_section = len(groups) > apart
-    return [table]
-
-
-def _paragraphs(notes: list[str]) -> Text:
-    wrap = textwrap.TextWrapper(_WIDTH, break_long_words=False, break_on_hyphens=False)
-    return Text("\n".join(wrap.fill(visible(note)) for note in notes))
+    return [Table((heading, *columns), rows, rules=[apart])]

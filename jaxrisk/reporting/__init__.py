@@ -1,4 +1,4 @@
-"""Results as HTML reports, as data frames and in notebooks. Jinja2 and rich are imported on first use."""
+"""Results as HTML reports, as data frames and in notebooks. Jinja2 is imported on first use."""
 
 from jaxrisk.reporting import frames
 from jaxrisk.tables.tabular import Tabular, html_of

@@ -1,24 +1,9 @@
 """The statistical interval in a model's report, and the parameters that it comes from."""
 
-import math
-from collections.abc import Iterator
-
-from jaxrisk.analysis.results import Capital, ConfidenceInterval, Uncertainty
+from jaxrisk.analysis.results import Capital, Uncertainty
 from jaxrisk.model import Portfolio
-from jaxrisk.presentation.numbers import significant
-from jaxrisk.reporting.document import Block, Paragraph, Table, counted
-
-# As `jaxrisk capital` prints them.
-_DIGITS = 4
-_MOST_SHARES = 8
-
-
-def span(interval: ConfidenceInterval | None) -> str:
-    """The two ends."""
-    if interval is None:
-        return "none"
-    upper = "no upper end" if math.isinf(interval.upper) else significant(interval.upper, _DIGITS)
-    return f"{significant(interval.lower, _DIGITS)} to {upper}".replace(" to no", ", with no")
+from jaxrisk.presentation.uncertainty import share_tables
+from jaxrisk.reporting.document import Block, Paragraph, counted
 
 
 def interval_name(result: Capital) -> str | None:
@@ -43,7 +28,7 @@ def confidence_blocks(result: Capital, model: Portfolio) -> list[Block]:
     if how.method == "none":
         return [Paragraph(" ".join(how.notes), "absent", "No statistical interval.")]
     notes = [Paragraph(" ".join(how.notes), "caution", "About the interval.")] if how.notes else []
-    return [*_shares(result), *notes]
+    return [*share_tables(result), *notes]
 
 
 def confidence_method(how: Uncertainty | None) -> str:
@@ -64,21 +49,3 @@ def confidence_method(how: Uncertainty | None) -> str:
         "model's form as right. A share of the variance is negative where one parameter's error offsets "
         "another's."
     )
-
-
-def _shares(result: Capital) -> Iterator[Table]:
-    first = result.levels[0]
-    intervals = {"VaR": first.value_at_risk_confidence, "ES": first.expected_shortfall_confidence}
-    columns = {name: found.shares for name, found in intervals.items() if found and found.shares}
-    if not columns:
-        return
-    paths = list(dict.fromkeys(path for shares in columns.values() for path in shares))
-    groups = {path: [path] for path in paths}
-    if len(paths) > _MOST_SHARES + 1:
-        groups = {path: [path] for path in paths[:_MOST_SHARES]}
-        groups[f"{len(paths) - _MOST_SHARES} others"] = paths[_MOST_SHARES:]
-    rows = [
-        (name, *(f"{sum(shares.get(path, 0) for path in group):z.1%}" for shares in columns.values()))
-        for name, group in groups.items()
-    ]
-    yield Table(("Estimated parameter", *(f"Share of {name}'s variance" for name in columns)), rows)

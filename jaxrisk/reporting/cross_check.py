@@ -7,8 +7,9 @@ from typing import NamedTuple
 from jaxrisk.analysis.review import Missing, Review
 from jaxrisk.analysis.simulation_check import agreement
 from jaxrisk.plots.style import percent
+from jaxrisk.presentation.blocks import Table
 from jaxrisk.presentation.numbers import significant
-from jaxrisk.reporting.document import Paragraph, Section, Table
+from jaxrisk.reporting.document import Paragraph, Section
 from jaxrisk.reporting.model_sections import absent
 
 MEASURES = {"value_at_risk": "Value at risk", "expected_shortfall": "Expected shortfall"}

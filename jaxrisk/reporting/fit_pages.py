@@ -14,17 +14,9 @@ from jaxrisk.plots.averaging import draw_comparison, draw_inclusion
 from jaxrisk.plots.regression import observed_columns, plot_autocorrelation, plot_fitted, plot_qq
 from jaxrisk.plots.severity import draw_counts, plot_mean_excess, plot_severity_qq, plot_tail
 from jaxrisk.presentation import averages, loss_fits, regression
+from jaxrisk.presentation.blocks import Heading, Notes, Table
 from jaxrisk.presentation.numbers import significant
-from jaxrisk.reporting.document import (
-    Block,
-    Document,
-    Paragraph,
-    Picture,
-    Section,
-    Table,
-    counted,
-    from_terminal,
-)
+from jaxrisk.reporting.document import Block, Document, Paragraph, Picture, Section, counted
 from jaxrisk.reporting.origin import Origin
 from jaxrisk.reporting.provenance import record_sections
 
@@ -64,8 +56,8 @@ def fit_document(result: LossFit, origin: Origin) -> Document:
             if cell.frequency
             else ""
         )
-        blocks = [
-            *from_terminal(loss_fits.fit_report(alone)[1:]),
+        blocks: list[Block] = [
+            *loss_fits.fit_view(alone)[1:],
             Picture(first, "The losses against the fit's quantiles, and the tail with the leading fits."),
             Picture(second, f"The mean excess over each amount{counts}.", 2.6),
         ]
@@ -95,13 +87,13 @@ def regression_document(fit: Regression, record: Mapping[str, Any], origin: Orig
     table = Table(("Part", "Formula", "Family", "Link", "Rows"), rows, names=4)
     sections = [Section("Summary", [table, Paragraph(f"{figures}. Status: {record['status']}.")], method)]
     for name in fit.parts:
-        _, *blocks = from_terminal(regression.part_report(record, name))
-        sections.append(Section(f"{name.capitalize()}: {record[name]['formula']}", blocks))
+        heading, *blocks = regression.part_view(record, name)
+        assert isinstance(heading, Heading)
+        sections.append(Section(heading.text, [Notes([heading.detail]), *blocks]))
     sections.append(_residuals(fit, record))
     if "backtest" in record:
         method = "The last rows are forecast by a regression that was fitted without them."
-        blocks = from_terminal(regression.backtest_report(record["backtest"]))
-        sections.append(Section("Backtest", blocks, method))
+        sections.append(Section("Backtest", regression.backtest_view(record["backtest"]), method))
     periods = f", each a {fit.period}" if fit.period else ""
     observations = max(record[name]["observations"] for name in fit.parts)
     subtitle = f"{_files(origin)}{counted(observations, 'row')}{periods}."
@@ -115,7 +107,7 @@ def _residuals(fit: Regression, record: Mapping[str, Any]) -> Section:
             "The fit was loaded without its data." if fit.data is None else "Diagnostics were turned off."
         )
         return Section("Residuals", [Paragraph(reason, "absent", "Not computed.")])
-    blocks = from_terminal(regression.residuals_report(record))
+    blocks: list[Block] = [*regression.residuals_view(record)]
     for of in observed_columns(fit):
         pair = [partial(plot, fit, of) for plot in (plot_qq, plot_autocorrelation)]
         blocks.append(Picture([partial(plot_fitted, fit, of)], f"The {of}s, actual and expected.", 2.4))
@@ -132,9 +124,7 @@ def average_document(
     result: Average, lines: list[int], amounts: np.ndarray | None, origin: Origin
 ) -> Document:
     """The ways to use the external losses, the estimates, and the weight of each external loss."""
-    parts = {
-        name: from_terminal(part) for name, part in averages.average_parts(result, lines, amounts).items()
-    }
+    parts = averages.average_parts(result, lines, amounts)
     about, *settings = averages.scope(result).splitlines()
     summary: list[Block] = [*map(Paragraph, settings), *parts["comparison"]]
     if result.comparison:

@@ -7,22 +7,14 @@ from jaxrisk.analysis.results import Capital
 from jaxrisk.analysis.review import Missing, Review
 from jaxrisk.model.estimation import fit_warnings
 from jaxrisk.plots.style import percent
+from jaxrisk.presentation.capital import level_table
 from jaxrisk.presentation.numbers import error_bound, significant
 from jaxrisk.presentation.sensitivity import scenario_clause
+from jaxrisk.presentation.uncertainty import interval_table, span
 from jaxrisk.reporting import model_sections
-from jaxrisk.reporting.confidence import confidence_blocks, confidence_method, interval_name, span
+from jaxrisk.reporting.confidence import confidence_blocks, confidence_method, interval_name
 from jaxrisk.reporting.cross_check import MEASURES, simulation_section, verdict_box
-from jaxrisk.reporting.document import (
-    Block,
-    Card,
-    Cards,
-    Document,
-    Paragraph,
-    Section,
-    Table,
-    counted,
-    sentence,
-)
+from jaxrisk.reporting.document import Block, Card, Cards, Document, Paragraph, Section, counted, sentence
 from jaxrisk.reporting.origin import Origin
 from jaxrisk.reporting.provenance import record_sections
 
@@ -81,7 +73,9 @@ def _headline(review: Review) -> Section:
     cards.append(Card("Mean", significant(result.mean), f"Standard deviation {significant(result.sd)}"))
     blocks = [Cards(cards)]
     if len(result.levels) > 1:
-        blocks.append(_levels(result))
+        blocks.append(level_table(result))
+        if name := interval_name(result):
+            blocks += [Paragraph(f"The {name}s:", "small"), interval_table(result)]
     if math.isinf(result.mean):
         text = "The tail is too heavy to have one, or an expected shortfall. The value at risk still holds."
         blocks.append(Paragraph(text, "caution", "The mean is infinite."))
@@ -105,17 +99,3 @@ def _card(result: Capital, measure: str) -> Card:
         return Card(label, significant(value))
     interval = (name, span(getattr(figures, f"{measure}_confidence"))) if name else None
     return Card(label, significant(value), f"Numerical error {error_bound(figures.relative_error)}", interval)
-
-
-def _levels(result: Capital) -> Table:
-    interval = interval_name(result)
-    headings, rows = ["Level"], [[percent(figures.level)] for figures in result.levels]
-    for measure, name in MEASURES.items():
-        headings += [name, interval] if interval else [name]
-        for row, figures in zip(rows, result.levels, strict=True):
-            row.append(significant(getattr(figures, measure)))
-            row += [span(getattr(figures, f"{measure}_confidence"))] if interval else []
-    errors = (error_bound(figures.relative_error) for figures in result.levels)
-    return Table(
-        [*headings, "Numerical error"], [[*row, error] for row, error in zip(rows, errors, strict=True)]
-    )

@@ -10,9 +10,12 @@ from jaxrisk.plots.drivers import moved_most, plot_contributions, plot_posterior
 from jaxrisk.plots.network import MOST_CELLS, acts_on, network_height, plot_network
 from jaxrisk.plots.style import percent
 from jaxrisk.plots.total import draw_density, draw_exceedance
-from jaxrisk.presentation import capital_report, sensitivity_report
+from jaxrisk.presentation.blocks import Table
+from jaxrisk.presentation.capital import cell_table
 from jaxrisk.presentation.numbers import error_bound, significant
-from jaxrisk.reporting.document import Block, Paragraph, Picture, Section, Table, from_terminal, sentence
+from jaxrisk.presentation.posterior import cause_table
+from jaxrisk.presentation.sensitivity import sensitivity_view
+from jaxrisk.reporting.document import Block, Paragraph, Picture, Section, sentence
 
 _DRAWN_ROWS, _LISTED_PARAMETERS = 15, 25
 _MOST_COLUMNS = 20
@@ -95,10 +98,9 @@ def contributions(review: Review) -> Section:
         "right, beside its value at risk if it stood alone."
     )
     plot = partial(plot_contributions, result, top=_DRAWN_ROWS)
-    tables = [block for block in from_terminal(capital_report(result, {}, {})) if isinstance(block, Table)]
     blocks: list[Block] = [
         Picture([plot], caption, _height(min(len(figures.cells), _DRAWN_ROWS + 1))),
-        *(table for table in tables if "Contribution" in table.headings),
+        *(cell_table(each) for each in result.levels if each.cells),
     ]
     if figures.diversification_benefit and figures.diversification_benefit.value_at_risk < 0:
         text = (
@@ -131,10 +133,10 @@ def sensitivities(review: Review) -> Section:
             else "each parameter."
         )
     )
-    printed = from_terminal(sensitivity_report(result, {}, {}, _LISTED_PARAMETERS))
+    _, table, _ = sensitivity_view(result, {}, {}, _LISTED_PARAMETERS)
     blocks: list[Block] = [
         Picture([partial(plot_tornado, result, top=_DRAWN_ROWS)], caption, _height(min(count, _DRAWN_ROWS))),
-        *(block for block in printed if isinstance(block, Table)),
+        table,
     ]
     if count > _LISTED_PARAMETERS:
         text = f"The other {count - _LISTED_PARAMETERS} have smaller effects; jaxrisk sensitivity lists them."
@@ -171,29 +173,13 @@ def causes(review: Review) -> Section:
             height = _height(sum(1 if size == 2 and len(shown) > 6 else size for size in sizes))
             caption = f"The {what}, before and after a total loss above the value at risk."
             blocks.append(Picture([partial(plot_posterior, result, shown)], caption, height))
-    rows: list[list[str]] = []
-    rules = set()
-    for name in discrete + continuous:
-        rules.add(len(rows))
-        for at, (state, after) in enumerate(result.causes[name].items()):
-            before = result.priors[name][state]
-            if name in continuous:
-                figures = [f"({state})", significant(before, 4), significant(after, 4), ""]
-            else:
-                ratio = significant(after / before, 3) if before and after >= result.error else ""
-                figures = [state, _chance(before), _chance(after), ratio]
-            rows.append(["" if at else name, *figures])
-    blocks.append(Table(("Cause", "State", "Before", "After", "Ratio"), rows, 2, rules - {0}, "grouped"))
+    blocks.append(cause_table(result, discrete + continuous))
     method = (
         "Bayes' rule, applied to the whole network by one backward sweep through the same transform. The "
         f"numerical error of each probability is estimated at {error_bound(result.error)} at most. This says "
         "which causes would explain such a loss, not what setting one would do."
     )
     return Section(title, blocks, method)
-
-
-def _chance(probability: float) -> str:
-    return f"{probability:.2%}" if probability >= 5e-5 or not probability else "<0.01%"
 
 
 def _height(rows: int) -> float:

@@ -12,7 +12,8 @@ import jax
 from jaxrisk.errors import InputError
 from jaxrisk.io.writing import format_model
 from jaxrisk.model import Model
-from jaxrisk.reporting.document import Block, Listing, Paragraph, Section, Table
+from jaxrisk.presentation.blocks import Table
+from jaxrisk.reporting.document import Block, Listing, Paragraph, Section
 from jaxrisk.reporting.origin import Origin
 
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "optax", "pandas", "formulaic", "matplotlib")

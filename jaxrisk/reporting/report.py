@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from jaxrisk.analysis.review import Review, review
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.estimation.averaging.result import Average
+from jaxrisk.estimation.regression.examination import examine
 from jaxrisk.estimation.regression.result import Regression
 from jaxrisk.estimation.severity.results import LossFit
 from jaxrisk.files import check_writable, same_file
@@ -85,10 +86,13 @@ def report(
     if isinstance(subject, Average):
         rows = list(range(len(subject.inclusion)))
         return write_page(lambda: fit_pages.average_document(subject, rows, None, origin), file)
-    options = {"diagnostics": subject.data is not None} | options
-    return write_page(
-        lambda: fit_pages.regression_document(subject, regression_record(subject, **options), origin), file
-    )
+    robust, options = options.pop("robust", False), {"diagnostics": subject.data is not None} | options
+
+    def compose() -> Document:
+        record = regression_record(subject, examine(subject, **options), robust)
+        return fit_pages.regression_document(subject, record, origin)
+
+    return write_page(compose, file)
 
 
 def read_model(file: FilePath) -> tuple[Portfolio, Origin]:

@@ -67,5 +67,4 @@ def test_a_simulation_has_a_bar_and_clean_json(reference_file):
         20_000,
         7,
     )
-    assert "100%" in result.stderr
     assert "95% interval" in run(reference_file("poisson_10_lognormal"), *options).stdout

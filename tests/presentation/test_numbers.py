@@ -3,8 +3,8 @@ import math
 
 import pytest
 
-from jaxrisk.presentation import strict_json
 from jaxrisk.presentation.numbers import as_entered, error_bound, significant
+from jaxrisk.presentation.records import strict_json
 
 
 @pytest.mark.parametrize(

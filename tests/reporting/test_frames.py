@@ -8,9 +8,9 @@ from typer.testing import CliRunner
 import jaxrisk
 from jaxrisk.analysis.forecasting.results import PeriodForecast, ScenarioForecast
 from jaxrisk.cli import app
-from jaxrisk.cli.output import show
-from jaxrisk.presentation import capital_report
-from jaxrisk.presentation.posterior import posterior_report
+from jaxrisk.cli.terminal import show
+from jaxrisk.presentation.capital import capital_view
+from jaxrisk.presentation.posterior import posterior_view
 
 
 def test_frames_hold_the_results_figures(small):
@@ -58,8 +58,8 @@ def test_a_batch_falls_back_on_its_repr(small):
 
 def test_names_stay_text_in_the_terminal(awkward, capsys):
     name = list(awkward.model.cells)[2]
-    show(capital_report(awkward.capital, {name: name}, {}))
-    show(posterior_report(awkward.posterior, {"above": 1.0}, {}, {}))
+    show(capital_view(awkward.capital, {name: name}, {}))
+    show(posterior_view(awkward.posterior, {"above": 1.0}, {}, {}))
     printed = capsys.readouterr().out
     assert printed.count(r"[red]\x1b[31m\u202ered\nline") == 5 and not {"\x1b", "\u202e"} & set(printed)
 

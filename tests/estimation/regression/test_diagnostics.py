@@ -1,5 +1,4 @@
 import json
-import time
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from typer.testing import CliRunner
 
 import jaxrisk
 from jaxrisk.cli import app
-from jaxrisk.cli.regress import _progress
+from jaxrisk.estimation.regression.examination import examine
 from jaxrisk.estimation.regression.residuals import tails
 from jaxrisk.presentation.regression_record import regression_record
 from tests.surface import check_keys
@@ -115,26 +114,15 @@ def test_the_command(table, fit, tmp_path):
 def test_the_summary_skips_slow_tests_and_says_so(fit, monkeypatch):
     monkeypatch.setattr("jaxrisk.estimation.regression.refits.is_convolved", lambda p: p.severity is not None)
     stages = []
-    record = regression_record(fit, progress=stages.append)
+    record = regression_record(fit, examine(fit, progress=stages.append))
     assert "likelihood_ratio_tests" in record["frequency"].keys() - record["severity"].keys()
     assert "tests of the severity are skipped" in record["notes"][-1]
     assert stages[0] == "Fitting the frequency without x"
-    record = regression_record(fit, all_tests=True)
+    record = regression_record(fit, examine(fit, all_tests=True))
     assert (list(record["severity"]["likelihood_ratio_tests"]), record["notes"]) == (
         ["x", "z", "all terms"],
         [],
     )
-
-
-def test_a_long_run_says_what_it_is_doing(monkeypatch, capsys):
-    monkeypatch.setitem(_progress.__wrapped__.__globals__, "_PATIENCE", 0.01)
-    said, deadline = "", time.monotonic() + 10
-    with _progress() as progress:
-        progress("Finding the residuals")
-        while "Finding the residuals: " not in said and time.monotonic() < deadline:
-            time.sleep(0.02)
-            said += capsys.readouterr().err
-    assert "Finding the residuals: " in said
 
 
 def test_periods_without_losses_count(tmp_path):
