@@ -12,7 +12,7 @@ from jaxrisk.cli.options import DEFAULT_LEVEL, AsJson, Text, described, number_o
 from jaxrisk.cli.output import write_model
 from jaxrisk.cli.progress import counting
 from jaxrisk.cli.report import ReportFile, write_report
-from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet
+from jaxrisk.cli.table_options import reads_tables
 from jaxrisk.cli.terminal import show
 from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.estimation.severity.families import FAMILIES
@@ -25,6 +25,7 @@ _FAMILY_HELP = f"{', '.join(FAMILIES)}. Repeat it to average over several.  [def
 _PRIOR_HELP = "size, flat, hierarchical or inclusion.  [default: size]"
 
 
+@reads_tables
 def average(
     internal: Annotated[str, typer.Argument(metavar="INTERNAL", help="A table of your own losses.")],
     external: Annotated[str, typer.Argument(metavar="EXTERNAL", help="A table of others' losses.")],
@@ -69,12 +70,8 @@ def average(
         bool, typer.Option("--mixture", help="Write the mixture over models, not the averaged parameters.")
     ] = False,
     report: ReportFile = None,
-    sheet: Sheet = None,
-    encoding: Encoding = None,
-    delimiter: Delimiter = None,
-    decimal: Decimal = None,
-    day_first: DayFirst = None,
     as_json: AsJson = False,
+    **reading: Any,
 ) -> None:
     """A severity averaged over subsets of external losses, and its capital.
 
@@ -90,12 +87,7 @@ def average(
             raise InputError("needs --frequency or --date, since a model has a frequency too.", "--output")
     elif mixture:
         raise InputError("says what --output writes. Give --output too.", "--mixture")
-    ours, theirs = (
-        read_table(
-            file, sheet=sheet, encoding=encoding, delimiter=delimiter, decimal=decimal, day_first=day_first
-        )
-        for file in (internal, external)
-    )
+    ours, theirs = (read_table(file, **reading) for file in (internal, external))
     columns = list(theirs.columns)
     result = jaxrisk.average(
         ours,

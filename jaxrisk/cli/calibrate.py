@@ -1,14 +1,14 @@
 """`jaxrisk calibrate`."""
 
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import jaxrisk
 from jaxrisk.analysis.calibration.statements import Statement
 from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.options import DEFAULT_RTOL, AsJson, Given, ModelFile, Rtol, Text, described, parse_states
 from jaxrisk.cli.output import tell, write_model
-from jaxrisk.cli.table_options import Decimal, Delimiter, Encoding, Sheet
+from jaxrisk.cli.table_options import reads_tables
 from jaxrisk.cli.terminal import show
 from jaxrisk.errors import InputError
 from jaxrisk.io import load_model
@@ -20,6 +20,7 @@ from jaxrisk.tables import read_table
 Texts = list[str] | None
 
 
+@reads_tables
 def calibrate(
     model: ModelFile,
     parameters: Annotated[
@@ -46,11 +47,8 @@ def calibrate(
     given: Given = None,
     output: Annotated[Text, described("--output", "MODEL", "Write the calibrated model.")] = None,
     rtol: Rtol = DEFAULT_RTOL,
-    sheet: Sheet = None,
-    encoding: Encoding = None,
-    delimiter: Delimiter = None,
-    decimal: Decimal = None,
     as_json: AsJson = False,
+    **reading: Any,
 ) -> None:
     """Fit chosen parameters to experts' statements, or to observed totals.
 
@@ -72,7 +70,7 @@ def calibrate(
         )
     frame = None
     if totals is not None:
-        frame = read_table(totals, sheet=sheet, encoding=encoding, delimiter=delimiter, decimal=decimal)
+        frame = read_table(totals, **reading)
     states = parse_states(portfolio, given, "--given")
     if sys.stderr.isatty():
         tell("Compiling the search, which can take a minute.")

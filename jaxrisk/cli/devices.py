@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import inspect
 import os
 import re
 import sys
@@ -13,6 +12,7 @@ from typing import Annotated, Any
 import jax
 import typer
 
+from jaxrisk.cli.options import options_of, with_options
 from jaxrisk.errors import InputError
 from jaxrisk.files import writes_files
 from jaxrisk.notices import collected
@@ -34,11 +34,9 @@ Distributed = Annotated[
         "--distributed", help="Share batches with the other processes of a cluster job. The first reports."
     ),
 ]
-_ADDED: dict[str, tuple[Any, Any]] = {
-    "context": (typer.Context, None),
-    "device": (Device, None),
-    "distributed": (Distributed, False),
-}
+
+
+def _added(context: typer.Context, device: Device = None, distributed: Distributed = False) -> None: ...
 
 
 def with_devices(command: Callable[..., None]) -> Callable[..., None]:
@@ -62,15 +60,7 @@ def with_devices(command: Callable[..., None]) -> Callable[..., None]:
                     stack.enter_context(_silence())
             command(**arguments)
 
-    own = inspect.signature(command, eval_str=True).parameters.values()
-    added = (
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
-        for name, (annotation, default) in _ADDED.items()
-    )
-    signature = inspect.Signature([*own, *added])
-    run.__signature__ = signature  # type: ignore[attr-defined]
-    run.__annotations__ = {name: parameter.annotation for name, parameter in signature.parameters.items()}
-    return run
+    return with_options(run, options_of(_added).values())
 
 
 def _parse(device: str | None, distributed: bool) -> tuple[str | None, int | None]:

@@ -2,7 +2,7 @@
 
 import os
 from functools import partial
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -12,7 +12,7 @@ from jaxrisk.cli.options import DEFAULT_LEVEL, AsJson, Text, described, number_o
 from jaxrisk.cli.output import tell, write_model
 from jaxrisk.cli.progress import stage
 from jaxrisk.cli.report import ReportFile, write_report
-from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet
+from jaxrisk.cli.table_options import reads_tables
 from jaxrisk.cli.terminal import show
 from jaxrisk.errors import InputError
 from jaxrisk.estimation.severity.families import FAMILIES
@@ -25,6 +25,7 @@ from jaxrisk.tables import read_table
 _FAMILY_HELP = f"{', '.join(FAMILIES)}. Repeat it to rank several; leave it out to rank all."
 
 
+@reads_tables
 def fit(
     table: Annotated[str, typer.Argument(metavar="TABLE", help="A CSV or Excel file, a row for each loss.")],
     amount: Annotated[str, described("--amount", "COL", "The amount of each loss.")],
@@ -56,12 +57,8 @@ def fit(
     output: Annotated[Text, described("--output", "MODEL", "Write the model file. Needs --date.")] = None,
     plots: Annotated[Text, described("--plots", "FILE", "Draw the diagnostics: .png, .svg or .pdf.")] = None,
     report: ReportFile = None,
-    sheet: Sheet = None,
-    encoding: Encoding = None,
-    delimiter: Delimiter = None,
-    decimal: Decimal = None,
-    day_first: DayFirst = None,
     as_json: AsJson = False,
+    **reading: Any,
 ) -> None:
     """Fit severities and frequencies to single losses, and write the model.
 
@@ -74,9 +71,7 @@ def fit(
     check_outputs([table], output=output, plots=plots, report=report)
     if output is not None and date is None:
         raise InputError("needs --date, since a model has a frequency as well as a severity.", "--output")
-    frame = read_table(
-        table, sheet=sheet, encoding=encoding, delimiter=delimiter, decimal=decimal, day_first=day_first
-    )
+    frame = read_table(table, **reading)
     stage("Fitting")
     result = jaxrisk.fit(
         frame,

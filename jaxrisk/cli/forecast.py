@@ -1,6 +1,6 @@
 """`jaxrisk forecast`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -8,7 +8,7 @@ import jaxrisk
 from jaxrisk.cli.options import DEFAULT_RTOL, AsJson, Rtol, single_level
 from jaxrisk.cli.progress import counting
 from jaxrisk.cli.sensitivity import Level
-from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet
+from jaxrisk.cli.table_options import reads_tables
 from jaxrisk.cli.terminal import show
 from jaxrisk.io import load_fit
 from jaxrisk.presentation.forecasts import forecast_record, forecast_view
@@ -33,6 +33,7 @@ WithDerivatives = Annotated[
 ]
 
 
+@reads_tables
 def forecast(
     fit: Fit,
     scenarios: Scenarios,
@@ -41,12 +42,8 @@ def forecast(
     date: Date = None,
     derivatives: WithDerivatives = True,
     rtol: Rtol = DEFAULT_RTOL,
-    sheet: Sheet = None,
-    encoding: Encoding = None,
-    delimiter: Delimiter = None,
-    decimal: Decimal = None,
-    day_first: DayFirst = None,
     as_json: AsJson = False,
+    **reading: Any,
 ) -> None:
     """A regression's losses under scenarios, by period and over the horizon.
 
@@ -57,9 +54,7 @@ def forecast(
     """
     level = single_level(levels, "forecast")
     regression = load_fit(fit)
-    table = read_table(
-        scenarios, sheet=sheet, encoding=encoding, delimiter=delimiter, decimal=decimal, day_first=day_first
-    )
+    table = read_table(scenarios, **reading)
     result = jaxrisk.forecast(
         regression,
         table,

@@ -1,6 +1,5 @@
 """`jaxrisk influence`."""
 
-import inspect
 from typing import Annotated, Any
 
 import typer
@@ -9,30 +8,31 @@ import jaxrisk
 from jaxrisk.cli.average import average
 from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.fit import fit
-from jaxrisk.cli.options import DEFAULT_RTOL, AsJson, Rtol, Text, described, number_or_column, single_level
+from jaxrisk.cli.options import (
+    DEFAULT_RTOL,
+    AsJson,
+    Rtol,
+    Text,
+    described,
+    number_or_column,
+    options_of,
+    single_level,
+    with_options,
+)
 from jaxrisk.cli.output import tell
 from jaxrisk.cli.progress import counting
 from jaxrisk.cli.sensitivity import Level, Measure, Top
+from jaxrisk.cli.table_options import READING
 from jaxrisk.cli.terminal import show
 from jaxrisk.io.spreadsheet import write_csv
 from jaxrisk.presentation.influences import influence_record, influence_view
 from jaxrisk.presentation.records import strict_json
 from jaxrisk.tables import read_table
 
-_OF_READER = ("sheet", "encoding", "delimiter", "decimal", "day_first")
 _OF_FIT = (
-    "date",
-    "cell",
-    "threshold",
-    "family",
-    "limit",
-    "splice",
-    "ground_up",
-    "count_family",
-    "period",
-    "start",
+    "date", "cell", "threshold", "family", "limit", "splice", "ground_up", "count_family", "period", "start",
     "end",
-)
+)  # fmt: skip
 _OF_AVERAGE = (
     "frequency", "external_threshold", "weights", "prior", "risk_type", "probability", "min_size", "max_size",
     "method", "draws", "seed",
@@ -71,7 +71,7 @@ def influence(
     level = single_level(levels, "influence")
     files = [file for file in (table, external) if file is not None]
     check_outputs(files, output=output)
-    reading = {name: options.pop(name) for name in _OF_READER}
+    reading = {name: options.pop(name) for name in READING}
     frames = [read_table(file, **reading) for file in files]
     for name, at in (("threshold", 0), ("limit", 0), ("external_threshold", -1), ("probability", -1)):
         options[name] = number_or_column(options[name], list(frames[at].columns), name)
@@ -89,16 +89,5 @@ def influence(
         show(influence_view(result, top))
 
 
-def _borrow_options(command: Any) -> None:
-    """In place of `**options`, give the command the very options of `fit` and `average`."""
-    *own, _ = inspect.signature(command).parameters.values()
-    borrowed = [
-        inspect.signature(lender).parameters[name].replace(kind=inspect.Parameter.KEYWORD_ONLY)
-        for lender, names in ((fit, _OF_FIT), (average, _OF_AVERAGE), (fit, _OF_READER))
-        for name in names
-    ]
-    command.__signature__ = inspect.Signature([*own[:3], *borrowed, *own[3:]])
-    command.__annotations__ = {p.name: p.annotation for p in (*own, *borrowed)}
-
-
-_borrow_options(influence)
+_LENT = options_of(average) | options_of(fit)
+with_options(influence, (_LENT[name] for name in (*_OF_FIT, *_OF_AVERAGE, *READING)))

@@ -1,6 +1,8 @@
 """The arguments that commands share."""
 
 import contextlib
+import inspect
+from collections.abc import Callable, Iterable
 from typing import Annotated, Any
 
 import typer
@@ -78,3 +80,16 @@ def single_level(levels: list[float] | None, command: str) -> float:
     if others:
         raise InputError(f"is given more than once. Run {command} once for each level.", "--level")
     return level
+
+
+def options_of(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    """The parameters of a function, but for any `**options`, as a command would take them by keyword."""
+    found = inspect.signature(function, eval_str=True).parameters.items()
+    return {name: p.replace(kind=p.KEYWORD_ONLY) for name, p in found if p.kind != p.VAR_KEYWORD}
+
+
+def with_options(command: Any, added: Iterable[inspect.Parameter]) -> Any:
+    """The command with further options, which reach it through its `**options`."""
+    command.__signature__ = inspect.Signature([*options_of(command).values(), *added])
+    command.__annotations__ = {name: p.annotation for name, p in command.__signature__.parameters.items()}
+    return command

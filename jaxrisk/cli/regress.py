@@ -13,7 +13,7 @@ from jaxrisk.cli.options import AsJson, Text, described
 from jaxrisk.cli.output import tell
 from jaxrisk.cli.progress import stage
 from jaxrisk.cli.report import ReportFile, write_report
-from jaxrisk.cli.table_options import DayFirst, Decimal, Delimiter, Encoding, Sheet
+from jaxrisk.cli.table_options import reads_tables
 from jaxrisk.cli.terminal import show
 from jaxrisk.errors import InputError
 from jaxrisk.estimation.regression.examination import examine
@@ -31,6 +31,7 @@ Table = Annotated[
 ]
 
 
+@reads_tables
 def regress(
     table: Table,
     frequency: Annotated[
@@ -88,12 +89,8 @@ def regress(
     tie: Tie = None,
     hold: Hold = None,
     cell: CellName = None,
-    sheet: Sheet = None,
-    encoding: Encoding = None,
-    delimiter: Delimiter = None,
-    decimal: Decimal = None,
-    day_first: DayFirst = None,
     as_json: AsJson = False,
+    **reading: Any,
 ) -> None:
     """Fit the counts and the sizes of losses to covariates.
 
@@ -114,8 +111,8 @@ def regress(
             "is missing. --model, --tie, --hold and --cell are for writing a model.", "--output-model"
         )
     embedding = embedding_options(model, tie, hold, cell)
-    reading: dict[str, Any] = {"encoding": encoding, "decimal": decimal, "day_first": day_first}
-    frame = read_table(table, sheet=sheet, delimiter=delimiter, **reading)
+    frame = read_table(table, **reading)
+    del reading["sheet"], reading["delimiter"]  # These are of the first table alone.
     if date is not None and amount is not None:
         period, count = period or "quarter", count or (None if frequency else "count")
         beside = None if covariates is None else read_table(covariates, **reading)
