@@ -19,7 +19,7 @@ from jax import Array
 
 from jaxrisk.aggregation.fourier.atoms import atom_transform, exact_share
 from jaxrisk.aggregation.fourier.grid_selection import TiltedGrid
-from jaxrisk.aggregation.fourier.inversion import EPS, WRAP, arguments, filters
+from jaxrisk.aggregation.fourier.inversion import EPS, WRAP, arguments, density_weights, filters, nodes_around
 from jaxrisk.aggregation.fourier.severity_transform import DiscretizedRows, discretize_rows, log_transforms
 from jaxrisk.aggregation.network.elimination import Scope
 from jaxrisk.aggregation.network.factor_graph import Network
@@ -77,20 +77,11 @@ def weights_at(grids: TiltedGrid, points: int, x: Array, kinds: Array, prior: Ar
     and P(total <= x). The weights are those of their sum, plus `prior` times 1."""
 
     def one(grid: TiltedGrid, x: Array, kind: Array) -> tuple[Array, Array, Array]:
-        s, length, (fine, gap) = arguments(grid, points), points * grid.step, filters(points)
+        s, (fine, gap), node = arguments(grid, points), filters(points), np.arange(points)
         halves = np.where(np.arange(len(fine)) % (points // 2), 2.0, 1.0)
-        inside = (x >= grid.lower) & (grid.has_gains | (x > 0))
-        offset = jnp.clip(x - grid.start, 0, length)
-        smooth = (
-            halves
-            * jnp.exp(s * offset)
-            / length
-            * (kind[0] + (kind[2] + kind[3]) / (s * (1 + WRAP * (grid.tilt > 0))))
-        )
-        smooth = jnp.where(inside, smooth, 0)
-        node, position = np.arange(points), jax.lax.stop_gradient((x - grid.start) / grid.step)
-        slack = 1e-9 + 4 * EPS * jnp.abs(x / grid.step)
-        at, under = jnp.abs(node - position) <= slack, node < position - slack
+        integrated = (kind[2] + kind[3]) / (s * (1 + WRAP * (grid.tilt > 0)))
+        smooth = density_weights(grid, points, x) * (kind[0] + integrated)
+        at, under = nodes_around(grid, points, x)
         chosen = (kind[1] + kind[3]) * at + (kind[2] + kind[3]) * (under - 1.0 * (grid.tilt < 0))
         atoms = halves / points * jnp.fft.rfft(chosen * jnp.exp(s[0].real * grid.step * node)).conj()
         value = jnp.stack([fine * smooth, atoms - fine * smooth])

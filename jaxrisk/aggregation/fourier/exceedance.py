@@ -9,11 +9,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxrisk.aggregation.fourier.grid_selection import TiltedGrid
-from jaxrisk.aggregation.fourier.inversion import WRAP, arguments, filters, growth, split_transform
+from jaxrisk.aggregation.fourier.inversion import (
+    WRAP,
+    arguments,
+    density_weights,
+    filters,
+    growth,
+    nodes_around,
+    split_transform,
+)
 from jaxrisk.aggregation.fourier.severity_transform import discretize_rows, log_transforms
 from jaxrisk.aggregation.network.transform import Total
 from jaxrisk.numerics.programs import program
@@ -45,18 +52,13 @@ def exceedance_on(total: Total, grids: TiltedGrid, x: Array, inclusive: Array, p
     s = arguments(grid, points)
     rows = jax.tree.map(lambda stack: stack[0], discretize_rows(total, grids.step, points))
     logs = log_transforms(rows.batches, s, grid.step)
-    # The inverse transform at x itself. Each argument but the first and last also stands for its conjugate.
-    copies = np.r_[1, np.full(points // 2 - 1, 2), 1]
-    weights = copies * filters(points)[0] * jnp.exp(s * (x - grid.start)) / (s * points * grid.step)
-    below = (~grid.has_gains & (x <= 0)) | (x < grid.lower)
-    slack = jnp.where(inclusive, -1, 1) * (1e-9 + 1e-15 * jnp.abs(x / grid.step))
-    counted = np.arange(points) <= (x - grid.start) / grid.step + slack
+    weights, (at, under) = density_weights(grid, points, x), nodes_around(grid, points, x)
     return Exceedance(
         grid,
         s,
         logs,
-        jnp.where(below, 0, weights),
-        jnp.where(below, 0, WRAP),
-        jnp.where(counted, growth(points), 0),
+        filters(points)[0] * weights / s,
+        jnp.where(weights[0] == 0, 0, WRAP),
+        jnp.where(under | (at & ~inclusive), growth(points), 0),
         jnp.where(inclusive, x > 0, x >= 0).astype(float),
     )

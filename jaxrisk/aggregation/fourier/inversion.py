@@ -75,6 +75,24 @@ def growth(points: int) -> np.ndarray:
     return np.exp(TILT / points * np.arange(points))
 
 
+def density_weights(grid: TiltedGrid, points: int, x: Array) -> Array:
+    """The inverse transform at one total: the weight of T at each argument in the density there, unfiltered.
+
+    Each argument but the first and the last also stands for its conjugate.
+    """
+    s, length = arguments(grid, points), points * grid.step
+    copies = np.where(np.arange(len(s)) % (points // 2), 2.0, 1.0)
+    inside = (x >= grid.lower) & (grid.has_gains | (x > 0))
+    return jnp.where(inside, copies * jnp.exp(s * jnp.clip(x - grid.start, 0, length)) / length, 0)
+
+
+def nodes_around(grid: TiltedGrid, points: int, x: Array) -> tuple[Array, Array]:
+    """Which node is at a total, but for round-off, and which nodes are below it."""
+    node, position = jnp.arange(points), jax.lax.stop_gradient((x - grid.start) / grid.step)
+    slack = 1e-9 + 4 * EPS * jnp.abs(x / grid.step)
+    return jnp.abs(node - position) <= slack, node < position - slack
+
+
 class Split(NamedTuple):
     """A transform about the grid's start, parted into the atom at 0, the other exact atoms, and the rest."""
 

@@ -7,41 +7,47 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.aggregation.network.build import lay_out
 from jaxrisk.aggregation.network.factor_graph import Network, check_width
 from jaxrisk.model.validity import Ranges
+from jaxrisk.numerics.pytree import is_traced
 
 States = tuple[tuple[str, Any], ...]
 
 
 class Template(NamedTuple):
-    """The leaves of a network, in which -1 - i stands for the parameter at place i among all of them."""
+    """The leaves of a network, and the places among all parameters from which each is filled."""
 
     structure: Any
     leaves: list[np.ndarray]
-    places: dict[int, np.ndarray]  # By the number of each leaf that holds parameters.
+    places: dict[int, np.ndarray]  # By the number of each leaf that holds parameters; -1 for a constant.
 
     def filled(self, values: Any) -> Network:
         """The network with these parameters, whose rows of probabilities sum to 1."""
-        leaves = list(self.leaves)
+        leaves, library = list(self.leaves), jnp if is_traced(values) else np
         for number, places in self.places.items():
-            leaf = leaves[number]
-            leaves[number] = (
-                values[places] if (leaf < 0).all() else values[places] * (leaf < 0) + leaf.clip(0)
-            )
+            found = values[places]
+            leaves[number] = found if places.min() >= 0 else library.where(places < 0, leaves[number], found)
         return self.structure.unflatten(leaves)
 
 
 @functools.lru_cache(maxsize=64)
 def template_of(ranges: Ranges, given: States, do: States) -> Template:
-    """That of the portfolios with these ranges, under this scenario."""
-    numbered = ranges.model_of(-1.0 - np.arange(len(ranges.lower)))
-    network = lay_out(numbered, dict(given), dict(do), {}, normalise=False).network
+    """The template of the portfolios with these ranges, under this scenario.
+
+    A model is laid out in which each parameter is a marker: a distinct fraction, which is then looked for.
+    """
+    markers = (np.arange(len(ranges.lower)) + 1 / np.e) / (len(ranges.lower) + np.pi)
+    network = lay_out(ranges.model_of(markers), dict(given), dict(do), {}, normalise=False).network
     check_width(network.widest_table(), columns=1)
     leaves, structure = jax.tree.flatten(network)
-    places = {
-        number: (-1 - leaf).clip(0).astype(int) for number, leaf in enumerate(leaves) if (leaf < 0).any()
-    }
+    places = {}
+    for number, leaf in enumerate(leaves):
+        if (marked := np.asarray(leaf, float) % 1 > 0).any():
+            found = np.searchsorted(markers, leaf).clip(max=len(markers) - 1)
+            assert (markers[found] == leaf)[marked].all(), "a layout may move parameters, but not compute"
+            places[number] = np.where(marked, found, -1)
     return Template(structure, leaves, places)

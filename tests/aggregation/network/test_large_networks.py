@@ -63,7 +63,7 @@ def chain(length):
 def test_the_loop_equals_enumeration(seed, given):
     model = random_network(seed, 7)
     network, _ = prepare(model, given, None)
-    assert network._tape((), columns=1) is not None
+    assert network._circuit((), columns=1) is not None
     logs = np.array([0, -0.3 + 0.4j, -2 - 1j])
     one_column = jax.jit(type(network).log_transform)
     found = [one_column(network, np.full((network.rows, 1), log))[0] for log in logs]

@@ -91,7 +91,7 @@ def test_both_models_carry_the_warnings_which_include_those_about_the_counts():
 
 def test_a_forgotten_threshold_is_noticed_in_either_source():
     packed = 1000 / np.linspace(0.01, 1, 60)
-    for flag, name in (("--threshold", "internal"), ("--external-threshold", "external")):
+    for flag, name in (("`threshold`", "internal"), ("`external_threshold`", "external")):
         amounts = {"internal": packed[:9], "external": packed[:9], name: packed}
         sources = [Source(values, kind, None, None, "") for kind, values in amounts.items()]
         with pytest.warns(UserWarning, match=f"the {name} losses begin abruptly at 1,000.* that {flag}:"):
