@@ -10,10 +10,10 @@ from pathlib import Path
 import jax
 import pytest
 
-from jaxrisk.numerics.programs import prefer_quick_compiles
+from jaxrisk.numerics.programs import forget_programs, prefer_quick_compiles
 
 REFERENCE = Path(__file__).parent / "reference"
-CACHE = "JAX_COMPILATION_CACHE_DIR"
+CACHE = "JAXRISK_TEST_CACHE_DIR"
 
 
 def pytest_configure(config):
@@ -23,11 +23,7 @@ def pytest_configure(config):
     if CACHE not in os.environ:
         folder = os.environ[CACHE] = tempfile.mkdtemp(prefix="jaxrisk-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
-    os.environ["JAXRISK_CACHE_DIR"] = ""  # Commands that the tests start leave the user's own cache alone.
-    jax.config.update("jax_compilation_cache_dir", os.environ[CACHE])
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-    # One worker may read an entry that another is still writing; JAX then compiles it afresh.
-    config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache entry")
+    os.environ["JAXRISK_CACHE_DIR"] = os.environ[CACHE]  # The user's own cache is left alone.
 
 
 @pytest.fixture(scope="session")
@@ -45,5 +41,6 @@ def _room_for_programs():
     """Each compiled kernel takes memory maps, and a Linux process crashes when it has some 65,000."""
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        forget_programs()
         jax.clear_caches()
         gc.collect()

@@ -24,10 +24,10 @@ from jaxrisk.aggregation.fourier.posterior_moments import (
 from jaxrisk.aggregation.fourier.risk_measures import at_points
 from jaxrisk.aggregation.network.continuous.hybrid import Hybrid
 from jaxrisk.aggregation.network.factor_graph import Network
-from jaxrisk.aggregation.network.moments import mean, variance
 from jaxrisk.aggregation.network.periods import CompoundPeriods, DrawnPeriods, Horizon
+from jaxrisk.aggregation.network.recurrence import recurs
 from jaxrisk.aggregation.network.standalone import cells_alone
 from jaxrisk.aggregation.network.transform import Total
-from jaxrisk.aggregation.refine import DEFAULT_LEVELS, Source, exceedance, for_totals, total_of
-from jaxrisk.aggregation.refine_grid import SIZES, solved_level
-from jaxrisk.aggregation.refine_posterior import at_and_above, first_observation, observe
+from jaxrisk.aggregation.refine_grid import SIZES
+from jaxrisk.aggregation.refine_posterior import at_and_above, observe
+from jaxrisk.aggregation.sources import DEFAULT_LEVELS, Source, exceedance, for_totals, total_of

@@ -1,28 +1,31 @@
 """The ways to make a density: from a model, or from other densities."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrisk.aggregation import refine, refine_grid
+from jaxrisk.aggregation import refine_grid, sources
 from jaxrisk.aggregation.arguments import check_levels, check_rtol, check_scenario
 from jaxrisk.aggregation.density import Density, moment
 from jaxrisk.aggregation.fourier import risk_measures
 from jaxrisk.aggregation.fourier.grid import Grid, check_points
+from jaxrisk.aggregation.gradient import mean_gradient, tail_gradient
 from jaxrisk.aggregation.network.continuous.hybrid import Hybrid, hybrid_of
 from jaxrisk.aggregation.network.factor_graph import Network, check_width
+from jaxrisk.aggregation.network.recurrence import count_request
 from jaxrisk.aggregation.network.template import template_of
 from jaxrisk.aggregation.network.transform import Choice, Sum, Total
-from jaxrisk.aggregation.refine import Source
+from jaxrisk.aggregation.sources import Source
 from jaxrisk.errors import InputError, as_typed
-from jaxrisk.model import Model, as_portfolio, check_model, is_valid
+from jaxrisk.model import Model, Portfolio, as_portfolio, check_model, is_valid
 from jaxrisk.model.validity import flattened
 from jaxrisk.numerics.constraints import ROW
-from jaxrisk.numerics.programs import Program, runs_now
-from jaxrisk.numerics.pytree import concrete, eager
+from jaxrisk.numerics.programs import compiles_quickly
+from jaxrisk.numerics.pytree import concrete, eager, runs_now
+from jaxrisk.numerics.stages import taken
 
 
 def aggregate(
@@ -47,8 +50,15 @@ def aggregate(
         points: The size of the grid. By default an eager call tries several. A traced call takes
             2,048, or 4,096 if there are causes.
     """
-    network, valid = prepare(model, given, do)
-    return density_of(network, valid, levels=levels, rtol=rtol, grid=grid, points=points)
+    source, valid = prepare(model, given, do)
+    if runs_now(source) and not compiles_quickly():
+        count_request(sources.total_of(source))
+    return density_of(source, valid, levels=levels, rtol=rtol, grid=grid, points=points)
+
+
+def aggregate_once(model: Model, levels: Any, rtol: float, given: Any = None, do: Any = None) -> Density:
+    """`aggregate` as a step of another analysis, which does not count toward a model's `recurrence`."""
+    return density_of(*prepare(model, given, do), levels=levels, rtol=rtol)
 
 
 def convolve(*densities: Density) -> Density:
@@ -90,7 +100,7 @@ def prepare(model: Model, given: Mapping[str, Any] | None, do: Mapping[str, Any]
         template = template_of(ranges, tuple(given.items()), tuple(do.items()))
         source = template.filled(ranges.normalised(values))
     known = eager(source) if given else None
-    if known is not None and np.isnan(_log_evidence(refine.total_of(known))):
+    if known is not None and not sources.total_of(known).is_possible():
         case = " and ".join(f"{name} = {state}" for name, state in given.items())
         raise InputError(
             f"the model gives {case} probability 0, so nothing follows from it. "
@@ -100,16 +110,50 @@ def prepare(model: Model, given: Mapping[str, Any] | None, do: Mapping[str, Any]
     return source, valid
 
 
-_log_evidence = Program(Network.log_evidence)
+def differentiable(
+    model: Model, levels: Sequence[float], given: Any = None, do: Any = None, rtol: float = 1e-6
+) -> tuple[Density, Callable[[str, float], Portfolio]]:
+    """The density at these levels, and the function from a measure and a level to its gradient in the model.
+
+    It gives what `jax.grad` does, without compiling for the model. It cannot be traced.
+    """
+    total = aggregate_once(model, levels, rtol, given, do)
+    total = total._replaced(_stack=(stack := total._inversions))
+
+    def gradient_of(measure: str, level: float) -> Portfolio:
+        ones = [taken(stack, [at]) for at in range(len(levels))]
+        best = min(ones, key=lambda one: risk_measures.tails(one, np.array([level], float)).error[0])
+        network, points = sources.total_of(total._source), stack.smooth.shape[-1]
+        found = tail_gradient(network, measure, np.float64(level), taken(best.grid, 0), points)
+        return _in_model(found, total._source, model, given, do)
+
+    return total, gradient_of
+
+
+def gradient_of_mean(model: Model, given: Any = None, do: Any = None) -> Portfolio:
+    """The gradient of `total_mean`, likewise."""
+    source, _ = prepare(model, given, do)
+    source = source.for_moments() if isinstance(source, Hybrid) else source
+    return _in_model(mean_gradient(sources.total_of(source)), source, model, given, do)
+
+
+def _in_model(gradient: Network, source: Source, model: Model, given: Any, do: Any) -> Portfolio:
+    if isinstance(source, Hybrid):
+        return source.pull_back((gradient.tables, gradient.frequencies, gradient.severities))
+    ranges, values = flattened(portfolio := as_portfolio(model))
+    template = template_of(
+        ranges, *(tuple(states.items()) for states in check_scenario(portfolio, given, do))
+    )
+    return ranges.model_of(ranges.through_normalised(values, template.pull_back(gradient, len(values))))
 
 
 def settled_network(source: Source, levels: Any, rtol: float) -> tuple[Network, float]:
     """The network that serves these levels, and the relative error that its continuous causes may bring."""
     if not isinstance(source, Hybrid) or not source.edges:
-        return refine.total_of(source), 0.0
+        return sources.total_of(source), 0.0
     levels = check_levels(levels, "levels").ravel()
-    source, inversions = refine.for_levels(source, levels, rtol, refine_grid.SIZES)
-    return refine.total_of(source), float(risk_measures.tails(inversions, levels).error.max())
+    source, inversions = sources.for_levels(source, levels, rtol, refine_grid.SIZES)
+    return sources.total_of(source), float(risk_measures.tails(inversions, levels).error.max())
 
 
 def density_of(
@@ -136,7 +180,7 @@ def density_of(
             source = source._replaced(edges=grid._edges or {})
         sizes = ()
     elif isinstance(source, Hybrid):
-        source, inversions = refine.for_anchors(source, named, rtol, sizes)
+        source, inversions = sources.for_anchors(source, named, rtol, sizes)
     else:
         check_width(source.widest_table(), sizes[0] // 2)
     fields = {
@@ -164,7 +208,7 @@ def _parts(densities: Sequence[Density]) -> tuple[tuple[Total, ...], Any, float]
             raise InputError(f"must be results of `aggregate`, but one is {density!r:.60}.", "densities")
         valid = density._valid & valid
     return (
-        tuple(refine.total_of(part._source) for part in densities),
+        tuple(sources.total_of(part._source) for part in densities),
         valid,
         min(part._rtol for part in densities),
     )

@@ -8,17 +8,19 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrisk.aggregation import refine
+from jaxrisk.aggregation import sources
 from jaxrisk.aggregation.accuracy import WORST_ERROR, judge, nan_unless, traced_tolerance
 from jaxrisk.aggregation.arguments import check_levels, check_totals
 from jaxrisk.aggregation.fourier.grid import Grid
 from jaxrisk.aggregation.gridded_total import GriddedTotal
 from jaxrisk.aggregation.network import moments
 from jaxrisk.aggregation.network.continuous.hybrid import Hybrid
-from jaxrisk.aggregation.refine import Source
+from jaxrisk.aggregation.sources import Source
 from jaxrisk.errors import as_typed
 from jaxrisk.notices import Kind, notify
-from jaxrisk.numerics.pytree import as_jax, concrete, held_fixed, is_traced
+from jaxrisk.numerics.programs import as_jax
+from jaxrisk.numerics.pytree import concrete, held_fixed, is_traced
+from jaxrisk.numerics.stages import library
 from jaxrisk.tables.tabular import Tabular
 
 
@@ -46,7 +48,7 @@ class Density(GriddedTotal, Tabular):
         inversions = self._inversions
         step, start = held_fixed((inversions.step, inversions.start))
         edges = self._source.edges if isinstance(self._source, Hybrid) else None
-        known = concrete(refine.DEFAULT_LEVELS if self._levels is None else self._levels)
+        known = concrete(sources.DEFAULT_LEVELS if self._levels is None else self._levels)
         levels = () if known is None else tuple(np.ravel(known).tolist())
         return Grid.unchecked(
             step=step,
@@ -84,8 +86,7 @@ class Density(GriddedTotal, Tabular):
         """An estimate, which errs high, of the relative error of both figures at the level."""
         levels = check_levels(level, "level")
         errors = self._tails(levels.ravel()).error
-        library = jnp if is_traced((self._valid, errors)) else np
-        return as_jax(library.where(self._valid, errors, np.inf).reshape(levels.shape))
+        return as_jax(library(self._valid, errors).where(self._valid, errors, np.inf).reshape(levels.shape))
 
     def cdf(self, x: ArrayLike) -> Array:
         """P(total <= x)."""
@@ -125,13 +126,14 @@ class Density(GriddedTotal, Tabular):
     def _at_total(self, kind: str, x: ArrayLike) -> Array:
         totals = check_totals(x, "x")
         flat = totals.ravel()
-        library: Any = jnp if isinstance(flat, jax.core.Tracer) else np
-        finite = library.isfinite(flat)
-        value, errors = self._points(kind, library.where(finite, flat, 0.0))
-        if library is jnp or not finite.all():
+        xp: Any = jnp if is_traced(flat) else np
+        finite = xp.isfinite(flat)
+        value, errors = self._points(kind, xp.where(finite, flat, 0.0))
+        if xp is jnp or not finite.all():
             ends = {"cdf": (0, 1), "survival": (1, 0), "stop_loss": (np.inf, 0)}.get(kind, (0, 0))
-            value = jnp.where(finite, value, jnp.where(flat < 0, *ends))
-            errors = jnp.where(finite, errors, jnp.where(jnp.isnan(flat), jnp.inf, 0))
+            xp = library(value, flat)
+            value = xp.where(finite, value, xp.where(flat < 0, *ends))
+            errors = xp.where(finite, errors, xp.where(xp.isnan(flat), np.inf, 0))
         known = concrete(errors)
         if known is None:
             value = nan_unless(value, self._valid & (errors <= traced_tolerance(self._rtol)), self._source)
@@ -143,11 +145,11 @@ class Density(GriddedTotal, Tabular):
             )
             # One corner must not cost a whole curve.
             if error > WORST_ERROR and totals.size > 1 and self._sizes:
-                value = jnp.where(errors > WORST_ERROR, jnp.nan, value)
+                value = library(value).where(errors > WORST_ERROR, jnp.nan, value)
                 notify(Kind.ACCURACY, f"{figure} cannot be resolved and is NaN. {self._remedy()}")
             else:
                 judge(error, self._rtol, figure, self._remedy())
-        return value.reshape(totals.shape)
+        return as_jax(value.reshape(totals.shape))
 
     def _remedy(self) -> str:
         if (
@@ -176,15 +178,16 @@ def moment(name: str, source: Source, valid: Any, rtol: float) -> Array:
     """The mean or the variance. Under continuous causes, one that does not settle is NaN."""
     if isinstance(source, Hybrid):  # Intervals that were cut for a quantile may be coarse where this lies.
         source = source.for_moments()
-    total, function = refine.total_of(source), getattr(moments, name)
+    total, function = sources.total_of(source), getattr(moments, name)
     value = function(total)
     if total.cruder() is not None:
         ours, cruder = held_fixed(value), function(held_fixed(total).cruder())
-        error = jnp.where(ours == cruder, 0, jnp.abs(ours - cruder) / jnp.abs(ours))
+        with np.errstate(all="ignore"):
+            error = library(ours).where(ours == cruder, 0, abs(ours - cruder) / abs(ours))
         known = concrete(error)
         valid = valid & (error <= (traced_tolerance(rtol) if known is None else WORST_ERROR))
         if known is not None and not known <= rtol:
             outcome = f"its relative error may be {known:.1e}" if known <= WORST_ERROR else "it is NaN"
             message = f"The {name} does not settle over the range of the continuous causes: {outcome}."
             notify(Kind.ACCURACY, message)
-    return nan_unless(value, valid, source)
+    return as_jax(nan_unless(value, valid, source))

@@ -2,30 +2,25 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
-from typing import Any, Self, TypeVar
+from collections.abc import Iterator
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation import refine, refine_grid
+from jaxrisk.aggregation import refine_grid, sources
 from jaxrisk.aggregation.fourier import risk_measures
 from jaxrisk.aggregation.fourier.grid import Grid
 from jaxrisk.aggregation.fourier.inversion import Inversion
-from jaxrisk.aggregation.network.tabulate import join
-from jaxrisk.aggregation.refine import Source
+from jaxrisk.aggregation.refine import Candidate, refine
+from jaxrisk.aggregation.sources import Source
 from jaxrisk.errors import InputError
-from jaxrisk.numerics.programs import runs_now, when
-from jaxrisk.numerics.pytree import Node, concrete, eager, given_fields, is_traced
-
-T = TypeVar("T")
+from jaxrisk.numerics.pytree import Node, concrete, eager, given_fields, is_traced, runs_now
+from jaxrisk.numerics.stages import joined, library, when
 
 _MOST_OWN_GRIDS = 8
 _MOST_EXTRA_GRIDS = 16
-_MOST_REMEMBERED = 64
-_STACK = "stack"  # Its key in the memory. The other keys are levels.
 
 
 class GriddedTotal(Node):
@@ -46,10 +41,6 @@ class GriddedTotal(Node):
 
     static_fields = ("_rtol", "_sizes")
 
-    def _replaced(self, **fields: Any) -> Self:
-        """Without the memory, which holds only for the fields as they are."""
-        return self.unchecked(**{**given_fields(self), **fields})
-
     def _shown(self) -> dict[str, Any]:
         return {**given_fields(self), "_stack": self._inversions}
 
@@ -60,25 +51,16 @@ class GriddedTotal(Node):
     def _is_traced(self) -> bool:
         return is_traced(given_fields(self))
 
-    def _remembered(self, key: Any, compute: Callable[[], T]) -> T:
-        memory = vars(self).setdefault("_memory", {})
-        if key in memory:
-            return memory[key]
-        found = compute()
-        if not is_traced(found) and (key == _STACK or len(memory) < _MOST_REMEMBERED):
-            memory[key] = found
-        return found
-
     @property
     def _inversions(self) -> Inversion:
         def solve() -> Inversion:
             # Plain numbers get the whole search, and once, even if the first to ask is inside `jit`.
             with contextlib.nullcontext() if self._is_traced else jax.core.eval_context():
                 if self._given is not None:
-                    return refine_grid.solve_on(refine.total_of(self._source), self._given)
-                return refine.for_anchors(self._source, self._levels, self._rtol, self._sizes)[1]
+                    return refine_grid.solve_on(sources.total_of(self._source), self._given)
+                return sources.for_anchors(self._source, self._levels, self._rtol, self._sizes)[1]
 
-        return self._remembered(_STACK, solve) if self._stack is None else self._stack
+        return self._remembered("stack", solve) if self._stack is None else self._stack
 
     def _check_usable(self) -> None:
         """A density that was made under `jit` or `vmap` may be asked for figures outside it."""
@@ -103,21 +85,25 @@ class GriddedTotal(Node):
                 return tails
             # The compiler then drops the default grids, so this is the cheaper way as well as the surer.
             return self._tails_on_new_grids(levels)
-        untried = ~np.isin(known[1], np.asarray([] if self._levels is None else concrete(self._levels)))
+        return refine(self._with_further_grids(tails, levels, np.asarray(known[1])), self._rtol)
+
+    def _with_further_grids(self, tails: Any, levels: Any, known: np.ndarray) -> Iterator[Candidate[Any]]:
+        """The figures as they improve, with a further grid each time for the highest level that is poor."""
+        untried = ~np.isin(known, np.asarray([] if self._levels is None else concrete(self._levels)))
+        yield Candidate(tails, tails.error)
         for _ in range(_MOST_EXTRA_GRIDS):
-            errors = np.where(untried, np.asarray(concrete(tails.error)), 0)
-            if errors.max(initial=0) <= self._rtol:
-                break
-            level = np.asarray(known[1])[errors > self._rtol].max(keepdims=True)
-            untried &= np.asarray(known[1]) != level
+            if not (poor := untried & (np.asarray(concrete(tails.error)) > self._rtol)).any():
+                return
+            level = known[poor].max(keepdims=True)
+            untried &= known != level
             tails = _better(tails, self._tails_on_new_grids(levels, served=level))
-        return tails
+            yield Candidate(tails, tails.error)
 
     def _tails_on_new_grids(self, levels: Any, served: Any = None) -> risk_measures.Tail:
         """The figures at the levels, from grids for each of them or for those that are to be `served`."""
         served = levels if served is None else served
         return risk_measures.tails(
-            refine.for_levels(self._source, served, self._rtol, self._sizes)[1], levels
+            sources.for_levels(self._source, served, self._rtol, self._sizes)[1], levels
         )
 
     def _own_tails(self, levels: Any) -> risk_measures.Tail | None:
@@ -132,15 +118,15 @@ class GriddedTotal(Node):
             return None
 
         def solve(level: float) -> risk_measures.Tail:
-            total, one = refine.total_of(source), np.array([level])
+            total, one = sources.total_of(source), np.array([level])
             if grid is None:
-                return refine_grid.refine(total, one, self._rtol, self._sizes)[1].tails
+                return refine_grid.serve(total, one, self._rtol, self._sizes)[1].tails
             at = slice(first := 0 if lone else grid._levels.index(level), first + 1)
             start, step = (np.asarray(part)[at] if now else part[at] for part in (grid.start, grid.step))
             return refine_grid.tails_on(total, start, step, grid.points, one)
 
         parts = [self._remembered(level, functools.partial(solve, level)) for level in levels.tolist()]
-        tails = jax.tree.map(lambda *columns: join(columns), *parts)
+        tails = joined(parts)
         if grid is None or lone:
             return tails
         # If the model has moved far since the grid was chosen, another level's may now serve better.
@@ -150,33 +136,41 @@ class GriddedTotal(Node):
     def _points(self, kind: str, x: Any) -> risk_measures.Figure:
         self._check_usable()
         if self._sizes and len(x) <= _MOST_OWN_GRIDS and eager((self._source, x)) is None:
-            size = 0 if self._stack else refine.traced_size(self._source, self._sizes, len(x))
+            size = 0 if self._stack else sources.traced_size(self._source, self._sizes, len(x))
             if self._stack or not self._is_traced:
                 size = max(size, self._inversions.smooth.shape[-1])
             return risk_measures.at_points(
-                kind, refine.for_totals(self._source, kind, x, self._rtol, size), x
+                kind, sources.for_totals(self._source, kind, x, self._rtol, size), x
             )
         figures = risk_measures.at_points(kind, self._inversions, x)
         known = concrete((figures.error, x))
         if not self._sizes or known is None:
             return figures
-        totals, untried = np.asarray(known[1]), np.ones(len(x), bool)
+        return refine(self._with_further_totals(figures, kind, x, np.asarray(known[1])), self._rtol)
+
+    def _with_further_totals(
+        self, figures: Any, kind: str, x: Any, totals: np.ndarray
+    ) -> Iterator[Candidate[Any]]:
+        """The same for figures at totals, with larger grids in turn for the highest total that is poor."""
+        untried = np.ones(len(x), bool)
+        yield Candidate(figures, figures.error)
         for _ in range(_MOST_EXTRA_GRIDS):
             poor = untried & (np.asarray(concrete(figures.error)) > self._rtol)
             if not poor.any():
-                break
+                return
             worst = np.argmax(np.where(poor, totals, -np.inf))
-            for size in refine.sizes_for(self._source, self._sizes):
-                inversions = refine.for_totals(self._source, kind, totals[[worst]], self._rtol, size)
+            for size in sources.sizes_for(self._source, self._sizes):
+                inversions = sources.for_totals(self._source, kind, totals[[worst]], self._rtol, size)
                 figures = _better(figures, risk_measures.at_points(kind, inversions, x))
+                yield Candidate(figures, figures.error)
                 if np.asarray(concrete(figures.error))[worst] <= self._rtol:
                     break
             # This grid was the best there is for the totals just below, too.
             untried &= totals < totals[worst] - 0.1 * (totals[worst] - np.asarray(concrete(inversions.start)))
-        return figures
 
 
 def _better(first: Any, second: Any) -> Any:
+    xp = library(first, second)
     return jax.tree.map(
-        lambda ours, theirs: jnp.where(second.error < first.error, theirs, ours), first, second
+        lambda ours, theirs: xp.where(second.error < first.error, theirs, ours), first, second
     )

@@ -1,105 +1,44 @@
-"""Grids, and intervals for continuous causes, that serve given levels or totals."""
+"""The one loop of refinement: try, read the error, and stop as soon as it is small enough.
 
-from typing import Any
+What to try next is a *strategy*: a generator of candidates, which sees how each has fared. The strategies
+are in `refine_grid`, `refine_intervals`, `refine_posterior` and `gridded_total`. They look at values, so
+under `jit` and `vmap` there is one attempt, and a bad figure is NaN.
+"""
 
-import jax.numpy as jnp
+from collections.abc import Iterable
+from typing import Any, Generic, NamedTuple, TypeVar
+
 import numpy as np
-from jax import Array
 
-from jaxrisk.aggregation import refine_grid
-from jaxrisk.aggregation.fourier import risk_measures
-from jaxrisk.aggregation.fourier.backward_pass import EVIDENCE, Attempt
-from jaxrisk.aggregation.fourier.exceedance import Exceedance, exceedance_on
-from jaxrisk.aggregation.fourier.inversion import Inversion
-from jaxrisk.aggregation.network.continuous.hybrid import Hybrid
-from jaxrisk.aggregation.network.transform import Total
-from jaxrisk.aggregation.refine_intervals import settle
-from jaxrisk.numerics.pytree import eager, held_fixed, is_traced
+from jaxrisk.numerics.pytree import concrete
 
-Source = Total | Hybrid
+T = TypeVar("T")
 
-DEFAULT_LEVELS = np.array([0.5, 0.9, 0.99, 0.999, 0.9999])
+_USELESS = 1e3  # Errors above this are all as bad as each other.
 
 
-def total_of(source: Source) -> Any:
-    """The total itself, or a hybrid's network on its present intervals."""
-    return source.layout().network if isinstance(source, Hybrid) else source
+class Candidate(NamedTuple, Generic[T]):
+    """A result, the error of each of its figures, and the part of that which no refinement can lessen."""
+
+    result: T
+    errors: Any
+    round_off: Any = 0.0
 
 
-def sizes_for(source: Source, sizes: tuple[int, ...]) -> tuple[int, ...]:
-    """The sizes worth trying for one grid. Under continuous causes, more points seldom help."""
-    return refine_grid.affordable(
-        total_of(held_fixed(source)), sizes[: 2 if isinstance(source, Hybrid) else None], 1
-    )
+def refine(candidates: Iterable[Candidate[T]], rtol: float, least_gain: float = 0.0) -> T:
+    """The first result whose errors are within `rtol`, or are mostly round-off; or else the best.
 
-
-def traced_size(source: Source, sizes: tuple[int, ...], inversions: int) -> int:
-    """The size for a call that cannot try several."""
-    return (
-        sizes[0] if len(sizes) == 1 else refine_grid.traced_points(total_of(held_fixed(source)), inversions)
-    )
-
-
-def for_anchors(source: Source, named: Any, rtol: float, sizes: tuple[int, ...]) -> tuple[Source, Inversion]:
-    """The grids that a density keeps. The largest size is only for levels that someone has named."""
-    if named is None:
-        return for_levels(source, DEFAULT_LEVELS, rtol, sizes[:3])
-    return for_levels(source, named, rtol, sizes)
-
-
-def for_levels(source: Source, levels: Any, rtol: float, sizes: tuple[int, ...]) -> tuple[Source, Inversion]:
-    """A grid for each level. A traced call cannot try several sizes, so it chooses its own."""
-    if eager((source, levels)) is None:
-        sizes = (traced_size(source, sizes, len(levels)),)
-    if isinstance(source, Hybrid):
-        fixed = held_fixed(levels)
-
-        def attempt(network: Total, points: int) -> Attempt:
-            inversions = _inversions(network, fixed, rtol, (points,))
-            tails = risk_measures.tails(inversions, fixed)
-            return _attempt_at(tails.error, inversions, jnp.nan_to_num(tails.value_at_risk), "above")
-
-        source, points = settle(source, attempt, rtol, sizes, separate=True)
-        sizes = tuple(size for size in sizes[: 3 if source.edges else None] if size >= points)
-    return source, _inversions(total_of(source), levels, rtol, sizes)
-
-
-def _inversions(total: Total, levels: Any, rtol: float, sizes: tuple[int, ...]) -> Inversion:
-    known = eager((total, levels))
-    if known is None:
-        return refine_grid.solve(total, refine_grid.first_plan(levels, sizes[0]))
-    plan, found = refine_grid.refine(known[0], np.asarray(known[1]), rtol, sizes)
-    return refine_grid.solve(total, plan) if is_traced(total) else found.inversions
-
-
-def for_totals(source: Source, kind: str, totals: Array | np.ndarray, rtol: float, points: int) -> Inversion:
-    """A grid for each total, at which a figure of this kind is wanted."""
-    plan = refine_grid.Plan(np.full(len(totals), 0.99), held_fixed(totals), points)
-    if isinstance(source, Hybrid):
-
-        def attempt(network: Total, _: int) -> Attempt:
-            inversions = refine_grid.solve(network, plan)
-            errors = risk_measures.at_points(kind, inversions, plan.uppers).error
-            return _attempt_at(errors, inversions, plan.uppers, "total" if kind == "pdf" else "above")
-
-        source, _ = settle(source, attempt, rtol, (points,), separate=True)
-    return refine_grid.solve(total_of(source), plan)
-
-
-def _attempt_at(errors: Array, inversions: Inversion, totals: Any, evidence: str) -> Attempt:
-    """An answer whose evidence is of one kind, at one total on each grid."""
-    kinds, prior = EVIDENCE[evidence]
-    return Attempt(errors, inversions.grid, totals, np.tile(kinds, (len(totals), 1)), prior)
-
-
-def exceedance(total: Total, x: float, inclusive: bool, rtol: float) -> Exceedance:
-    """P(total > x), or P(total >= x) if `inclusive`, on the least grid that gives this total's to `rtol`."""
-    totals = np.array([x], float)
-    sizes = refine_grid.SIZES[
-        : 3 if total.cruder() is None else 2
-    ]  # More points do not help a continuous cause.
-    for points in refine_grid.affordable(total, sizes, 1):
-        inversions = refine_grid.solve(total, refine_grid.Plan(np.array([0.99]), totals, points))
-        if risk_measures.at_points("survival", inversions, totals).error[0] <= rtol:
+    A later result is dearer, so it counts as better only if the logs of its errors fall by `least_gain`.
+    """
+    best: tuple[float, T] | None = None
+    for result, *found in candidates:
+        errors, round_off = map(np.asarray, concrete(found) or ())
+        if (errors <= rtol).all():
+            return result
+        badness = np.log(np.fmin(errors, _USELESS).clip(rtol)).sum()
+        if best is None or badness < best[0] - least_gain:
+            best = badness, result
+        if (errors <= 3 * round_off).all():
             break
-    return exceedance_on(total, inversions.grid, totals[0], np.bool_(inclusive), points)
+    assert best is not None
+    return best[1]

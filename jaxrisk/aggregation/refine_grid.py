@@ -1,9 +1,9 @@
 """Putting a total on grids, and moving and enlarging those until they are good enough."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -12,8 +12,11 @@ from jaxrisk.aggregation.fourier.grid import Grid
 from jaxrisk.aggregation.fourier.grid_selection import chosen_grids, given_grids
 from jaxrisk.aggregation.fourier.inversion import Inversion, invert
 from jaxrisk.aggregation.network.factor_graph import MOST_ENTRIES, check_width
+from jaxrisk.aggregation.network.recurrence import recurs
 from jaxrisk.aggregation.network.transform import Total
-from jaxrisk.numerics.programs import Program, compiles_quickly, rehearse, runs_now
+from jaxrisk.aggregation.refine import Candidate, refine
+from jaxrisk.numerics.pytree import runs_now
+from jaxrisk.numerics.stages import joined, on_host, stage, staged
 
 # Each size is compiled apart, so there are few.
 SIZES = (1024, 8192, 65536, 524288)
@@ -47,36 +50,34 @@ def solve_on(total: Total, grid: Grid) -> Inversion:
 
 def tails_on(total: Total, start: Any, step: Any, points: int, level: np.ndarray) -> risk_measures.Tail:
     """The figures at one level from one given grid."""
-    return _by_grid(_whole_if_small(_tails_on_given, total), total, (start, step, level), points)
+    return _by_grid(_tails_on_given, total, (start, step, level), points)
 
 
+@staged(3)
 def _on_chosen(total: Total, levels: Array, uppers: Array, points: int) -> Inversion:
     return invert(total, chosen_grids(total, levels, uppers, points), points)
 
 
+@staged(3)
 def _on_given(total: Total, starts: Array, steps: Array, points: int) -> Inversion:
     return invert(total, given_grids(total, starts, steps, points), points)
 
 
+@staged(3)
 def solved_level(total: Total, level: Any, upper: Any, points: int) -> Solved:
-    """One grid and its figures, by programs alone, so that it can be rehearsed."""
+    """One grid and its figures."""
     inversions = _on_chosen(total, level, upper, points)
     return Solved(inversions, risk_measures.tails(inversions, level))
 
 
+@staged(4)
 def _tails_on_given(total: Total, start: Array, step: Array, level: Array, points: int) -> risk_measures.Tail:
     return risk_measures.tails(_on_given(total, start, step, points), level)
 
 
-_WHOLE = {
-    solved_level: Program(solved_level, (3,), "brief"),
-    _tails_on_given: Program(_tails_on_given, (4,), "brief"),
-}
-
-
-def _whole_if_small(function: Callable[..., Any], total: Total) -> Callable[..., Any]:
-    """For a lone severity, passing from one program to the next would take as long as the work."""
-    return _WHOLE[function] if total.rows == 1 and not compiles_quickly() else function
+@functools.cache
+def _as_one_program(function: Callable[..., Any], static: int, brief: bool) -> Callable[..., Any]:
+    return stage(static, work="brief" if brief else "usual")(function)
 
 
 def _by_grid(function: Callable[..., Any], total: Total, stacks: tuple[Any, ...], points: int) -> Any:
@@ -86,10 +87,9 @@ def _by_grid(function: Callable[..., Any], total: Total, stacks: tuple[Any, ...]
     if not count:
         return function(total, *stacks, points)
     rows = [tuple(np.asarray(stack)[at : at + 1] for stack in stacks) for at in range(count)]
-    if not isinstance(function, Program):
-        rehearse(function, (total, *rows[0]), points)
-    found = [function(total, *row, points) for row in rows]
-    return found[0] if count == 1 else jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+    if recurs(total := on_host(total)):
+        function = _as_one_program(function, 1 + len(stacks), total.rows == 1)
+    return joined([function(total, *row, points) for row in rows])
 
 
 def traced_points(total: Total, inversions: int) -> int:
@@ -108,23 +108,20 @@ def affordable(total: Total, sizes: tuple[int, ...], inversions: int) -> tuple[i
     return sizes[:1] + tuple(size for size in sizes[1:] if entries * size <= 2 * MOST_ENTRIES)
 
 
-def refine(total: Total, levels: np.ndarray, rtol: float, sizes: tuple[int, ...]) -> tuple[Plan, Solved]:
-    """Move and enlarge the grids until every level is served to `rtol`, or return the best that was found."""
+def serve(total: Total, levels: np.ndarray, rtol: float, sizes: tuple[int, ...]) -> tuple[Plan, Solved]:
+    """The first grids that serve every level to `rtol`, or the best that were found."""
+    return refine(_moved_and_enlarged(total, levels, rtol, sizes), rtol, least_gain=0.1)
+
+
+def _moved_and_enlarged(
+    total: Total, levels: np.ndarray, rtol: float, sizes: tuple[int, ...]
+) -> Iterator[Candidate[tuple[Plan, Solved]]]:
     larger = list(affordable(total, sizes, len(levels)))
-    plan = first_plan(levels, larger.pop(0))
-    best: tuple[float, Plan, Solved] | None = None
-    moves_left = _MOST_MOVES
+    plan, moves_left = first_plan(levels, larger.pop(0)), _MOST_MOVES
     while True:
-        found = _by_grid(_whole_if_small(solved_level, total), total, plan[:2], plan.points)
-        errors = np.asarray(found.tails.error)
-        if errors.max() <= rtol:
-            return plan, found
-        badness = np.log(np.clip(errors, rtol, 1e3)).sum()
-        if best is None or badness < best[0] - 0.1:
-            best = badness, plan, found
-        uppers, start, step = map(
-            np.asarray, (found.tails.upper, found.inversions.start, found.inversions.step)
-        )
+        found = _by_grid(solved_level, total, plan[:2], plan.points)
+        yield Candidate((plan, found), errors := found.tails.error)
+        uppers, start, step = found.tails.upper, found.inversions.start, found.inversions.step
         share = (uppers - start) / (plan.points * step)
         # Late in the grid round-off is large, and early in it the steps are too coarse.
         moves = (errors > rtol) & ~((share > 0.1) & (share < 0.3))
@@ -136,4 +133,4 @@ def refine(total: Total, levels: np.ndarray, rtol: float, sizes: tuple[int, ...]
         elif larger:
             plan, moves_left = Plan(levels, moved, larger.pop(0)), 1
         else:
-            return best[1:]
+            return

@@ -1,43 +1,56 @@
 """Dynamic discretization: intervals of continuous causes are cut anew until an answer settles."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation.fourier.backward_pass import Attempt, backward_sweep, severity_columns, weights_at
+from jaxrisk.aggregation.fourier.backward_pass import (
+    Attempt,
+    backward_sweep,
+    evidence_columns,
+    last_column,
+    weights_at,
+)
 from jaxrisk.aggregation.network.continuous import dynamic_discretization
 from jaxrisk.aggregation.network.continuous.hybrid import COMFORTABLE, Hybrid
 from jaxrisk.aggregation.network.factor_graph import MOST_ENTRIES, Network
-from jaxrisk.numerics.programs import program
+from jaxrisk.aggregation.refine import Candidate, refine
 from jaxrisk.numerics.pytree import eager, held_fixed
+from jaxrisk.numerics.stages import each, library, stage, staged
 
 _ROUNDS = 4  # At one size of grid and one number of intervals. By then the edges have all but stopped moving.
 _TRACED_ROUNDS = 3  # A traced call cannot see that it is done, and pays for every round.
 
 
-@program(3, 4, 5)
+@staged(3, 4, 5)
 def _recut(
     network: Network, edges: dict[str, Array], attempt: Attempt, points: int, separate: bool, growth: int
 ) -> dict[str, Array]:
-    scopes = {name: (network.causes.index(name),) for name in edges}
-    logs = severity_columns(network, attempt.grids, points)
-    sweep = backward_sweep(network, attempt.grids, points, logs, list(scopes.values()), attempt.zero)
-    picks = np.eye(len(attempt.totals))[..., None] if separate else np.ones((1, 1, 1))
-    weights = jax.vmap(
-        lambda pick: weights_at(attempt.grids, points, attempt.totals, pick * attempt.kinds, attempt.prior)
+    xp, scopes = library(network, attempt), {name: (network.causes.index(name),) for name in edges}
+    (logs,), _ = evidence_columns(network, attempt.grids, points, 0)
+    logs = xp.column_stack([logs, last_column(network, attempt.zero)])
+    sweep = backward_sweep(
+        network, attempt.grids, points, logs, *network.compound_logs(logs), (*scopes.values(),)
     )
-    evidence = jnp.concatenate([weights(picks).value, np.eye(1, len(sweep.whole), len(sweep.whole) - 1)])
-    found = {}
-    for name, scope in scopes.items():
-        errors = jax.vmap(dynamic_discretization.relative_entropy_error)(
-            (evidence @ sweep.probes[scope].T).real
-        ).sum(axis=0)
-        found[name] = dynamic_discretization.split_and_merge(edges[name], errors, growth * len(errors))
-    return found
+    picks = np.eye(len(attempt.totals))[..., None] if separate else np.ones((1, 1, 1))
+    weights = each(
+        lambda pick: weights_at(attempt.grids, points, attempt.totals, pick * attempt.kinds, attempt.prior),
+        picks,
+    )
+    evidence = xp.concatenate([weights.value, np.eye(1, len(sweep.whole), len(sweep.whole) - 1)])
+    return {
+        name: _cut(edges[name], (evidence @ sweep.probes[scope].T).real, growth)
+        for name, scope in scopes.items()
+    }
+
+
+@stage(2, work="light")
+def _cut(edges: Array, masses: Array, growth: int) -> Array:
+    errors = jax.vmap(dynamic_discretization.relative_entropy_error)(masses).sum(axis=0)
+    return dynamic_discretization.split_and_merge(edges, errors, growth * len(errors))
 
 
 def settle(
@@ -64,26 +77,30 @@ def settle(
 
         return hybrid._replaced(edges=jax.lax.fori_loop(0, _TRACED_ROUNDS, again, fixed.edges)), sizes[0]
 
-    # A total that is narrow at each node is a comb. On a finer grid fewer of its teeth are near the answer.
+    edges, points = refine(_recut_in_turn(fixed, solve, sizes, separate), rtol)
+    return hybrid._replaced(edges=edges), points
+
+
+def _recut_in_turn(
+    fixed: Hybrid, solve: Callable[[Network, int], Attempt], sizes: tuple[int, ...], separate: bool
+) -> Iterator[Candidate[tuple[Any, int]]]:
+    # If the total is narrow at each node, it has a peak for each. On a finer grid fewer are near the answer.
     count = len(next(iter(fixed.edges.values()))) - 1
     finer = max(
         size for size in sizes[:2] if size == sizes[0] or fixed.width(count) * size <= MOST_ENTRIES // 4
     )
     growth = next((g for g in (4, 2) if fixed.width(g * count) * finer <= MOST_ENTRIES), 1)
-    best: tuple[float, Any, int] | None = None
+    least = np.inf
     # Rounds on the fewest intervals are slow, and moving so few edges gains little.
     turns = 2 if fixed.width(count) > COMFORTABLE else (3 if growth > 1 else 2) * _ROUNDS
     for turn in range(turns):
         points, layout = sizes[0] if turn < _ROUNDS else finer, fixed.layout()
         attempt = solve(layout.network, points)
         error = float(np.max(np.nan_to_num(np.asarray(attempt.error), nan=np.inf)))
+        yield Candidate((layout.edges, points), error, attempt.round_off)
         # New intervals do nothing for the error of a rotation's other directions.
-        stalled = hybrid.rotation is not None and best is not None and 0.8 < error / best[0] < 1.25
-        if best is None or error < best[0]:
-            best = error, layout.edges, points
-        if stalled or error <= max(rtol, 3 * float(attempt.round_off)):
-            break
+        if fixed.rotation is not None and 0.8 * least < error < 1.25 * least:
+            return
+        least = min(least, error)
         more = growth if turn == 2 * _ROUNDS - 1 else 1
         fixed = fixed._replaced(edges=_recut(layout.network, layout.edges, attempt, points, separate, more))
-    assert best is not None
-    return hybrid._replaced(edges=best[1]), best[2]

@@ -1,8 +1,8 @@
 """Trying sizes, tilts and intervals until a posterior is served."""
 
+from collections.abc import Iterator
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.aggregation import refine_grid
@@ -16,10 +16,10 @@ from jaxrisk.aggregation.fourier.posterior import (
 )
 from jaxrisk.aggregation.network.continuous.hybrid import Hybrid
 from jaxrisk.aggregation.network.factor_graph import Network
-from jaxrisk.aggregation.refine import Source, total_of
+from jaxrisk.aggregation.refine import Candidate, refine
 from jaxrisk.aggregation.refine_intervals import settle
-from jaxrisk.numerics.programs import runs_now
-from jaxrisk.numerics.pytree import eager, held_fixed, is_traced
+from jaxrisk.aggregation.sources import Source, total_of
+from jaxrisk.numerics.pytree import eager, held_fixed, is_traced, runs_now
 
 _NEGATIVE_TILTS = -np.geomspace(6, 600, 18)
 # Past this size a posterior's work, which has many rows for each column, is slow, and seldom repaid.
@@ -60,15 +60,8 @@ def observe(
     network = total_of(source)
     if eager((source, totals)) is None:
         return source, observe_on_grids(network, kind, totals, wanted, sizes[0], TILT)
-    best = None
-    for size in affordable(network):
-        found = attempt(held_fixed(network), size)
-        error = float(found.attempt.error)
-        if best is None or error < float(best.attempt.error):
-            best = found
-        if error <= max(rtol, 3 * float(found.attempt.round_off)):
-            break
-    assert best is not None
+    attempts = (attempt(held_fixed(network), size) for size in affordable(network))
+    best = refine((Candidate(one, one.attempt.error, one.attempt.round_off) for one in attempts), rtol)
     if not is_traced((network, totals)):
         return source, best
     found = observe_on_grids(network, kind, totals, wanted, best.points, best.attempt.grids.tilt[0])
@@ -87,11 +80,6 @@ def at_and_above(source: Source, total: Any, rtol: float) -> tuple[GridPosterior
     return at, observe(source, "above", total, PosteriorQuery(), rtol)[1]
 
 
-def first_observation(network: Network, total: Any, points: int) -> GridPosterior:
-    """The programs with which `at_and_above` begins, for a rehearsal."""
-    return observe_on_grids(network, "above", total, PosteriorQuery(), points, TILT)
-
-
 def _best_tilt(
     network: Network,
     kind: str,
@@ -101,27 +89,28 @@ def _best_tilt(
     rtol: float,
     tilts: list[float],
 ) -> GridPosterior:
-    """The usual tilt or, far in a light tail, a negative one, which lifts the evidence out of round-off.
+    """The usual tilt or, far in a light tail, a negative one, which lifts the evidence out of round-off."""
+    usual = observe_on_grids(network, kind, totals, wanted, points, TILT)
+    round_off = eager(usual.attempt.round_off)
+    if round_off is None or float(round_off) < rtol / 3:
+        return usual
 
-    That also lifts whatever wraps around, but by a different factor for each tilt. So two must agree.
-    """
-    best = observe_on_grids(network, kind, totals, wanted, points, TILT)
-    errors = eager((best.attempt.error, best.attempt.round_off))
-    if errors is None or float(errors[0]) <= rtol or float(errors[1]) < rtol / 3:
-        return best
-    last = None
-    for tilt in tilts:
-        found = observe_on_grids(network, kind, totals, wanted, points, tilt)
-        if last is not None:
-            gap = jnp.maximum(
-                jnp.abs(found.probability / last.probability - 1),
-                jnp.max(jnp.abs(found.losses.mean - last.losses.mean) / mean_sizes(found.losses, totals)),
-            )
-            if 10 * gap + found.attempt.error < best.attempt.error:
-                best = found._replace(attempt=found.attempt._replace(error=10 * gap + found.attempt.error))
-            if gap < jnp.minimum(found.attempt.error, 1) and found.attempt.round_off < rtol / 30:
-                break  # What error is left is not the tilt's.
-        if best.attempt.error <= rtol or not np.isfinite(found.probability):
-            break
-        last = found
-    return best
+    def candidates() -> Iterator[Candidate[GridPosterior]]:
+        """A negative tilt also lifts what wraps around, by a different factor for each. So two must agree."""
+        yield Candidate(usual, usual.attempt.error)
+        last = None
+        for tilt in tilts:
+            found = observe_on_grids(network, kind, totals, wanted, points, tilt)
+            if last is not None:
+                with np.errstate(all="ignore"):
+                    means = abs(found.losses.mean - last.losses.mean) / mean_sizes(found.losses, totals)
+                    gap = np.maximum(abs(found.probability / last.probability - 1), means.max())
+                error = np.fmin(10 * gap + found.attempt.error, np.inf)
+                yield Candidate(found._replace(attempt=found.attempt._replace(error=error)), error)
+                if gap < np.minimum(found.attempt.error, 1) and found.attempt.round_off < rtol / 30:
+                    return  # What error is left is not the tilt's.
+            if not np.isfinite(found.probability):
+                return
+            last = found
+
+    return refine(candidates(), rtol)

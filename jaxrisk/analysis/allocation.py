@@ -1,7 +1,7 @@
 """Each cell's capital standing alone, and its Euler share of the total's."""
 
 from collections import OrderedDict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
@@ -10,30 +10,25 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.aggregation import (
-    SIZES,
     WORST_ERROR,
-    Density,
     GridPosterior,
     Network,
     Source,
     at_and_above,
     cells_alone,
     check_levels,
-    first_observation,
-    mean,
     nan_unless,
-    solved_level,
+    recurs,
     traced_tolerance,
-    variance,
 )
 from jaxrisk.aggregation.aggregate import density_of, prepare
 from jaxrisk.errors import NumericalError
 from jaxrisk.model import Model, as_portfolio
 from jaxrisk.notices import Kind, collected, notify
-from jaxrisk.numerics.programs import program, rehearse
 from jaxrisk.numerics.pytree import Node, concrete, eager, is_traced
+from jaxrisk.numerics.stages import library, staged
 
-# Up to this many cells, one alone runs on the programs of the whole, which costs less than compiling others.
+# If the whole has a program of its own, up to this many cells are quickest to run alone on that.
 _MOST_SHARED = 24
 
 
@@ -65,29 +60,15 @@ def allocate(
     return OrderedDict((name, CellFigures(*row)) for name, row in zip(portfolio.cells, figures, strict=True))
 
 
-def rehearse_capital(total: Density, allocation: bool) -> None:
-    """Compile side by side the programs that the figures of this density begin with."""
-    if isinstance(total._source, Network) and total._source.rows > 1:
-        rehearse(_first_steps, (total._source, np.array([0.5])), allocation and len(total._source.active) > 1)
-
-
-def _first_steps(network: Network, level: np.ndarray, allocation: bool) -> None:
-    solved_level(network, level, level, SIZES[0])
-    if allocation:
-        found = first_observation(network, level, SIZES[0])
-        _blend(found, found, level)
-    variance(network)
-    mean(network)
-
-
 def _standing_alone(source: Source, valid: Any, levels: Any, rtol: float, names: list[str]) -> Any:
     """Each cell's value at risk, and then each one's expected shortfall."""
     if eager((source, levels)) is None:
         return jax.lax.map(
             lambda cell: _alone(source.alone(cell), valid, levels, rtol, ""), np.arange(len(names))
         )
-    if len(names) > _MOST_SHARED and isinstance(source, Network) and not is_traced(source):
-        cells: Sequence[Source] = cells_alone(source)
+    shares_program = len(names) <= _MOST_SHARED and recurs(source)
+    if isinstance(source, Network) and not is_traced(source) and not shares_program:
+        cells: Iterable[Source] = cells_alone(source)
     else:
         cells = [source.alone(cell) for cell in range(len(names))]
     figures = [_alone(cell, valid, levels, rtol, name) for cell, name in zip(cells, names, strict=True)]
@@ -114,19 +95,19 @@ def _contributions(source: Source, valid: Any, quantile: Any, level: Any, rtol: 
     return nan_unless(at.losses.mean, sound, source), nan_unless(shortfall, sound, source)
 
 
-@program(work="light")
+@staged()
 def _blend(at: GridPosterior, above: GridPosterior, levels: Array) -> tuple[Array, Array]:
     """With v the quantile, a cell's contribution to it is E[X | total = v], and to the shortfall
 
     (E[X; total > v] + E[X | total = v] * (P(total <= v) - level)) / (1 - level)
     """
-    level = levels[0]
+    xp, level = library(at, above, levels), levels[0]
     share = above.probability / (1 - level)
     # Nothing may lie above a quantile at the greatest total, and then no mean there is needed.
-    empty = jnp.abs(share) < 1e-9 + above.weights.round_off(above.parts.sweep.whole) / (1 - level)
-    beyond = jnp.where(above.parts.unbounded[:, 0], jnp.inf, share * above.losses.mean)
-    shortfall = jnp.where(empty, at.losses.mean, beyond + (1 - share) * at.losses.mean)
-    return shortfall, jnp.maximum(at.attempt.error, jnp.where(empty, 0, above.attempt.error))
+    empty = xp.abs(share) < 1e-9 + above.weights.round_off(above.parts.sweep.whole) / (1 - level)
+    beyond = xp.where(above.parts.unbounded[:, 0], xp.inf, share * above.losses.mean)
+    shortfall = xp.where(empty, at.losses.mean, beyond + (1 - share) * at.losses.mean)
+    return shortfall, xp.maximum(at.attempt.error, xp.where(empty, 0, above.attempt.error))
 
 
 def _warn(error: Any, rtol: float, figures: str) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxrisk.aggregation import check_levels, check_rtol
 from jaxrisk.aggregation.aggregate import aggregate
 from jaxrisk.analysis import capital_checks
-from jaxrisk.analysis.allocation import CellFigures, allocate, rehearse_capital
+from jaxrisk.analysis.allocation import CellFigures, allocate
 from jaxrisk.analysis.results import Benefit, Capital, LevelFigures
 from jaxrisk.analysis.uncertainty.intervals import check_request, with_confidence
 from jaxrisk.errors import InputError, NumericalError, suggest
@@ -96,7 +96,6 @@ def capital(
         return capital_checks.on_lattices(portfolio, plain, given, do, rtol, method)
 
     total = aggregate(portfolio, levels=asked, rtol=rtol, given=given, do=do)
-    rehearse_capital(total, allocation)
     figures = tuple(
         LevelFigures(
             _plain(level),

@@ -33,6 +33,7 @@ from jaxrisk.model.estimation import fit_warnings
 from jaxrisk.notices import issues_notices, pass_on
 from jaxrisk.numerics.constraints import REAL
 from jaxrisk.numerics.pytree import Node, concrete, eager, held_fixed, is_traced
+from jaxrisk.numerics.stages import library, staged
 from jaxrisk.tables.tabular import Tabular
 
 
@@ -110,21 +111,22 @@ def deconvolve(
 
     cells, error = _cells(portfolio, found, kind)
     values = source.layout().values if isinstance(source, Hybrid) else {}
-    prior = prior_marginals(found.network, tuple(set(rotated.values())))
+    prior = prior_marginals(found.network, scopes)
     posteriors = {scope: _probabilities(table) for scope, table in found.joints.items()}
     before, after = ({name: tables[places[name]].ravel() for name in names} for tables in (prior, posteriors))
     nodes = OrderedDict((name, {"values": values[name], "probabilities": after[name]}) for name in values)
     if rotated:
         nodes.update((name, _in_order(nodes[name])) for name in rotated)
-        error = jnp.maximum(error, _rotated_error(*held_fixed((found, values)), rotated, scopes))
+        error = library(error).maximum(error, _rotated_error(*held_fixed((found, values)), rotated, scopes))
+    xp = library(found.probability)
     result = Posterior(
         causes=_causes(portfolio, after, values, fixed),
         priors=_causes(portfolio, before, values, fixed),
         cells=cells,
         nodes=nodes,
         joint=_joint(portfolio, together, posteriors, fixed),
-        probability=jnp.where(found.is_density, 0, found.probability),
-        density=jnp.where(found.is_density, found.probability, 0),
+        probability=xp.where(found.is_density, 0, found.probability),
+        density=xp.where(found.is_density, found.probability, 0),
         error=error,
     )
     known = concrete(error)
@@ -190,12 +192,11 @@ def _check_resolved(found: GridPosterior, kind: str, totals: np.ndarray) -> None
 
 def _probabilities(table: Any) -> Any:
     """Round-off may leave a probability just outside its range. Its derivative is kept."""
-    return table + jax.lax.stop_gradient(jnp.clip(table, 0, 1) - table)
+    return table + held_fixed(table.clip(0, 1) - table)
 
 
-@jax.jit
 def _in_order(nodes: dict[str, Any]) -> dict[str, Any]:
-    return {key: row[jnp.argsort(nodes["values"])] for key, row in nodes.items()}
+    return {key: row[nodes["values"].argsort()] for key, row in nodes.items()}
 
 
 def _rotated_error(found: GridPosterior, values: Any, rotated: Mapping[str, Any], scopes: Any) -> Any:
@@ -203,17 +204,15 @@ def _rotated_error(found: GridPosterior, values: Any, rotated: Mapping[str, Any]
     (scope,) = set(rotated.values())
     cruder = found.network.cruder()
     assert cruder is not None
-    sweep = sweep_parts(
-        cruder, found.attempt.grids, found.points, scopes, found.attempt.zero, full=False
-    ).sweep
+    sweep = sweep_parts(cruder, found.attempt.grids, found.points, scopes, found.attempt.zero, False).sweep
     rows = [values[name] for name in rotated]
     return _mean_gap(rows, found.joints[scope], sweep.probes[scope], sweep.whole, found.weights)
 
 
-@jax.jit
+@staged()
 def _mean_gap(rows: Any, table: Any, parts: Any, whole: Any, weights: Any) -> Any:
-    values, gaps = jnp.stack(rows), table - conditional(parts, whole, weights)[0]
-    return 3 * jnp.max(jnp.abs(values @ gaps.ravel()) / jnp.sqrt(values**2 @ table.ravel()))
+    values, gaps = library(table).stack(rows), table - conditional(parts, whole, weights)[0]
+    return 3 * (abs(values @ gaps.ravel()) / (values**2 @ table.ravel()) ** 0.5).max()
 
 
 def _states(portfolio: Portfolio, name: str, fixed: Mapping[str, Any]) -> Sequence[str]:
@@ -253,8 +252,8 @@ def _joint(portfolio: Portfolio, together: list[int], tables: Any, fixed: Mappin
 
 def _root(variance: Any, error: Any) -> Any:
     """The sd, which is 0 where the variance cannot be told from that."""
-    clear = variance > error
-    return jnp.where(clear, jnp.sqrt(jnp.where(clear, variance, 1)), 0)
+    xp, clear = library(variance), variance > error
+    return xp.where(clear, xp.sqrt(xp.where(clear, variance, 1)), 0)
 
 
 def _cells(portfolio: Portfolio, found: GridPosterior, kind: str) -> tuple[Any, Any]:
@@ -262,9 +261,9 @@ def _cells(portfolio: Portfolio, found: GridPosterior, kind: str) -> tuple[Any, 
         found.losses,
         cell_moments(found.network, found.parts.sweep, found.parts.counts, found.weights),
     )
-    unbounded = found.parts.unbounded & (kind == "above")
-    means = jnp.where(unbounded[:, 0], jnp.inf, losses.mean)
-    sds = jnp.where(
+    xp, unbounded = library(losses), found.parts.unbounded & (kind == "above")
+    means = xp.where(unbounded[:, 0], jnp.inf, losses.mean)
+    sds = xp.where(
         unbounded.any(axis=1), jnp.inf, _root(losses.variance, losses.variance_error + 1e-13 * losses.mean**2)
     )
     count_sds = _root(counts.variance, counts.variance_error + 1e-13 * counts.mean**2)
@@ -273,4 +272,4 @@ def _cells(portfolio: Portfolio, found: GridPosterior, kind: str) -> tuple[Any, 
         (name, CellPosterior(means[i], sds[i], counts.mean[i], count_sds[i], *windows[i]))
         for i, name in enumerate(portfolio.cells)
     )
-    return cells, jnp.maximum(error, found.attempt.error)
+    return cells, xp.maximum(error, found.attempt.error)

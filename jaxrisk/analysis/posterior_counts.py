@@ -6,24 +6,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.aggregation import GridPosterior, count_probabilities
-from jaxrisk.numerics.pytree import concrete, eager, is_traced
+from jaxrisk.numerics.pytree import concrete, eager
+from jaxrisk.numerics.stages import joined, library
 
-_MOST_BLOCKS = 256
-_WIDE, _NARROW = 1024, 64  # Counts in a block.
+_MOST_BLOCKS = 2048
+_WIDE, _NARROW = 1024, 128  # Counts in a block: the only one under `jit`, and one of several otherwise.
 _NEGLIGIBLE = 1e-10  # Counts with less than this below them, or above them, are left out.
 
 
 def count_windows(found: GridPosterior, means: Any, sds: Any) -> tuple[list[tuple[Any, Any]], Any]:
     """By cell, the first count and the probabilities from there; and a bound on their errors."""
     known = eager((means, sds))
-    # Under continuous causes the compounds are so many that the work for each matters.
-    many = known is not None and bool(found.network.continuous)
-    width = _NARROW if many and np.max(np.asarray(sds)) < _NARROW / 4 else _WIDE
-    skips = many and not is_traced(found.parts)
+    width = _WIDE if known is None else _NARROW
 
     def block(first: Any) -> tuple[Any, Any]:
         sweep, weights = found.parts.sweep, found.weights
-        return count_probabilities(found.network, sweep, weights, first, found.points, width, skips)
+        return count_probabilities(found.network, sweep, weights, first, found.points, width)
 
     if known is None:
         first = jnp.maximum(jnp.round(means) - width // 2, 0)
@@ -36,17 +34,19 @@ def count_windows(found: GridPosterior, means: Any, sds: Any) -> tuple[list[tupl
     blocks: list[dict[int, Any]] = [{} for _ in middle]
     missing, error = np.ones(len(middle)), 0.0
     slack = 10 * _NEGLIGIBLE + float(np.asarray(concrete(found.attempt.error)))
+    # A count that is sure not to fit is not looked for: its window would be some twelve sd wide.
+    hopeless = 12 * np.asarray(sds) > _MOST_BLOCKS * width
     for turn in range(_MOST_BLOCKS):
+        if not (wanted := (missing > slack) & ~hopeless).any():
+            break
         downward = (low > 0) & bool(turn % 2)
         low, high = low - downward, high + ~downward
         numbers = np.where(downward, low, high)
-        probabilities, errors = block(numbers * width)
-        for cell in np.flatnonzero(missing > slack):
+        probabilities, errors = block(np.where(wanted, numbers * width, -width))
+        for cell in np.flatnonzero(wanted):
             blocks[cell][int(numbers[cell])] = probabilities[cell]
             missing[cell] -= np.asarray(concrete(probabilities))[cell].sum()
             error = np.maximum(error, np.asarray(errors)[cell].max())
-        if not (missing > slack).any():
-            break
     windows = [
         _trimmed(own, width) if lack <= slack else (0, None)
         for own, lack in zip(blocks, missing, strict=True)
@@ -55,10 +55,10 @@ def count_windows(found: GridPosterior, means: Any, sds: Any) -> tuple[list[tupl
 
 
 def _trimmed(blocks: dict[int, Any], width: int) -> tuple[int, Any]:
-    joined = jnp.concatenate([blocks[number] for number in sorted(blocks)])
-    known = np.maximum(np.asarray(concrete(joined)), 0)
+    window = joined([blocks[number] for number in sorted(blocks)])
+    known = np.maximum(np.asarray(concrete(window)), 0)
     first = min(blocks) * width
     start = int(np.argmax(np.cumsum(known) > _NEGLIGIBLE))
     stop = len(known) - int(np.argmax(np.cumsum(known[::-1]) > _NEGLIGIBLE))
     start = 0 if first + start <= 20 else start  # A short list is easier to read from 0.
-    return first + start, jnp.maximum(joined, 0)[start:stop]
+    return first + start, library(window).maximum(window, 0)[start:stop]

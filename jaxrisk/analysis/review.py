@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxrisk.aggregation import check_levels, check_rtol
-from jaxrisk.aggregation.aggregate import aggregate
+from jaxrisk.aggregation.aggregate import aggregate_once
 from jaxrisk.analysis.capital import capital
 from jaxrisk.analysis.capital_checks import check_years
 from jaxrisk.analysis.curves import DRAWING_RTOL, Curves, curves
@@ -89,7 +89,9 @@ def review(
     figures = parts.run("capital", lambda: _capital(portfolio, asked, rtol=rtol, **scenario, **statistical))
 
     def draw() -> Curves:
-        return curves(aggregate(portfolio, levels=(level,), rtol=max(rtol, DRAWING_RTOL), **scenario), level)
+        return curves(
+            aggregate_once(portfolio, levels=(level,), rtol=max(rtol, DRAWING_RTOL), **scenario), level
+        )
 
     drawn: Curves | Missing
     slopes: Sensitivity | Missing

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrisk.aggregation.aggregate import aggregate, total_mean
+from jaxrisk.aggregation.aggregate import differentiable, gradient_of_mean, total_mean
 from jaxrisk.analysis.effects import comparable_steps, row_derivatives
 from jaxrisk.distributions.base import Severity, formulas
 from jaxrisk.errors import InputError, NumericalError
@@ -74,15 +74,13 @@ def sensitivity(
     pass_on(fit_warnings(portfolio))
     given, do = check_states(portfolio, given, "given"), check_states(portfolio, do, "do")
 
-    def figure(portfolio: Portfolio) -> tuple[Any, Any]:
-        if measure == "mean":
-            return total_mean(portfolio, given, do), None
-        total = aggregate(portfolio, levels=(level,), rtol=rtol, given=given, do=do)
-        return getattr(total, measure)(level), total.relative_error(level)
-
-    value, pull_back, error = jax.vjp(figure, portfolio, has_aux=True)
+    if measure == "mean":
+        value, error = total_mean(portfolio, given, do), None
+    else:
+        total, gradient_of = differentiable(portfolio, (level,), given, do, rtol)
+        value, error = getattr(total, measure)(level), total.relative_error(level)
     _check_finite(float(value), measure, portfolio)
-    (gradient,) = pull_back(np.float64(1))
+    gradient = gradient_of_mean(portfolio, given, do) if error is None else gradient_of(measure, level)
     return Sensitivity(
         measure=measure,
         value=float(value),

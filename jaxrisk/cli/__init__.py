@@ -25,7 +25,6 @@ from jaxrisk.cli import (
     sensitivity,
     stress,
 )
-from jaxrisk.cli.caching import use_cache
 from jaxrisk.cli.command import Command, summary
 from jaxrisk.cli.devices import with_devices
 from jaxrisk.cli.output import INTERRUPTED
@@ -78,9 +77,8 @@ def _overview(
 
 
 def _prepare_compiler() -> None:
-    """Both depend on the device, so they wait until the options have been read."""
+    """This depends on the device, so it waits until the options have been read."""
     prefer_quick_compiles()
-    use_cache()
     jax.config.update("jax_traceback_in_locations_limit", 0)  # Only a profiler would read them.
 
 

@@ -10,7 +10,6 @@ from collections.abc import Iterable, Iterator, Mapping
 import jax
 import typer
 
-from jaxrisk.cli.caching import forget_damaged
 from jaxrisk.cli.progress import status_line
 from jaxrisk.errors import InputError, NumericalError, in_command
 from jaxrisk.io.text import in_file, write_text
@@ -22,8 +21,6 @@ from jaxrisk.notices import Kind, Notice, collected, notices_so_far
 BAD_INPUT = 2
 NUMERICAL_FAILURE = 3
 INTERRUPTED = 130
-
-_OF_THE_CACHE = "persistent compilation cache"
 
 
 def tell(message: str) -> None:
@@ -95,10 +92,7 @@ def _print_warnings(notices: list[Notice], caught: list[warnings.WarningMessage]
     for notice in notices:
         tell(f"Warning: {notice.text}")
     for message in dict.fromkeys(str(warning.message) for warning in caught):
-        if _OF_THE_CACHE not in message:
-            tell(f"Warning: {message}")
-        elif message.startswith("Error reading"):
-            forget_damaged()
+        tell(f"Warning: {message}")
 
 
 def _failure(message: str, status: int) -> typer.Exit:

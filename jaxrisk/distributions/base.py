@@ -14,6 +14,7 @@ from jaxrisk.distributions.parts import Parts
 from jaxrisk.errors import InputError
 from jaxrisk.numerics.constraints import Constraint
 from jaxrisk.numerics.elementary import true_log
+from jaxrisk.numerics.programs import Program, program
 from jaxrisk.numerics.pytree import Node, concrete
 
 # A number, or a list of them, as given; a 64-bit scalar or array once the distribution is built.
@@ -57,7 +58,7 @@ def _without_causes(distribution: Any) -> Any:
 def compiled_property(method: Callable[[Any], Array]) -> Any:
     """A property that is compiled as a whole, and not one operation at a time."""
     checked = functools.wraps(method)(lambda self: method(_without_causes(self)))
-    return property(jax.jit(checked), doc=method.__doc__)
+    return property(Program(checked, work="light"), doc=method.__doc__)
 
 
 class Computed:
@@ -70,12 +71,12 @@ class Computed:
         return None if instance is None else self.compute(_without_causes(instance))
 
 
-@jax.jit(static_argnums=0)
+@program(0)
 def _evaluate(method: str, distribution: "Distribution", x: Array) -> Array:
     return jnp.where(jnp.isnan(x), jnp.nan, getattr(_without_causes(distribution), method)(x))
 
 
-@jax.jit(static_argnums=2)
+@program(2)
 def _draw(distribution: "Distribution", key: Array, shape: tuple[int, ...]) -> Array:
     return _without_causes(distribution)._sample(key, shape)
 

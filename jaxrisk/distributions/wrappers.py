@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,9 +12,10 @@ from jaxrisk.distributions.parts import Atoms, Parts, gather, join
 from jaxrisk.errors import InputError
 from jaxrisk.numerics.constraints import NON_NEGATIVE, POSITIVE, PROBABILITY, REAL, ROW
 from jaxrisk.numerics.elementary import at_most
+from jaxrisk.numerics.programs import program
 
 
-@jax.jit
+@program(work="light")
 def _has_mass(severity: Severity, lower: Array | None, upper: Array | None) -> Array:
     return gather(severity._parts().within(lower, upper).masses()).factor > 0
 

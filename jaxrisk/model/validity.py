@@ -55,6 +55,11 @@ class Ranges:
         """The parameters, with each cause's rows of probabilities summing to 1."""
         return values / self._row_sums(values, self._of_cause) if self._of_cause.any() else values
 
+    def through_normalised(self, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """The derivatives in the parameters, from those in the `normalised` ones."""
+        shared = np.where(self._of_cause, self._row_sums(slopes * self.normalised(values), self._of_cause), 0)
+        return (slopes - shared) / self._row_sums(values, self._of_cause)
+
     def _row_sums(self, values: Any, in_row: np.ndarray) -> Any:
         """By parameter, the sum of its row; 1 if it is in none."""
         places = np.flatnonzero(in_row)

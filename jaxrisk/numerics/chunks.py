@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxrisk.errors import InputError
 from jaxrisk.numerics.devices import Kernel, on_devices
-from jaxrisk.numerics.programs import runs_now
+from jaxrisk.numerics.pytree import runs_now
 
 
 def map_batch(

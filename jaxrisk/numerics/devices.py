@@ -1,7 +1,6 @@
 """Which devices compute, and the one function that spreads work over them, on one host or on many."""
 
 import functools
-import importlib.util
 import itertools
 import zlib
 from collections.abc import Callable, Iterable, Iterator
@@ -12,24 +11,12 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrisk.errors import InputError
+from jaxrisk.numerics.programs import Program, Work, compiler_options
 
 Kernel = Callable[[Any, Any, Any], Any]
 
 _AXIS = "chunks"
 _WHOLE, _SPLIT = PartitionSpec(), PartitionSpec(_AXIS)
-
-
-def cpu_only() -> bool:
-    """Whether JAX is sure to compute on the CPU. Unlike asking JAX, this leaves its settings open."""
-    if jax.config.values["jax_platforms"]:
-        return jax.config.values["jax_platforms"].split(",")[0] == "cpu"
-    return not any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
-
-
-def default_device() -> Any:
-    """The device of all work that is not spread."""
-    chosen = jax.config.values["jax_default_device"]
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 def batch_devices() -> tuple[Any, ...]:
@@ -38,34 +25,29 @@ def batch_devices() -> tuple[Any, ...]:
     return (chosen,) if isinstance(chosen, jax.Device) else tuple(jax.devices(chosen))
 
 
-def hot_options() -> dict[str, Any]:
-    """The compiler's options for a long loop. Only on a CPU may a process have turned optimisation off."""
-    return {"xla_backend_optimization_level": 2} if default_device().platform == "cpu" else {}
-
-
 def on_devices(
-    kernel: Kernel, static: Any, shared: Any, chunks: Iterable[Any], *, hot: bool = False
+    kernel: Kernel, static: Any, shared: Any, chunks: Iterable[Any], work: Work = "usual"
 ) -> Iterator[Any]:
     """`kernel(static, shared, chunk)` for each of some chunks of one shape, in order and in NumPy.
 
     In each round every device takes one chunk, and computes what a lone device would. So results do not
     depend on the number of devices. Every process must make the same call, and each gets all the results.
-    `static` must be hashable. `hot` says that the work will repay an optimised compilation.
+    `static` must be hashable.
     """
     devices, rest = batch_devices(), iter(chunks)
     first = list(itertools.islice(rest, 2))
     chunks = itertools.chain(first, rest)
     if len(first) > 1 and len(devices) > 1:
-        yield from _in_rounds(kernel, static, shared, chunks, devices, hot)
+        yield from _in_rounds(kernel, static, shared, chunks, devices, work)
         return
     if len(first) > 1 and devices[0].platform != "cpu":
         shared = jax.device_put(shared)
-    started = (_program(kernel, None, hot)(static, shared, chunk) for chunk in chunks)
+    started = (_on_one(kernel, work)(static, shared, chunk) for chunk in chunks)
     yield from (jax.tree.map(np.asarray, found) for found in _one_ahead(started))
 
 
 def _in_rounds(
-    kernel: Kernel, static: Any, shared: Any, chunks: Iterator[Any], devices: tuple[Any, ...], hot: bool
+    kernel: Kernel, static: Any, shared: Any, chunks: Iterator[Any], devices: tuple[Any, ...], work: Work
 ) -> Iterator[Any]:
     mesh, together = Mesh(np.array(devices), (_AXIS,)), jax.process_count() > 1
     placed = _place(shared, NamedSharding(mesh, _WHOLE))
@@ -78,7 +60,7 @@ def _in_rounds(
             if together:
                 _check_agreement((options, shared, stack))
             split = _place(stack, NamedSharding(mesh, _SPLIT))
-            yield len(own), _program(kernel, mesh, hot)(static, placed, split)
+            yield len(own), _on_mesh(kernel, mesh, work)(static, placed, split)
 
     for count, found in _one_ahead(started()):
         stack = _gathered(found, tiled=True) if together else jax.device_get(found)
@@ -86,7 +68,12 @@ def _in_rounds(
 
 
 @functools.cache
-def _program(kernel: Kernel, mesh: Mesh | None, hot: bool) -> Callable[..., Any]:
+def _on_one(kernel: Kernel, work: Work) -> Program:
+    return Program(kernel, (0,), work)
+
+
+@functools.cache
+def _on_mesh(kernel: Kernel, mesh: Mesh, work: Work) -> Callable[..., Any]:
     def spread(static: Any, shared: Any, stack: Any) -> Any:
         def on_one(shared: Any, own: Any) -> Any:
             found = kernel(static, shared, jax.tree.map(lambda leaf: leaf[0], own))
@@ -98,8 +85,7 @@ def _program(kernel: Kernel, mesh: Mesh | None, hot: bool) -> Callable[..., Any]
         )
         return mapped(shared, stack)
 
-    options = hot_options() if hot else None
-    return jax.jit(kernel if mesh is None else spread, static_argnums=0, compiler_options=options)
+    return jax.jit(spread, static_argnums=0, compiler_options=compiler_options(work, mesh.devices.flat[0]))
 
 
 def _one_ahead(started: Iterator[Any]) -> Iterator[Any]:

@@ -4,8 +4,11 @@ A transform near 1 is raised to counts of a million, so 1 - transform must never
 Tiny imaginary parts keep their digits too, which lets a mean be read off at an imaginary argument.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 # Stands for log(0). It is finite so that 0 * LOG_ZERO and LOG_ZERO - LOG_ZERO are 0, not NaN.
@@ -27,19 +30,32 @@ expm1.defjvps(lambda dz, _, z: dz * jnp.exp(z))
 
 def guarded_ratio(numerator: Array, z: Array) -> Array:
     """numerator / z, which is 0 where z all but vanishes."""
-    vanishes = jnp.abs(z.real) + jnp.abs(z.imag) < 1e-150
-    return jnp.where(vanishes, 0, numerator / jnp.where(vanishes, 1, z))
+    xp = np if _library(z) is _library(numerator) is np else jnp
+    vanishes = xp.abs(z.real) + xp.abs(z.imag) < 1e-150
+    return xp.where(vanishes, 0, numerator / xp.where(vanishes, 1, z))
+
+
+def _library(z: Any) -> Any:
+    return np if isinstance(z, np.ndarray | np.generic) else jnp
+
+
+def log(z: Any) -> Any:
+    """log(z), which is LOG_ZERO with derivative 0 at z = 0 and at a negative real z. NumPy stays NumPy."""
+    if _library(z) is jnp:
+        return _log(z)
+    with np.errstate(divide="ignore"):
+        found = np.log(z if np.iscomplexobj(z) else np.maximum(z, 0))
+    return np.where(found.real < LOG_ZERO, LOG_ZERO, found)
 
 
 @jax.custom_jvp
-def log(z: Array) -> Array:
-    """log(z), which is LOG_ZERO with derivative 0 at z = 0 and at a negative real z."""
+def _log(z: Array) -> Array:
     if not jnp.iscomplexobj(z):
         return jnp.maximum(jnp.log(jnp.maximum(z, 0)), LOG_ZERO)
     return jax.lax.complex(jnp.maximum(jnp.log(jnp.abs(z)), LOG_ZERO), jnp.arctan2(z.imag, z.real))
 
 
-log.defjvps(lambda dz, _, z: guarded_ratio(dz, z))
+_log.defjvps(lambda dz, _, z: guarded_ratio(dz, z))
 
 
 @jax.custom_jvp

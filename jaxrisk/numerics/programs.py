@@ -1,50 +1,53 @@
-"""Compiled stages of a computation, and the ways to make a first call of them quick.
+"""The one way to compile: a `Program`, which is kept in memory and in the user's cache.
 
-Compiling takes a thousand times as long as running. So a computation is cut into programs that several
-others share, each is compiled while the next is traced, and a command keeps them on disk. Under a JAX
-transformation none of this applies, and a program is a plain `jax.jit`.
+Compiling takes a thousand times as long as running, and tracing is half of that. A program that is found
+in the cache needs neither. Under a JAX transformation a program is a plain `jax.jit`.
 """
 
-import contextvars
 import functools
-import gc
+import importlib.util
 import os
+import threading
 import uuid
-from collections.abc import Callable, Hashable
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, ClassVar, Literal, Protocol, TypeVar
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Literal, TypeVar
 
 import jax
-import jax.numpy as jnp
-import jaxlib
 import numpy as np
 
-from jaxrisk.numerics.devices import cpu_only
-from jaxrisk.numerics.pytree import eager, is_traced
+from jaxrisk.numerics.cache import JAX_VERSION, USER_SETTINGS, user_cache
+from jaxrisk.numerics.pytree import compiling, runs_now
 
 T = TypeVar("T")
-# Light work is on arrays so small that optimising it would never repay the time. Brief work is a whole
-# computation that ends about as soon as another thread could be woken.
+# Light work would never repay the time to optimise it. Brief work is a whole computation that ends about
+# as soon as another thread could be woken.
 Work = Literal["usual", "light", "brief"]
 
 _LEVEL = "xla_backend_optimization_level"
 # XLA refuses an option that it does not know, so each is kept to the versions that were tried. The first
-# halves the time to compile. The second saves a fifth, given that other programs occupy the other cores.
-_VERSION = tuple(map(int, jaxlib.__version__.split(".")[:2]))
-_OLD_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if _VERSION == (0, 10) else {}
-_ONE_MODULE = {"xla_cpu_parallel_codegen_split_count": 1} if _VERSION <= (0, 12) else {}
-_ONE_THREAD = {"xla_cpu_multi_thread_eigen": False} if _VERSION <= (0, 12) else {}
-_REMEMBERED = 1024
+# halves the time to compile, and the second makes a program quicker to load.
+_OLD_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if JAX_VERSION == (0, 10) else {}
+_ONE_MODULE = {"xla_cpu_parallel_codegen_split_count": 1} if JAX_VERSION <= (0, 12) else {}
+_ONE_THREAD = {"xla_cpu_multi_thread_eigen": False} if JAX_VERSION <= (0, 12) else {}
+# Each loaded program takes memory maps, of which a Linux process may have some 65,000.
+_MOST_LOADED = 400
 
-_rehearsal: contextvars.ContextVar[Callable[[Callable[[], Any]], None] | None] = contextvars.ContextVar(
-    "rehearsal", default=None
-)
+_loaded: OrderedDict[Hashable, jax.stages.Compiled] = OrderedDict()
+_lock = threading.Lock()
+
+
+def default_device() -> Any:
+    """The device of all work that is not spread over several."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 def prefer_quick_compiles() -> None:
-    """Compile twice as fast, for programs half as fast. Call it before JAX computes anything.
+    """Compile whatever is not a program twice as fast. Call it before JAX computes anything.
 
-    It is for a process that runs each program once or twice. Flags that the user has set are left alone.
+    It is for a process that ends after one answer. Flags that the user has set are left alone.
     The flags would reach a GPU's compiler too, so none is set if there may be one.
     """
     if not cpu_only():
@@ -55,36 +58,30 @@ def prefer_quick_compiles() -> None:
     os.environ["XLA_FLAGS"] = " ".join([given, *flags]).strip()
 
 
+def cpu_only() -> bool:
+    """Whether JAX is sure to compute on the CPU. Unlike asking JAX, this leaves its settings open."""
+    if jax.config.values["jax_platforms"]:
+        return jax.config.values["jax_platforms"].split(",")[0] == "cpu"
+    return not any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
+
+
 @functools.cache
 def compiles_quickly() -> bool:
     """Whether this process has given up speed of running for speed of compiling."""
     return f"{_LEVEL}=0" in os.environ.get("XLA_FLAGS", "")
 
 
-@functools.cache
-def _options(work: Work) -> dict[str, Any]:
-    if jax.default_backend() != "cpu":
+def compiler_options(work: Work, device: Any) -> dict[str, Any]:
+    """XLA's options for this kind of work, but for those that the user has set."""
+    if device.platform != "cpu":
         return {}
-    wanted = {
-        _LEVEL: 0 if work == "light" else 1,
-        **_OLD_EMITTERS,
-        **(_ONE_THREAD if work == "brief" else _ONE_MODULE),
-    }
-    return {name: value for name, value in wanted.items() if name not in os.environ.get("XLA_FLAGS", "")}
-
-
-class Store(Protocol):
-    """Compiled programs that outlive the process."""
-
-    def find(self, key: str) -> jax.stages.Compiled | None: ...
-
-    def keep(self, key: str, compiled: jax.stages.Compiled) -> None: ...
+    wanted = {_LEVEL: int(work != "light"), **_OLD_EMITTERS, **_ONE_MODULE}
+    wanted |= _ONE_THREAD if work == "brief" else {}
+    return {name: value for name, value in wanted.items() if name not in USER_SETTINGS.get("XLA_FLAGS", "")}
 
 
 class Program:
-    """A jitted function with arguments by position. The `static` ones are told apart by their repr."""
-
-    store: ClassVar[Store | None] = None
+    """A compiled function with arguments by position. The `static` ones are told apart by their repr."""
 
     def __init__(
         self, function: Callable[..., Any], static: tuple[int, ...] = (), work: Work = "usual"
@@ -93,60 +90,106 @@ class Program:
         self._function, self._static, self._work = function, static, work
         self._nested = jax.jit(function, static_argnums=static)
 
-    @functools.cached_property
-    def _outermost(self) -> Any:
-        return self._jit(self._function)
-
-    def _jit(self, function: Callable[..., Any]) -> Any:
-        # JAX takes compiler options on an outermost jit alone.
-        return jax.jit(function, static_argnums=self._static, compiler_options=_options(self._work))
-
-    def _renamed(self) -> Any:
-        """A jit under a name that JAX's cache lacks: what comes from there is stored without its code."""
-        function = functools.wraps(self._function)(lambda *arguments: self._function(*arguments))
-        function.__name__ += f"_{uuid.uuid4().hex}"
-        return self._jit(function)
-
     def __get__(self, instance: Any, owner: type | None = None) -> Any:
         return self if instance is None else functools.partial(self, instance)
 
     def __call__(self, *arguments: Any) -> Any:
-        if not runs_now(arguments):
-            return self._nested(*arguments)
-        later, store = _rehearsal.get(), Program.store
-        if store is None and later is None:
-            return self._outermost(*arguments)
-        key = "" if store is None else self._key(arguments)
-        compiled = None if store is None else store.find(key)
-        if compiled is None:
-            # Two keys may lower to one module, so each program that is to be kept needs a name of its own.
-            lowered = (self._outermost if store is None else self._renamed()).lower(*arguments)
-
-            def finish() -> jax.stages.Compiled:
-                made = lowered.compile()  # This fills the cache that a call of the jit looks in.
-                if store is not None:
-                    store.keep(key, made)
-                return made
-
-            if later is not None:
-                later(finish)
-                return jax.tree.map(_outline, lowered.out_info)
-            compiled = finish()
-        if later is not None:
-            return jax.tree.map(_outline, compiled.out_info)
-        return compiled(*self._dynamic(arguments))
-
-    def _key(self, arguments: tuple[Any, ...]) -> str:
+        dynamic = [given for place, given in enumerate(arguments) if place not in self._static]
+        leaves, structure = jax.tree.flatten(dynamic)
+        config: Any = jax.config
+        device = default_device()
+        kinds = tuple(_kind(leaf, device) for leaf in leaves)
+        if None in kinds or not runs_now(()) or config.jax_disable_jit or config.jax_debug_nans:
+            return _traced(self._nested, arguments)
         static = tuple(arguments[place] for place in self._static)
-        leaves, structure = jax.tree.flatten(self._dynamic(arguments))
-        name = self._function.__module__, self._function.__qualname__
-        return _spelt_out((name, static, structure, tuple(map(_kind, leaves))))
+        key = self, static, structure, kinds, device, config.jax_enable_x64, config.jax_threefry_partitionable
+        with _lock:
+            if (compiled := _loaded.get(key)) is not None:
+                _loaded.move_to_end(key)
+        if compiled is not None and not compiling.get():
+            return compiled(*dynamic)
+        made = compiled or self._load(key, arguments, device)
+        if not compiling.get():
+            return made(*dynamic)
+        return jax.tree.map(lambda result: np.zeros(result.shape, result.dtype), made.out_info)
 
-    def _dynamic(self, arguments: tuple[Any, ...]) -> list[Any]:
-        return [given for place, given in enumerate(arguments) if place not in self._static]
+    def _load(self, key: tuple[Any, ...], arguments: tuple[Any, ...], device: Any) -> Any:
+        """The program from the cache, or newly compiled; in a rehearsal, only lowered as yet."""
+        if key in (started := compiling.get() or {}):
+            return started[key][0]
+        _, static, structure, kinds, _, *settings = key
+        parts = list(_spelt_out((self._function, static, structure)))
+        # The cache knows the source of this package alone, so a user's function or class is never kept.
+        cache = None if None in parts else user_cache()
+        name = repr((parts, structure, kinds, device.device_kind, device.id, settings))
+        if cache is not None and (found := cache.find(name, device)) is not None:
+            return _remember(key, found)
+        function = functools.wraps(self._function)(lambda *arguments: self._function(*arguments))
+        if cache is not None and jax.config.values["jax_compilation_cache_dir"]:
+            # What comes out of JAX's own cache is saved without its code, so take a name that is not there.
+            function.__name__ += f"_{uuid.uuid4().hex}"
+        options = compiler_options(self._work, device)
+        lowered = _traced(
+            jax.jit(function, static_argnums=self._static, compiler_options=options).lower, arguments
+        )
+        calls_libraries = cache is not None and "stablehlo.custom_call" in lowered.as_text()
+
+        def finish() -> jax.stages.Compiled:
+            compiled = _remember(key, lowered.compile())
+            if cache is not None:
+                cache.keep(name, compiled, calls_libraries)
+            return compiled
+
+        if (rehearsal := compiling.get()) is None:
+            return finish()
+        rehearsal[key] = lowered, _compilers().submit(finish)
+        return lowered
 
 
-_spelt_out = functools.lru_cache(maxsize=_REMEMBERED)(repr)
+def _traced(trace: Callable[..., T], arguments: tuple[Any, ...]) -> T:
+    """A call that traces, and so is no part of any rehearsal around it."""
+    if compiling.get() is None:
+        return trace(*arguments)
+    token = compiling.set(None)
+    try:
+        return trace(*arguments)
+    finally:
+        compiling.reset(token)
+
+
+def _remember(key: Hashable, compiled: jax.stages.Compiled) -> jax.stages.Compiled:
+    with _lock:
+        _loaded[key] = compiled
+        if len(_loaded) > _MOST_LOADED:
+            _loaded.popitem(last=False)
+    return compiled
+
+
+@functools.cache
+def _compilers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(min(4, os.cpu_count() or 1))
+
+
+def rehearsed(compute: Callable[[], T]) -> T:
+    """The result of a chain of programs, those of which that are new being compiled side by side.
+
+    From the first new program on, each gives zeros, so that the next is traced while it compiles. The chain
+    is then run again. So it must have no effects, and must come to an end whatever values it meets.
+    """
+    while compiling.get() is None:
+        token = compiling.set(started := {})
+        try:
+            result = compute()
+        except Exception:
+            if not started:
+                raise
+        finally:
+            compiling.reset(token)
+        if not started:
+            return result
+        for _, future in started.values():
+            future.result()
+    return compute()
 
 
 def program(*static: int, work: Work = "usual") -> Callable[[Callable[..., T]], Callable[..., T]]:
@@ -154,66 +197,38 @@ def program(*static: int, work: Work = "usual") -> Callable[[Callable[..., T]], 
     return lambda function: Program(function, static, work)
 
 
-def runs_now(arguments: Any) -> bool:
-    """Whether a call with these arguments is outside every JAX transformation."""
-    return not is_traced(arguments) and eager(()) is not None
+def forget_programs() -> None:
+    """Free the memory of all loaded programs."""
+    with _lock:
+        _loaded.clear()
 
 
-def _kind(leaf: Any) -> tuple[tuple[int, ...], np.dtype, bool]:
-    kind = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
-    return kind.shape, kind.dtype, kind.weak_type
+def _kind(leaf: Any, device: Any) -> Hashable:
+    """What a program's code depends on in one argument; None if it is traced, or is on another device."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.shape, leaf.dtype, False
+    if not isinstance(leaf, jax.Array):
+        return type(leaf)
+    if isinstance(leaf, jax.core.Tracer) or leaf.devices() != {device}:
+        return None
+    return leaf.shape, leaf.dtype, leaf.weak_type
 
 
-def _outline(leaf: Any) -> jax.ShapeDtypeStruct:
-    shape, dtype, weak_type = _kind(leaf)
-    return jax.ShapeDtypeStruct(shape, dtype, weak_type=weak_type)
+def _spelt_out(value: Any) -> Iterator[str | None]:
+    """The parts of a value as text that is the same in every process, with None for a part that has none."""
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        yield from _spelt_out((value.node_data(), *value.children()))
+    elif isinstance(value, tuple | list):
+        yield f"{type(value).__qualname__} of {len(value)}"
+        for part in value:
+            yield from _spelt_out(part)
+    else:
+        named = value if hasattr(value, "__qualname__") else type(value)
+        text = f"{named.__module__}.{named.__qualname__}" if named is value else repr(value)
+        known = str(named.__module__).partition(".")[0] in ("jaxrisk", "builtins", "collections", "numpy")
+        yield text if known and "<" not in named.__qualname__ and " at 0x" not in text else None
 
 
-_rehearsed: set[Hashable] = set()
-
-
-def rehearse(function: Callable[..., Any], arguments: Any, *settings: Hashable) -> None:
-    """Compile the programs of `function(*arguments, *settings)`, each while the next is traced.
-
-    In a rehearsal programs give shapes without values, so the function may only hand results from one to
-    the next. It is done once for each structure of the arguments, and changes no result.
-    """
-    leaves, structure = jax.tree.flatten(arguments)
-    key = function, structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves), settings
-    if key in _rehearsed or _rehearsal.get() is not None or not runs_now(leaves):
-        return
-    if len(_rehearsed) > _REMEMBERED:
-        _rehearsed.clear()
-    _rehearsed.add(key)
-    started: list[Future[Any]] = []
-    pool = ThreadPoolExecutor(min(4, os.cpu_count() or 1))
-    token = _rehearsal.set(lambda finish: started.append(pool.submit(finish)))
-    collects = gc.isenabled()
-    gc.disable()  # Tracing makes next to no garbage, and looking for it takes a tenth of the time.
-    try:
-        function(*arguments, *settings)
-        for future in started:
-            future.result()
-    finally:
-        if collects:
-            gc.enable()
-        _rehearsal.reset(token)
-        pool.shutdown(wait=False, cancel_futures=True)
-
-
-def when(needed: Any, function: Callable[..., T], arguments: tuple[Any, ...], otherwise: Any) -> T:
-    """The function's result if it is needed. Outside `jit` it is compiled only then."""
-    if _rehearsal.get() is not None and isinstance(needed, jax.ShapeDtypeStruct):
-        return otherwise
-    known = eager(needed)
-    if known is None:
-        return jax.lax.cond(needed, lambda: function(*arguments), lambda: otherwise)
-    return function(*arguments) if known else otherwise
-
-
-def map_stack(function: Callable[..., T], *stacks: Any) -> T:
-    """`jax.vmap`, which a stack of one does without, since that is much quicker to trace."""
-    if len(jax.tree.leaves(stacks)[0]) != 1:
-        return jax.vmap(function)(*stacks)
-    found = function(*jax.tree.map(lambda stack: jax.lax.squeeze(stack, (0,)), stacks))
-    return jax.tree.map(lambda leaf: jax.lax.expand_dims(jnp.asarray(leaf), (0,)), found)
+def as_jax(array: Any) -> jax.Array:
+    """A JAX array. Unlike `jnp.asarray`, this compiles nothing for each new shape."""
+    return array if isinstance(array, jax.Array) else jax.device_put(array)

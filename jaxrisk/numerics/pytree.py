@@ -2,13 +2,18 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 
 T = TypeVar("T")
+
+# Within `programs.rehearsed`, where nothing is traced: the programs that are being compiled, if any.
+compiling: ContextVar[dict[Any, Any] | None] = ContextVar("compiling", default=None)
 
 
 @dataclass_transform(frozen_default=True, eq_default=False)
@@ -43,7 +48,19 @@ class Node:
 
     def _replaced(self, **fields: Any) -> Self:
         """A copy with these fields changed, unchecked."""
-        return self.unchecked(**{**vars(self), **fields})
+        copy = self.unchecked(**{**vars(self), **fields})
+        vars(copy).pop("_memory", None)  # It holds only for the fields as they were.
+        return copy
+
+    def _remembered(self, key: Any, compute: Callable[[], T]) -> T:
+        """A result that follows from the fields. Unless it is traced, it is computed only once."""
+        memory = vars(self).setdefault("_memory", {})
+        if key in memory:
+            return memory[key]
+        found = compute()
+        if not is_traced(found) and not compiling.get():
+            memory[key] = found
+        return found
 
     def _shown(self) -> dict[str, Any]:
         """The fields as JAX is to see them."""
@@ -132,18 +149,13 @@ def map_alike(function: Callable[[Any], T], trees: Sequence[Any]) -> T:
     return results if len(batches) == 1 else jax.tree.map(lambda part: part[np.argsort(order)], results)
 
 
-def map_batches(function: Callable[[Any], jax.Array], batches: Sequence[Any]) -> jax.Array:
-    """Likewise for each member of each of these batches."""
-    parts: dict[int, jax.Array] = {}
-    for group in _alike(batches, 1):
-        found = jax.vmap(function)(_joined([batches[i] for i in group]))
-        ends = np.cumsum([len(jax.tree.leaves(batches[i])[0]) for i in group])
-        parts.update(zip(group, jnp.split(found, ends[:-1]), strict=True))
-    return _joined([parts[position] for position in range(len(batches))])
-
-
 def _joined(batches: Sequence[T]) -> T:
     return batches[0] if len(batches) == 1 else jax.tree.map(lambda *parts: jnp.concatenate(parts), *batches)
+
+
+def batch_size(batch: Any) -> int:
+    """The number of members of a batch."""
+    return len(jax.tree.leaves(batch)[0])
 
 
 def is_traced(tree: Any) -> bool:
@@ -151,30 +163,22 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def as_jax(array: Any) -> jax.Array:
-    """A JAX array. Unlike `jnp.asarray`, this compiles nothing for each new shape."""
-    if isinstance(array, jax.Array):
-        return array
-    return jax.device_put(array) if np.ndim(array) else _same(array)
-
-
-@jax.jit
-def _same(number: Any) -> jax.Array:
-    """A call of this takes a tenth of the time of `device_put`."""
-    return number
-
-
 def held_fixed(tree: T) -> T:
     """The tree without derivatives. Outside `jit` it is concrete, so programs compiled for values serve."""
-    known = concrete(tree)
+    known = tree if compiling.get() is not None else concrete(tree)
     return jax.lax.stop_gradient(tree) if known is None else known
 
 
-@jax.jit
-def _constant() -> float:
-    return 0.0
+def inside_jit() -> bool:
+    """Whether JAX is tracing here, so that even a result from constants has no value."""
+    return isinstance(checkpoint_name(0.0, "probe"), jax.core.Tracer)  # This operation compiles nothing.
 
 
 def eager(tree: T) -> T | None:
     """Like `concrete`, but None anywhere inside `jit`, where results from constants are traced too."""
-    return None if isinstance(_constant(), jax.core.Tracer) else concrete(tree)
+    return None if inside_jit() else concrete(tree)
+
+
+def runs_now(arguments: Any) -> bool:
+    """Whether a call with these arguments is outside every JAX transformation."""
+    return compiling.get() is not None or not (is_traced(arguments) or inside_jit())

@@ -2,7 +2,6 @@
 
 from jaxrisk.aggregation.checks.bfe import Bfe
 from jaxrisk.aggregation.checks.cause_draws import BoundExceeded, Scenarios
-from jaxrisk.aggregation.checks.compiling import optimised
 from jaxrisk.aggregation.checks.convolution import (
     binary_factorization,
     compound_density_factorization,

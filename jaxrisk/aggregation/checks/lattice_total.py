@@ -1,19 +1,21 @@
 """The masses of a network's total on a lattice: each compound by a method, the causes by elimination."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrisk.aggregation.checks.compound_masses import Compounder, identity, members
 from jaxrisk.aggregation.checks.mass_dispersal import mean_survival
-from jaxrisk.aggregation.fourier.atoms import atoms_of, common_span
-from jaxrisk.aggregation.fourier.coarse_severity import coarse_severities
+from jaxrisk.aggregation.fourier.grid_selection import summary_of
 from jaxrisk.aggregation.network.factor_graph import MOST_ENTRIES, Network
+from jaxrisk.aggregation.network.mixtures import Mixtures
 from jaxrisk.distributions.base import Severity
-from jaxrisk.numerics.logspace import LOG_ZERO
+from jaxrisk.numerics.logspace import log
+from jaxrisk.numerics.programs import program
+from jaxrisk.numerics.stages import staged
 
 _CHUNK = 1024  # Intervals, or columns of a transform, in one call: one program serves every lattice.
 # Cells are summed on a circle this many lattices long, with a tilt that leaves exp(-20) of what wraps around.
@@ -47,7 +49,7 @@ class LatticeTotals:
 
     def __init__(self, network: Network, method: Compounder) -> None:
         self.network, self.method = network, method
-        self.severities = list(members(network.severities))
+        self.severities = list(members(_batches(network)))
         keys = list(map(identity, self.severities))
         first_row = {key: row for row, key in reversed(list(enumerate(keys)))}
         self.alike = [first_row[key] for key in keys]
@@ -57,7 +59,13 @@ class LatticeTotals:
         self.compound_keys = [(identity(frequency), row) for frequency, row in compounds]
         self.compounds = dict(zip(self.compound_keys, compounds, strict=True))
 
-        outline, counts, logs, span = jax.tree.map(np.asarray, _summarise(network))
+        outline = _Outline(*np.transpose(list(map(_outline, self.severities))))
+        shares = log(np.stack([outline.at_zero, outline.in_atoms], axis=1))
+        counts, logs, span = (
+            network.expected_counts(),
+            network.log_transform(shares),
+            summary_of(network).span,
+        )
         self.counts = np.where(counts > 0, counts, 0)
         occurs = self.counts > 0
         self.typical_total = float(self.counts @ outline.typical + outline.typical[occurs].max(initial=0))
@@ -96,16 +104,14 @@ class LatticeTotals:
         place = {key: position for position, key in enumerate(self.compounds)}
         order = [place[key] for key in self.compound_keys]
         width = int(np.clip(MOST_ENTRIES // 4 // self.network.widest_table()[0], 1, _CHUNK))
-        padded = np.pad(logs, ((0, 0), (0, -logs.shape[1] % width)))
-        parts = [
-            np.asarray(_contract(self.network, padded[order, first : first + width]))
-            for first in range(0, padded.shape[1], width)
-        ]
-        transform = np.exp(np.concatenate(parts)[: logs.shape[1]])
+        parts = [self.network.contract(logs[order, at : at + width]) for at in range(0, logs.shape[1], width)]
+        transform = np.exp(np.concatenate(parts))
         return np.roll(np.fft.irfft(transform, circle), zero)[:points] / tilt
 
 
-_contract = jax.jit(Network.contract)
+def _batches(network: Network) -> Iterator[Severity]:
+    for group in network.severities:
+        yield from group.as_batches() if isinstance(group, Mixtures) else [group]
 
 
 def _discretized(severity: Severity, step: float, points: int, zero: int) -> tuple[np.ndarray, list[float]]:
@@ -120,6 +126,7 @@ def _discretized(severity: Severity, step: float, points: int, zero: int) -> tup
     return -np.diff(survival, prepend=1.0), [within + tail, 2 * gap, added]
 
 
+@program(work="light")
 def _outline(severity: Severity) -> _Outline:
     lowest, typical, at_zero, in_atoms = jnp.asarray(jnp.inf), jnp.zeros(()), jnp.zeros(()), jnp.zeros(())
     if (knots := severity._knots()) is not None:
@@ -133,18 +140,9 @@ def _outline(severity: Severity) -> _Outline:
     return _Outline(lowest, typical, at_zero, in_atoms)
 
 
-@jax.jit
-def _summarise(network: Network) -> tuple[_Outline, Array, Array, Array]:
-    outline = network.by_row(_outline)
-    logs = jnp.maximum(jnp.log(jnp.stack([outline.at_zero, outline.in_atoms], axis=1)), LOG_ZERO)
-    atoms = atoms_of(network)
-    span = jnp.zeros(()) if atoms is None else common_span(atoms)
-    return outline, network.expected_counts(), network.log_transform(logs), span
-
-
-@jax.jit
+@staged()
 def _gains_bound(network: Network, largest: Array) -> Array:
     """An amount that all the gains of a period together do not exceed, by Chernoff's bound."""
-    coarse, s = coarse_severities(network), jnp.asarray(np.geomspace(1e-4, 1e3, 64)) / largest
-    logs = coarse._replace(values=jnp.minimum(coarse.starts, 0)).log_transform(s)
-    return jnp.nanmin((network.log_transform(logs) - np.log(_NEGLIGIBLE)) / s)
+    coarse, s = summary_of(network).coarse, np.geomspace(1e-4, 1e3, 64) / largest
+    logs = coarse._replace(values=np.minimum(coarse.starts, 0)).log_transform(s)
+    return np.nanmin((network.log_transform(logs) - np.log(_NEGLIGIBLE)) / s)

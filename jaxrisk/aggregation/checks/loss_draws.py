@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation.checks.compiling import optimised
 from jaxrisk.errors import InputError
 from jaxrisk.model import Cause, Conditional, Portfolio, is_valid
 from jaxrisk.model.links import linked_causes, resolve
 from jaxrisk.numerics.devices import on_devices
+from jaxrisk.numerics.programs import program
 
 CHUNK = 2**14  # Draws in one call. Every call has this shape, so a family is compiled once.
 
@@ -64,7 +64,7 @@ class RandomStream:
         keyed = (
             (_padded(node, own), self.generator.integers(2**32, size=2, dtype=np.uint32)) for own in values
         )
-        return on_devices(_draw, None, node, keyed, hot=True)
+        return on_devices(_draw, None, node, keyed)
 
     def gamma_sums(self, node: Any, values: Mapping[str, np.ndarray], counts: np.ndarray) -> np.ndarray:
         """Up to `CHUNK` sums of gamma draws. Each is one draw, with the shape times the count."""
@@ -118,7 +118,7 @@ def _out_of_range(values: Mapping[str, np.ndarray], valid: np.ndarray) -> InputE
     )
 
 
-@optimised
+@program()
 def _valid(node: Any, values: Mapping[str, Array]) -> Array:
     return jax.vmap(lambda own: jnp.asarray(is_valid(resolve(node, own))))(values)
 
@@ -132,17 +132,17 @@ def _draw(_: None, node: Any, chunk: tuple[Mapping[str, Array], Array]) -> Array
     )
 
 
-@optimised
+@program()
 def _shape_and_scale(node: Any, values: Mapping[str, Array]) -> Array:
     gammas = jax.vmap(lambda own: resolve(node, own))(values)
     return jnp.stack([gammas.shape, gammas.scale], axis=1)
 
 
-@optimised
+@program()
 def _rows(node: Any, values: Mapping[str, Array]) -> Array:
     return jax.vmap(lambda own: resolve(node, own))(values)
 
 
-@optimised
+@program()
 def _log_density(node: Any, values: Mapping[str, Array], x: Array) -> Array:
     return jax.vmap(lambda own: resolve(node, own).log_density(x))(values)

@@ -18,9 +18,9 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.aggregation.checks.bfe import Bfe
-from jaxrisk.aggregation.checks.compiling import optimised
 from jaxrisk.aggregation.checks.convolution import log_based_aggregation
 from jaxrisk.distributions import Binomial, Frequency, NegativeBinomial, Poisson, ZeroModified
+from jaxrisk.numerics.programs import program
 
 # Steps between rescalings. A step multiplies by at most the mean count, so these cannot overflow.
 _BURST = 8
@@ -64,7 +64,7 @@ def _unmodified(frequency: Frequency) -> Frequency:
     return _unmodified(frequency.base) if isinstance(frequency, ZeroModified) else frequency
 
 
-@optimised
+@program()
 def _recursion(masses: Array, a: Array, b: Array) -> tuple[Array, Array]:
     """The masses over g_0 2^halvings. Starting from 1 is safe where g_0 underflows, and halving is exact."""
     points = len(masses)

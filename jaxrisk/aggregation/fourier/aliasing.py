@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation.fourier.coarse_severity import CoarseSeverities
+from jaxrisk.aggregation.fourier.coarse_severity import STRIP_WORK, CoarseSeverities
 from jaxrisk.aggregation.network.transform import Total
 from jaxrisk.numerics import logspace
+from jaxrisk.numerics.stages import library, rowwise
 
 _HARMONICS = np.arange(1.0, 9.0)
 # Less sharp losses blur within the number of them that a coarse grid implies.
@@ -36,53 +37,68 @@ class Aliasing(NamedTuple):
 
     def depths(self, x: Array, tail: Array) -> Array:
         """The relative depth that each comb may have at a total that has this probability beyond it."""
-        weight = jnp.where(self.damping > 0, jnp.expm1(-self.damping * x) ** _POWER, 1)
-        return jnp.where(
-            self.periods > 0, jnp.minimum(self.amplitudes / jnp.maximum(weight * tail, 1e-300), 1), 0
+        xp = library(self, x, tail)
+        weight = xp.where(self.damping > 0, xp.expm1(-self.damping * x) ** _POWER, 1)
+        return xp.where(
+            self.periods > 0, xp.minimum(self.amplitudes / xp.maximum(weight * tail, 1e-300), 1), 0
         )
 
     def shift(self, x: Array, tail: Array) -> Array:
         """The most by which the combs can move a quantile."""
-        return jnp.max(self.periods * self.depths(x, tail))
+        return (self.periods * self.depths(x, tail)).max()
 
 
 def _blurred(coarse: CoarseSeverities, on_grid: Array) -> tuple[Array, Array]:
     """Which nodes are atoms that are inverted exactly, and the weights of the others."""
     exact = (coarse.values == coarse.starts) & (on_grid | (coarse.values == 0))
-    return exact, jnp.where(exact, 0, coarse.weights)
+    return exact, coarse.weights * ~exact
 
 
 def hidden_periods(coarse: CoarseSeverities, span: Array, step: Array, on_grid: Array) -> Array:
     """The harmonics of the largest sharp loss, and the span of the atoms; 0 unless the grid hides them."""
-    exact, weights = _blurred(coarse, on_grid)
+    xp, (exact, weights) = library(coarse, step), _blurred(coarse, on_grid)
     # The node with the most probability for its width: the mode, for a sharp loss.
-    widths = coarse.values - coarse.starts + 1e-3 * jnp.abs(coarse.values)
-    peak = jnp.argmax(jnp.where(weights > 1e-3, weights / jnp.where(exact, 1, widths), 0), axis=1)
-    periods = jnp.abs(jnp.take_along_axis(coarse.values, peak[:, None], axis=1)[:, 0])
-    own = jnp.sum(
-        weights * _waves(coarse, 2 * np.pi / jnp.where(periods > 0, periods, 1)[:, None])[:, 0], axis=1
+    widths = coarse.values - coarse.starts + 1e-3 * xp.abs(coarse.values)
+    densities = xp.where(weights > 1e-3, weights / xp.where(exact, 1, widths), 0)
+    peaks = xp.abs(coarse.values[np.arange(len(weights)), densities.argmax(axis=1)])
+    is_mode = densities.max(axis=1) == coarse.by_row(densities.max(axis=1), "max")[coarse.rows]
+    periods = coarse.by_row(xp.where(is_mode, peaks, np.inf), "min")
+    frequencies = 2 * np.pi / xp.where(periods > 0, periods, 1)
+    strips = coarse.values, coarse.starts, weights, frequencies[coarse.rows]
+    own, whole = (
+        coarse.by_row(rowwise(_characteristic, (), strips, size=256)),
+        coarse.by_row(weights.sum(axis=1)),
     )
-    hidden = (jnp.abs(own) > _SHARP * weights.sum(axis=1)) & (periods * _VISIBLE < 2 * np.pi * step)
-    period = jnp.max(jnp.where(hidden, periods, 0))
-    span = jnp.where(on_grid | (span * _VISIBLE >= 2 * np.pi * step), 0, span)
-    return jnp.append(period / _HARMONICS, span)
+    hidden = (xp.abs(own) > _SHARP * whole) & (periods * _VISIBLE < 2 * np.pi * step)
+    span = xp.where(on_grid | (span * _VISIBLE >= 2 * np.pi * step), 0, span)
+    return xp.append(xp.where(hidden, periods, 0).max() / _HARMONICS, span)
 
 
 def probe(total: Total, coarse: CoarseSeverities, on_grid: Array, comb: Aliasing) -> Array:
     """The amplitudes of the comb at its periods."""
-    _, probes, damping = comb
-    weights = _blurred(coarse, on_grid)[1]
-    damped = jnp.exp(-damping * np.arange(_POWER + 1)[:, None, None] * coarse.values)
-    parts = jnp.stack([coarse.weights, coarse.weights - weights])[:, None] * damped
-    waves = _waves(coarse, 2 * np.pi / jnp.where(probes > 0, probes, 1)[None, :])
-    transforms = jnp.einsum("pkrn,rfn->rpkf", parts, waves).reshape(len(weights), -1)
-    whole, known = jnp.exp(total.log_transform(logspace.log(transforms))).reshape(2, _POWER + 1, -1)
+    xp, (_, periods, damping) = library(total, comb), comb
+    strips = coarse.values, coarse.starts, coarse.weights, _blurred(coarse, on_grid)[1]
+    transforms = coarse.by_row(rowwise(_damped_transforms, (), strips, periods, damping, size=STRIP_WORK))
+    whole, known = xp.exp(total.log_transform(logspace.log(transforms))).reshape(2, _POWER + 1, -1)
     rest = whole - known
-    return jnp.abs(jnp.where(damping > 0, _DIFFERENCE @ rest, rest[0]))
+    return xp.abs(xp.where(damping > 0, _DIFFERENCE @ rest, rest[0]))
 
 
-def _waves(coarse: CoarseSeverities, frequencies: Array) -> Array:
-    """exp(i f X) by row, frequency and node, with each node blurred over its interval."""
-    frequencies = frequencies[..., None]
-    blur = jnp.minimum(frequencies * (coarse.values - coarse.starts)[:, None, :], 100) ** 2 / 6
-    return jnp.exp(1j * frequencies * jnp.where(blur < 100, coarse.values[:, None, :], 0) - blur)
+def _damped_transforms(
+    values: Array, starts: Array, weights: Array, blurred: Array, periods: Array, damping: Array
+) -> Array:
+    """For all nodes and for the exact atoms, by power of the damping and by period, end to end."""
+    parts = jnp.stack([weights, weights - blurred])[:, None] * jnp.exp(
+        -damping * np.arange(_POWER + 1)[:, None] * values
+    )
+    return (parts @ _waves(values, starts, 2 * np.pi / jnp.where(periods > 0, periods, 1)[:, None]).T).ravel()
+
+
+def _characteristic(values: Array, starts: Array, weights: Array, frequency: Array) -> Array:
+    return jnp.sum(weights * _waves(values, starts, frequency))
+
+
+def _waves(values: Array, starts: Array, frequency: Array) -> Array:
+    """exp(i f X) at each node, blurred over its interval."""
+    blur = jnp.minimum(frequency * (values - starts), 100) ** 2 / 6
+    return jnp.exp(1j * frequency * jnp.where(blur < 100, values, 0) - blur)

@@ -8,8 +8,6 @@ The columns are those of each grid for the whole total, then the same for the pe
 exact atoms, and last s = 0, where the parts of T are the prior probabilities.
 """
 
-import functools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,14 +15,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation.fourier.atoms import atom_transform, exact_share
 from jaxrisk.aggregation.fourier.grid_selection import TiltedGrid
 from jaxrisk.aggregation.fourier.inversion import EPS, WRAP, arguments, density_weights, filters, nodes_around
-from jaxrisk.aggregation.fourier.severity_transform import DiscretizedRows, discretize_rows, log_transforms
+from jaxrisk.aggregation.fourier.severity_transform import (
+    lattice_shares,
+    lattice_transforms,
+    severity_transforms,
+)
 from jaxrisk.aggregation.network.elimination import Scope
 from jaxrisk.aggregation.network.factor_graph import Network
 from jaxrisk.numerics import logspace
-from jaxrisk.numerics.programs import map_stack
+from jaxrisk.numerics.pytree import held_fixed
+from jaxrisk.numerics.stages import Jet, each, library, map_stack, stage
 
 # A compound's transform is held at least this far below its largest, so that it can be divided out again.
 _LOG_FLOOR = -100.0
@@ -64,15 +66,15 @@ class Weights(NamedTuple):
 
     def gap(self, parts: Array) -> Array:
         """A bound on the error of `of` from what the grid does not resolve."""
-        return jnp.abs((jax.lax.stop_gradient(parts) @ self.gaps.T).real).sum(axis=-1)
+        return abs((held_fixed(parts) @ self.gaps.T).real).sum(axis=-1)
 
     def round_off(self, parts: Array) -> Array:
         """A bound on its round-off."""
-        return jnp.linalg.norm(jnp.abs(jax.lax.stop_gradient(parts)) * self.noise, axis=-1)
+        return ((abs(held_fixed(parts)) * self.noise) ** 2).sum(axis=-1) ** 0.5
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def weights_at(grids: TiltedGrid, points: int, x: Array, kinds: Array, prior: Array | float = 0.0) -> Weights:
+@stage(1)
+def weights_at(grids: TiltedGrid, points: int, x: Array, kinds: Array, prior: Array) -> Weights:
     """For each grid and its x, `kinds` weighs four things: the density at x, the atom at x, P(total < x),
     and P(total <= x). The weights are those of their sum, plus `prior` times 1."""
 
@@ -99,28 +101,22 @@ def weights_at(grids: TiltedGrid, points: int, x: Array, kinds: Array, prior: Ar
     return Weights(jnp.append(value, prior), *jax.lax.stop_gradient((gaps, noise)))
 
 
-def severity_columns(
-    network: Network,
-    grids: TiltedGrid,
-    points: int,
-    t: Array | float = 0.0,
-    rows: DiscretizedRows | None = None,
-) -> Array:
-    """The log transforms of the severities in all columns but the last, at s + t."""
+def evidence_columns(network: Network, grids: TiltedGrid, points: int, order: int) -> tuple[Jet, Array]:
+    """The severities' transforms in all columns but the last, and their means on the first grid."""
 
-    def one(grid: TiltedGrid, rows: DiscretizedRows) -> Array:
-        s = arguments(grid, points) + t
-        atoms = network.by_row(lambda severity: atom_transform(severity, s, grid.step, grid.on_grid))
-        return jnp.concatenate([log_transforms(rows.batches, s, grid.step), atoms], axis=1)
+    def one(grid: TiltedGrid) -> tuple[Jet, Array]:
+        s = arguments(grid, points)
+        logs, means, _ = severity_transforms(network, s, grid.step, order)
+        pairs = zip(logs, lattice_transforms(network, s, grid.step, grid.on_grid, order), strict=True)
+        return tuple(library(s).hstack(pair) for pair in pairs), means
 
-    rows = discretize_rows(network, grids.step, points) if rows is None else rows
-    return map_stack(one, grids, rows).swapaxes(0, 1).reshape(network.rows, -1)
+    jet, means = each(one, grids)
+    return tuple(part.swapaxes(0, 1).reshape(network.rows, -1) for part in jet), means[0]
 
 
 def last_column(network: Network, zero: Array) -> Array:
     """If the evidence is a total of `zero`, it is the event that no loss is other than 0."""
-    at_zero = network.by_row(lambda severity: exact_share(severity, jnp.asarray(False)))
-    return jnp.where(zero, logspace.log(at_zero), 0)
+    return library(network, zero).where(zero, logspace.log(lattice_shares(network, np.False_)), 0)
 
 
 class Sweep(NamedTuple):
@@ -138,40 +134,18 @@ def backward_sweep(
     grids: TiltedGrid,
     points: int,
     severity_logs: Array,
-    scopes: Sequence[Scope],
-    zero: Array,
-) -> Sweep:
-    """The sweep from the severities' transforms in all columns but the last."""
-    severity_logs = jnp.column_stack([severity_logs, last_column(network, zero)])
-    return sweep_from(network, grids, points, severity_logs, network.compound_logs(severity_logs), scopes)
-
-
-def sweep_from(
-    network: Network,
-    grids: TiltedGrid,
-    points: int,
-    severity_logs: Array,
     logs: Array,
-    scopes: Sequence[Scope],
+    scopes: tuple[Scope, ...],
 ) -> Sweep:
     """The sweep from the transforms of the severities and of the compounds, in all columns."""
-    blocks = logs[:, :-1].reshape(len(logs), -1, points // 2 + 1)
-    floor = jax.lax.stop_gradient(blocks[..., :1].real) + _LOG_FLOOR
-    raised = jnp.where(blocks.real < floor, floor, blocks).reshape(len(logs), -1)
-    logs = jnp.concatenate([raised, logs[:, -1:]], axis=1)
-    phases = map_stack(lambda grid: jnp.tile(arguments(grid, points) * grid.start, 2), grids).ravel()
-
-    def transform(logs: Array, probes: dict[Scope, Array]) -> Array:
-        log_whole = network.contract(logs, probes=probes)
-        # The atom at zero may be far too unlikely for floats, and only ratios are wanted of it.
-        scale = jax.lax.stop_gradient(
-            jnp.where(log_whole[-1].real > logspace.LOG_ZERO / 2, log_whole[-1].real, 0)
-        )
-        return jnp.exp(log_whole + jnp.append(phases, -scale))
-
-    probes = {
-        scope: jnp.zeros([*(network.sizes[i] for i in scope), logs.shape[1]], complex) for scope in scopes
-    }
-    whole, pull_back = jax.vjp(transform, logs, probes)
-    compounds, by_probe = pull_back(jnp.ones_like(whole))
-    return Sweep(whole, compounds, by_probe, severity_logs, logs)
+    xp, blocks = library(logs, grids), logs[:, :-1].reshape(len(logs), -1, points // 2 + 1)
+    floor = held_fixed(blocks[..., :1].real) + _LOG_FLOOR
+    logs = xp.hstack([xp.where(blocks.real < floor, floor, blocks).reshape(len(logs), -1), logs[:, -1:]])
+    phases = each(lambda grid: xp.tile(arguments(grid, points) * grid.start, 2), grids).ravel()
+    log_whole, shares, probes, _ = network.sweep(logs, scopes)
+    # The atom at zero may be far too unlikely for floats, and only ratios are wanted of it.
+    scale = held_fixed(xp.where(log_whole[-1].real > logspace.LOG_ZERO / 2, log_whole[-1].real, 0))
+    whole = xp.exp(log_whole + xp.append(phases, -scale))
+    return Sweep(
+        whole, shares * whole, {scope: part * whole for scope, part in probes.items()}, severity_logs, logs
+    )

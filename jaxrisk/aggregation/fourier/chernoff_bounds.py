@@ -9,15 +9,15 @@ For every s > 0, and any cut-off u for single losses, which makes the bound hold
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation.fourier.coarse_severity import CoarseSeverities
+from jaxrisk.aggregation.fourier.coarse_severity import STRIP_WORK, CoarseSeverities
 from jaxrisk.aggregation.fourier.grid import BOUND_SHARE, TOTAL_SHARE
 from jaxrisk.aggregation.network.elimination import RULED_OUT
 from jaxrisk.aggregation.network.transform import Total
+from jaxrisk.numerics.stages import library, repeat, rowwise
 
 _LOG_NEGLIGIBLE = np.log(1e-20)
 # A state that cannot occur has derivatives too, so the grid must start below its totals as well.
@@ -30,7 +30,7 @@ _MARGIN = 4  # Nodes below the least total, for interpolation.
 
 def has_gains(coarse: CoarseSeverities) -> Array:
     """Whether a loss can be negative."""
-    return jnp.any(coarse.lowest < 0)
+    return (coarse.lowest < 0).any()
 
 
 class Summary(NamedTuple):
@@ -38,6 +38,7 @@ class Summary(NamedTuple):
 
     coarse: CoarseSeverities
     counts: Array  # Expected, by row.
+    atoms: Array | None  # As `atoms_of` gives them.
     span: Array  # Of the atoms; 0 if they have none.
     nonzero: Array  # The probability of a loss that is not 0.
 
@@ -52,10 +53,10 @@ class _Bound(NamedTuple):
 
 def _evaluate(total: Total, *bounds: _Bound) -> list[Array]:
     """Several bounds from one contraction, which is most of the program."""
-    widths = [bound.logs.shape[1] for bound in bounds]
-    floor = jnp.asarray(np.repeat([bound.floor for bound in bounds], widths))
-    values = total.log_transform(jnp.concatenate([bound.logs for bound in bounds], axis=1), floor)
-    parts = jnp.split(values, np.cumsum(widths[:-1], dtype=int))
+    xp, widths = library(total), [bound.logs.shape[1] for bound in bounds]
+    floor = np.repeat([bound.floor for bound in bounds], widths)
+    values = total.log_transform(xp.concatenate([bound.logs for bound in bounds], axis=1), floor)
+    parts = xp.split(values, np.cumsum(widths[:-1], dtype=int))
     return [bound.read(part) for bound, part in zip(bounds, parts, strict=True)]
 
 
@@ -65,10 +66,12 @@ def lower_bound(total: Total, coarse: CoarseSeverities, s: Array) -> Array:
 
 
 def _lower_bound(coarse: CoarseSeverities, s: Array) -> _Bound:
+    xp = library(s)
+
     def read(values: Array) -> Array:
         bounds = (_LOG_NEGLIGIBLE - values) / s
-        bound = jnp.max(jnp.where(jnp.isnan(bounds), -jnp.inf, bounds))
-        return jnp.where(has_gains(coarse), bound, jnp.maximum(bound, 0))
+        bound = xp.max(xp.where(xp.isnan(bounds), -xp.inf, bounds))
+        return xp.where(has_gains(coarse), bound, xp.maximum(bound, 0))
 
     return _Bound(coarse.log_transform(s), _LEAST_PROBABILITY, read)
 
@@ -77,60 +80,70 @@ def choose_grid(
     total: Total, summary: Summary, level: Array, upper: Array, points: Array
 ) -> tuple[Array, Array, Array]:
     """The least total, and the start and step that serve a level or, unless it is NaN, the total `upper`."""
-    coarse, counts, span, nonzero = summary
+    xp, (coarse, counts, _, span, nonzero) = library(total, level, upper), summary
     # Inside the atom at zero any grid will do, so take one that shows the losses.
-    tail = jnp.where((1 - level < nonzero) | has_gains(coarse), 1 - level, nonzero / 2)
-    tail = jnp.clip(jnp.minimum(tail, 0.999 * nonzero), 1e-15, 1)
+    tail = xp.where((1 - level < nonzero) | has_gains(coarse), 1 - level, nonzero / 2)
+    tail = xp.clip(xp.minimum(tail, 0.999 * nonzero), 1e-15, 1)
     # The far tail of a continuous cause would rule the upper bound, as that of a severity would.
     usual = total if total.cruder() is None else total.trimmed(tail)
     large, size = _rough_size(coarse, counts if usual is total else usual.expected_counts(), tail)
-    s = jnp.asarray(_ARGUMENTS) / size
+    s = _ARGUMENTS / size
     # Rare gains set the lower bound on a scale of their own, however small the quantile.
-    deepest = jnp.maximum(-coarse.lowest.min(), size)
-    below = _lower_bound(coarse, jnp.concatenate([s, _GAIN_ARGUMENTS / deepest]))
+    deepest = xp.maximum(-coarse.lowest.min(), size)
+    below = _lower_bound(coarse, xp.concatenate([s, _GAIN_ARGUMENTS / deepest]))
     above = _upper_bound(coarse, s, large, tail)
     lower, bound = (
         _evaluate(total, below, above)
         if usual is total
         else _evaluate(total, below) + _evaluate(usual, above)
     )
-    share = jnp.where(jnp.isnan(upper), BOUND_SHARE, TOTAL_SHARE)
-    upper = jnp.where(jnp.isnan(upper), bound, upper)
-    width = jnp.where(upper > lower, upper - lower, size)
+    share = xp.where(xp.isnan(upper), BOUND_SHARE, TOTAL_SHARE)
+    upper = xp.where(xp.isnan(upper), bound, upper)
+    width = xp.where(upper > lower, upper - lower, size)
     step = width / (share * points - _MARGIN)
     snaps = span >= step
-    step = jnp.where(snaps, span / 2 ** jnp.floor(jnp.log2(jnp.where(snaps, span / step, 1))), step)
-    return lower, (jnp.floor(lower / step) - _MARGIN) * step, step
+    step = xp.where(snaps, span / 2 ** xp.floor(xp.log2(xp.where(snaps, span / step, 1))), step)
+    return lower, (xp.floor(lower / step) - _MARGIN) * step, step
 
 
 def _rough_size(coarse: CoarseSeverities, counts: Array, tail: Array) -> tuple[Array, Array]:
     """A size that single losses exceed less often than `tail`, and that plus the mean of those below it."""
-    sizes, rates = jnp.abs(coarse.values), counts[:, None] * coarse.weights
-    log_sizes = jnp.log(sizes)
+    xp = library(counts, tail)
+    sizes, rates = xp.abs(coarse.values), counts[coarse.rows, None] * coarse.weights
+    log_sizes = xp.log(sizes)
 
-    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = (low + high) / 2
-        too_small = jnp.sum(jnp.where(log_sizes > middle, rates, 0)) > tail
-        return jnp.where(too_small, middle, low), jnp.where(too_small, high, middle)
+        too_small = xp.sum(xp.where(log_sizes > middle, rates, 0)) > tail
+        return xp.where(too_small, middle, low), xp.where(too_small, high, middle)
 
-    large = jnp.exp(jax.lax.fori_loop(0, 14, halve, (jnp.asarray(-300.0), jnp.asarray(340.0)))[1])
-    large = jnp.where(large > 1e-125, large, 1)
-    return large, large + jnp.sum(rates * jnp.minimum(sizes, large))
+    # Fourteen halvings narrow the range of floats to 4%.
+    large = xp.exp(repeat(14, halve, (xp.asarray(-300.0), xp.asarray(340.0)))[1])
+    large = xp.where(large > 1e-125, large, 1)
+    return large, large + xp.sum(rates * xp.minimum(sizes, large))
 
 
 def _upper_bound(coarse: CoarseSeverities, s: Array, large: Array, tail: Array) -> _Bound:
-    origins = jnp.minimum(coarse.lowest, large)[:, None, None]
-    exponents = s[:, None] * (coarse.values[:, None, :] - origins)
-    weights = jnp.broadcast_to(coarse.weights[:, None, :], exponents.shape)
-    growth = weights * jnp.exp(jnp.minimum(exponents, max(_CUT_OFFS)))
-    beyond = jnp.stack([jnp.sum(jnp.where(exponents > c, weights, 0), axis=-1) for c in _CUT_OFFS], axis=1)
-    within = jnp.stack([jnp.sum(jnp.where(exponents > c, 0, growth), axis=-1) for c in _CUT_OFFS], axis=1)
-    logs = jnp.concatenate([jnp.log1p(-jnp.minimum(beyond, 1)), jnp.log(within) + s * origins], axis=1)
+    xp = library(s)
+    origins = xp.minimum(coarse.lowest, large)
+    strips = coarse.values, coarse.weights, origins[coarse.rows]
+    beyond, within = map(coarse.by_row, rowwise(_cut_off, (), strips, s, size=STRIP_WORK))
+    logs = xp.concatenate([xp.log1p(-xp.minimum(beyond, 1)), xp.log(within) + s * origins[:, None, None]], 1)
 
     def read(values: Array) -> Array:
         none_beyond, log_growth = values.reshape(2, -1, len(s))
-        bounds = (log_growth - jnp.log(tail + jnp.expm1(none_beyond))) / s
-        return jnp.min(jnp.where(jnp.isnan(bounds), jnp.inf, bounds))
+        bounds = (log_growth - xp.log(tail + xp.expm1(none_beyond))) / s
+        return xp.min(xp.where(xp.isnan(bounds), xp.inf, bounds))
 
-    return _Bound(jnp.maximum(logs, -1e30).reshape(len(logs), -1), RULED_OUT, read)
+    return _Bound(xp.maximum(logs, -1e30).reshape(len(logs), -1), RULED_OUT, read)
+
+
+def _cut_off(values: Array, weights: Array, origin: Array, s: Array) -> tuple[Array, Array]:
+    """By cut-off and argument: P(loss > u), and E[exp(s (loss - origin)), and loss <= u]."""
+    exponents = s[:, None] * (values - origin)
+    growth, is_beyond = (
+        jnp.exp(jnp.minimum(exponents, max(_CUT_OFFS))),
+        exponents > np.array(_CUT_OFFS)[:, None, None],
+    )
+    return jnp.where(is_beyond, 1.0, 0) @ weights, jnp.where(is_beyond, 0, growth) @ weights

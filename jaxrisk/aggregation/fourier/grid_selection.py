@@ -5,7 +5,6 @@ Nothing here has a derivative, or a shape that depends on the number of points.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -18,8 +17,10 @@ from jaxrisk.aggregation.fourier.coarse_severity import CoarseSeverities, coarse
 from jaxrisk.aggregation.fourier.grid import REACH, TILT
 from jaxrisk.aggregation.network.transform import Total
 from jaxrisk.numerics import logspace
-from jaxrisk.numerics.programs import map_stack, program, when
 from jaxrisk.numerics.pytree import held_fixed
+from jaxrisk.numerics.stages import each, library, staged, when
+
+_ARGUMENTS = np.geomspace(30, 3e4, 10)  # s, times the length, for the lower bound on a given grid
 
 
 class TiltedGrid(NamedTuple):
@@ -30,8 +31,6 @@ class TiltedGrid(NamedTuple):
     tilt: Array  # The real part of s, times the length.
     lower: Array  # No total lies below this.
     reach: Array  # No figure is given above this.
-    counts: Array  # Expected, by row, but no more than fit on the grid.
-    losses: Array  # The mean size of a loss, by row, likewise.
     size: Array  # Of the terms in the log of the transform, over s. Round-off is in proportion.
     has_gains: Array
     on_grid: Array  # Whether every atom is on a node.
@@ -40,81 +39,75 @@ class TiltedGrid(NamedTuple):
 
 def chosen_grids(total: Total, levels: ArrayLike, uppers: ArrayLike, points: int) -> TiltedGrid:
     """A grid for each level, which reaches that level's `upper` instead unless it is NaN."""
-    total, levels, uppers = held_fixed((total, levels, uppers))
-    summary = _summarise(total, total.expected_counts())
-    return _probed(total, summary.coarse, *_choose(total, summary, levels, uppers, np.float64(points)))
+    return _choose(*held_fixed((total, levels, uppers)), np.float64(points))
 
 
 def given_grids(total: Total, starts: ArrayLike, steps: ArrayLike, points: int) -> TiltedGrid:
     """The grids with these steps, each started on a multiple of its step so that 0 is a node."""
-    total, starts, steps = held_fixed((total, starts, steps))
-    summary = _summarise(total, total.expected_counts())
-    return _probed(total, summary.coarse, *_adopt(total, summary, starts, steps, np.float64(points)))
+    return _adopt(*held_fixed((total, starts, steps)), np.float64(points))
 
 
-@program(work="light")
-def _summarise(total: Total, counts: Array) -> Summary:
-    atoms, coarse = atoms_of(total), coarse_severities(total)
-    span = jnp.zeros(()) if atoms is None else common_span(atoms)
-    at_zero = jnp.sum(jnp.where(coarse.values == 0, coarse.weights, 0), axis=1, keepdims=True)
-    return Summary(coarse, counts, span, -jnp.expm1(total.log_transform(logspace.log(at_zero))[0]))
+def summary_of(total: Total) -> Summary:
+    """What is known of a total without a grid."""
+    return total._remembered("summary", lambda: _summarise(held_fixed(total)))
 
 
-@program()
-def _choose(
-    total: Total, summary: Summary, levels: Array, uppers: Array, points: Array
-) -> tuple[TiltedGrid, Array]:
+@staged()
+def _summarise(total: Total) -> Summary:
+    xp, atoms, coarse = library(total), atoms_of(total), coarse_severities(total)
+    span = xp.zeros(()) if atoms is None else common_span(atoms)
+    log_zero = total.log_transform(logspace.log(coarse.expectation(coarse.values == 0))[:, None])[0]
+    return Summary(coarse, total.expected_counts(), atoms, span, -xp.expm1(log_zero))
+
+
+@staged()
+def _choose(total: Total, levels: Array, uppers: Array, points: Array) -> TiltedGrid:
+    summary = summary_of(total)
+
     def grid(level: Array, upper: Array) -> TiltedGrid:
-        return _described(
-            total, summary, *chernoff_bounds.choose_grid(total, summary, level, upper, points), points
-        )
+        return _described(summary, *chernoff_bounds.choose_grid(total, summary, level, upper, points), points)
 
-    return _with_any_hidden(map_stack(grid, levels, uppers))
+    return _probed(total, summary.coarse, each(grid, levels, uppers))
 
 
-@program()
-def _adopt(
-    total: Total, summary: Summary, starts: Array, steps: Array, points: Array
-) -> tuple[TiltedGrid, Array]:
+@staged()
+def _adopt(total: Total, starts: Array, steps: Array, points: Array) -> TiltedGrid:
+    xp, summary = library(total), summary_of(total)
+
     def grid(start: Array, step: Array) -> TiltedGrid:
-        lower = chernoff_bounds.lower_bound(
-            total, summary.coarse, jnp.asarray(np.geomspace(30, 3e4, 10)) / (points * step)
-        )
-        return _described(total, summary, lower, jnp.floor(start / step + 1e-9) * step, step, points)
+        lower = chernoff_bounds.lower_bound(total, summary.coarse, _ARGUMENTS / (points * step))
+        return _described(summary, lower, xp.floor(start / step + 1e-9) * step, step, points)
 
-    return _with_any_hidden(map_stack(grid, starts, steps))
+    return _probed(total, summary.coarse, each(grid, starts, steps))
 
 
-def _with_any_hidden(grids: TiltedGrid) -> tuple[TiltedGrid, Array]:
-    return grids, jnp.any(grids.aliasing.periods > 0)
-
-
-def _probed(total: Total, coarse: CoarseSeverities, grids: TiltedGrid, hides_comb: Array) -> TiltedGrid:
+def _probed(total: Total, coarse: CoarseSeverities, grids: TiltedGrid) -> TiltedGrid:
     """The grids with the amplitudes of the combs that they hide, which few models have."""
-    comb = grids.aliasing
-    amplitudes = when(hides_comb, _amplitudes, (total, coarse, grids.on_grid, comb), comb.amplitudes)
-    return grids._replace(aliasing=comb._replace(amplitudes=amplitudes))
+    combs = grids.aliasing
+
+    def amplitudes() -> Array:
+        return each(lambda on_grid, comb: probe(total, coarse, on_grid, comb), grids.on_grid, combs)
+
+    found = when((combs.periods > 0).any(), amplitudes, (), combs.amplitudes)
+    return grids._replace(aliasing=combs._replace(amplitudes=found))
 
 
-@program()
-def _amplitudes(total: Total, coarse: CoarseSeverities, on_grid: Array, combs: Aliasing) -> Array:
-    return map_stack(lambda on_grid, comb: probe(total, coarse, on_grid, comb), on_grid, combs)
+def losses_within(summary: Summary, extent: Array) -> tuple[Array, Array]:
+    """By row, the expected count and the mean size of the losses, but no more than fit below `extent`."""
+    xp, coarse, counts = library(extent, summary.counts), summary.coarse, summary.counts
+    sizes = coarse.expectation(xp.minimum(xp.abs(coarse.values), extent))
+    return xp.where(
+        chernoff_bounds.has_gains(coarse) | (counts * sizes < extent), counts, extent / sizes
+    ), sizes
 
 
-def _described(
-    total: Total, summary: Summary, lower: Array, start: Array, step: Array, points: Array
-) -> TiltedGrid:
-    coarse, counts, span, _ = summary
-    length, atoms = points * step, atoms_of(total)
-    on_grid = jnp.asarray(False) if atoms is None else are_multiples(atoms, step)
-    gains, extent = chernoff_bounds.has_gains(coarse), jnp.abs(start) + length
-    sizes = jnp.sum(coarse.weights * jnp.minimum(jnp.abs(coarse.values), extent), axis=1)
-    counts = jnp.where(gains | (counts * sizes < extent), counts, extent / sizes)
-    size = jnp.abs(start) + counts @ sizes
+def _described(summary: Summary, lower: Array, start: Array, step: Array, points: Array) -> TiltedGrid:
+    xp, (coarse, _, atoms, span, _), length = library(step), summary, points * step
+    on_grid = xp.asarray(False) if atoms is None else are_multiples(atoms, step)
+    gains, (counts, sizes) = chernoff_bounds.has_gains(coarse), losses_within(summary, xp.abs(start) + length)
     # Mass a whole length below a node would wrap to it, magnified; the bound is rough, so stay well short.
-    reach = jnp.minimum(start + REACH * length, lower + 0.8 * length)
+    reach = xp.minimum(start + REACH * length, lower + 0.8 * length)
     periods = hidden_periods(coarse, span, step, on_grid)
-    comb = Aliasing(jnp.zeros_like(periods), periods, jnp.where(gains, 0, 3 / length))
-    return TiltedGrid(
-        start, step, jnp.asarray(TILT, float), lower, reach, counts, sizes, size, gains, on_grid, comb
-    )
+    comb = Aliasing(xp.zeros_like(periods), periods, xp.where(gains, 0, 3 / length))
+    size = xp.abs(start) + counts @ sizes
+    return TiltedGrid(start, step, xp.asarray(TILT, float), lower, reach, size, gains, on_grid, comb)

@@ -8,21 +8,26 @@ Atoms on the grid are taken out first and inverted exactly.
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation.fourier.atoms import atoms_of, exact_share, lattice_transform
+from jaxrisk.aggregation.fourier.atoms import has_atoms
 from jaxrisk.aggregation.fourier.grid import REACH, TILT
-from jaxrisk.aggregation.fourier.grid_selection import TiltedGrid
-from jaxrisk.aggregation.fourier.severity_transform import DiscretizedRows, discretize_rows, log_transforms
+from jaxrisk.aggregation.fourier.grid_selection import TiltedGrid, losses_within, summary_of
+from jaxrisk.aggregation.fourier.severity_transform import (
+    lattice_shares,
+    lattice_transforms,
+    severity_transforms,
+)
 from jaxrisk.aggregation.network.moments import weighted_sum
-from jaxrisk.aggregation.network.transform import Total
+from jaxrisk.aggregation.network.transform import Total, outline
 from jaxrisk.numerics import logspace
-from jaxrisk.numerics.programs import map_stack, program
+from jaxrisk.numerics.pytree import held_fixed
+from jaxrisk.numerics.stages import each, library, stage, staged
 
 EPS = float(np.finfo(float).eps)
 WRAP = 1 / np.expm1(TILT)  # The weight with which all the mass beyond the grid wraps around.
@@ -93,6 +98,41 @@ def nodes_around(grid: TiltedGrid, points: int, x: Array) -> tuple[Array, Array]
     return jnp.abs(node - position) <= slack, node < position - slack
 
 
+def severity_columns(total: Total, grid: TiltedGrid, s: Array, logs: Array) -> Array:
+    """The log transforms of the severities, with the further columns that part the atoms from the rest.
+
+    After those of the grid comes one for the periods without a loss. If there are atoms, then come those
+    of the grid for the periods whose losses are all exact atoms, and one for the probability of these.
+    """
+    columns = [logs, np.full((total.rows, 1), logspace.LOG_ZERO)]
+    if has_atoms(total):
+        shares = logspace.log(lattice_shares(total, grid.on_grid))[:, None]
+        columns += [*lattice_transforms(total, s, grid.step, grid.on_grid), shares]
+    return library(logs).hstack(columns)
+
+
+class Transform(NamedTuple):
+    """A total on a grid, ready to be inverted."""
+
+    logs: Array  # Of its transform, in the columns of `severity_columns`.
+    moved: Array | None  # Zeros that carry the derivatives of the atoms' part in the atoms' values.
+    only_atoms: Array  # Whether every loss is an exact atom.
+
+
+def transform_of(total: Total, grid: TiltedGrid, s: Array, columns: Array) -> Transform:
+    """The transform of the total, from the `severity_columns`."""
+
+    def of_atoms(movement: Array) -> Array:
+        return total.log_transform(*lattice_transforms(total, s, grid.step, grid.on_grid, 0, movement))
+
+    moved: Any = None
+    if has_atoms(total):
+        plain = library(total, columns) is np
+        moved = np.zeros(len(s), complex) if plain else jax.jvp(of_atoms, (0.0,), (1.0,))[1]
+    discrete = all(outline(batch).knots is None for batch, _, _ in total.components())
+    return Transform(total.log_transform(columns), moved, grid.on_grid & discrete)
+
+
 class Split(NamedTuple):
     """A transform about the grid's start, parted into the atom at 0, the other exact atoms, and the rest."""
 
@@ -104,41 +144,52 @@ class Split(NamedTuple):
     rest_mass: Array
 
 
-def split_transform(total: Total, grid: TiltedGrid, s: Array, severity_logs: Array) -> Split:
-    """The transform of the total at the arguments `s` of the grid, from those of its severities."""
-    no_loss = jnp.full((total.rows, 1), logspace.LOG_ZERO)
-    logs = total.log_transform(jnp.concatenate([severity_logs, no_loss], axis=1))
-    whole, zero = jnp.exp(logs[:-1] + s * grid.start), jnp.exp(logs[-1].real)
-    at_zero = jnp.exp(logs[-1].real + s * grid.start)
-    if atoms_of(total) is None:
+def split(transform: Transform, grid: TiltedGrid, s: Array) -> Split:
+    """The parts of a transform that are inverted in different ways."""
+    logs, log_zero = transform.logs[: len(s)], transform.logs[len(s)].real
+    whole, zero, at_zero = (
+        jnp.exp(logs + s * grid.start),
+        jnp.exp(log_zero),
+        jnp.exp(log_zero + s * grid.start),
+    )
+    if transform.moved is None:
         return Split(whole, zero, None, None, whole - at_zero, 1 - zero)
-    exact, moved = lattice_transform(total, s, grid.step, grid.on_grid, grid.start)
-    shares = total.by_row(lambda severity: exact_share(severity, grid.on_grid))
-    rest = whole - (exact - s * moved)
-    rest_mass = -jnp.expm1(total.log_transform(logspace.log(shares)[:, None])[0])
-    if all(jax.eval_shape(jax.vmap(type(batch)._knots), batch) is None for batch in total.severities):
-        rest, rest_mass = jnp.where(grid.on_grid, 0, rest), jnp.where(grid.on_grid, 0, rest_mass)
+    exact = jnp.exp(transform.logs[len(s) + 1 : -1] + s * grid.start)
+    moved = exact * transform.moved
+    rest = jnp.where(transform.only_atoms, 0, whole - (exact - s * moved))
+    rest_mass = jnp.where(transform.only_atoms, 0, -jnp.expm1(transform.logs[-1].real))
     return Split(whole, zero, exact - at_zero, moved, rest, rest_mass)
 
 
+@staged(2)
 def invert(total: Total, grids: TiltedGrid, points: int) -> Inversion:
     """The total on each grid of a stack."""
-    rows = discretize_rows(total, grids.step, points)
-    return _invert_stack(total, total.expected_counts(), grids, rows, points)
+    xp, counts, summary, cruder = library(total), total.expected_counts(), summary_of(total), total.cruder()
+
+    def one(grid: TiltedGrid) -> Inversion:
+        s = arguments(grid, points)
+        (logs,), means, biases = severity_transforms(total, s, grid.step)
+        transform = transform_of(total, grid, s, severity_columns(total, grid, s, logs))
+        mean = weighted_sum(counts, means)
+        found = inverse(transform, xp.where(total.unbounded_moments()[0], np.inf, mean), grid, points)
+        if cruder is not None:
+            fixed, logs, means, ours, mean = held_fixed((cruder, logs, means, transform.logs[: len(s)], mean))
+            gap = mean - weighted_sum(fixed.expected_counts(), means)
+            more, excess_error = _gap_to_cruder_rule(ours, fixed.log_transform(logs), gap, grid)
+            found = found._replace(error=found.error + more, excess_error=excess_error)
+        within, sizes = losses_within(summary, xp.abs(grid.start) + points * grid.step)
+        relative = xp.where(within * sizes > 0, biases / sizes, 0).max()
+        return found._replace(bias=within @ biases, relative_bias=relative)
+
+    return each(one, grids)
 
 
-@program(4)
-def _invert_stack(
-    total: Total, counts: Array, grids: TiltedGrid, rows: DiscretizedRows, points: int
-) -> Inversion:
-    return map_stack(lambda grid, rows: _invert(total, counts, grid, rows, points), grids, rows)
-
-
-def _invert(total: Total, counts: Array, grid: TiltedGrid, rows: DiscretizedRows, points: int) -> Inversion:
+@stage(3)
+def inverse(transform: Transform, mean: Array, grid: TiltedGrid, points: int) -> Inversion:
+    """The inversion on one grid, without the errors of the severities and of continuous causes."""
     start, step, length = grid.start, grid.step, points * grid.step
     s, untilt, (fine, gap) = arguments(grid, points), growth(points), filters(points)
-    logs, means, biases = log_transforms(rows.batches, s, step), rows.means, rows.biases
-    parts = split_transform(total, grid, s, logs)
+    parts = split(transform, grid, s)
     masses = displacements = None
     if parts.atoms is not None and parts.moved is not None:
         masses, displacements = jnp.fft.irfft(jnp.stack([parts.atoms, parts.moved])) * untilt
@@ -161,43 +212,21 @@ def _invert(total: Total, counts: Array, grid: TiltedGrid, rows: DiscretizedRows
     )
     noise = 2 * _SAFETY * round_off * untilt + 4 * EPS
     beyond = jnp.clip(jnp.min((1 - cdf + error + noise)[: int(REACH * points)]), 0, 1)
-    mean, excess_error = weighted_sum(counts, means), None
-    if total.cruder() is not None:
-        more, excess_error = _gap_to_cruder_rule(
-            *jax.lax.stop_gradient((total, logs, means, whole, mean)), grid
-        )
-        error += more
-    return Inversion(
-        grid,
-        jnp.where(total.unbounded_moments()[0], jnp.inf, mean),
-        parts.zero,
-        smooth,
-        integral,
-        masses,
-        displacements,
-        error,
-        noise + 1.01 * WRAP * beyond,
-        1.01 * WRAP * beyond,
-        grid.counts @ biases,
-        jnp.max(jnp.where(grid.counts * grid.losses > 0, biases / grid.losses, 0)),
-        excess_error,
-    )
+    wrapped, none = 1.01 * WRAP * beyond, jnp.zeros(())
+    by_node = smooth, integral, masses, displacements, error, noise + wrapped
+    return Inversion(grid, mean, parts.zero, *by_node, wrapped, none, none, None)
 
 
-def _gap_to_cruder_rule(
-    total: Total, logs: Array, means: Array, whole: Array, mean: Array, grid: TiltedGrid
-) -> tuple[Array, Array]:
+@stage()
+def _gap_to_cruder_rule(logs: Array, cruder: Array, mean_gap: Array, grid: TiltedGrid) -> tuple[Array, Array]:
     """Bounds on the error that continuous causes' nodes bring to the cdf and to the stop-loss."""
-    cruder, points = total.cruder(), 2 * (len(whole) - 1)
-    assert cruder is not None
-    s = arguments(grid, points)
-    gap = whole - jnp.exp(cruder.log_transform(logs) + s * grid.start)
+    s = arguments(grid, points := 2 * (len(logs) - 1))
+    gap = jnp.exp(logs + s * grid.start) - jnp.exp(cruder + s * grid.start)
     cdf, integral = (
         jnp.fft.irfft(filters(points)[0] * jnp.stack([gap / s, gap / s**2])) * growth(points) / grid.step
     )
-    excess = integral + mean - weighted_sum(cruder.expected_counts(), means)
     # A gap passes through 0 between nodes, so take the largest nearby.
     widest = jax.lax.reduce_window(
-        jnp.abs(jnp.stack([cdf, excess])), 0.0, jax.lax.max, (1, 17), (1, 1), "SAME"
+        jnp.abs(jnp.stack([cdf, integral + mean_gap])), 0.0, jax.lax.max, (1, 17), (1, 1), "SAME"
     )
     return _SAFETY * widest[0], _SAFETY * widest[1]

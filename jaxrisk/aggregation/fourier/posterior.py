@@ -3,13 +3,18 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation.fourier.atoms import atoms_of, exact_share
-from jaxrisk.aggregation.fourier.backward_pass import ATOM, EVIDENCE, Attempt, Weights, weights_at
+from jaxrisk.aggregation.fourier.atoms import atoms_of, has_atoms
+from jaxrisk.aggregation.fourier.backward_pass import (
+    ATOM,
+    EVIDENCE,
+    Attempt,
+    Weights,
+    last_column,
+    weights_at,
+)
 from jaxrisk.aggregation.fourier.grid_selection import TiltedGrid, chosen_grids
 from jaxrisk.aggregation.fourier.posterior_moments import (
     Moments,
@@ -22,8 +27,8 @@ from jaxrisk.aggregation.network.continuous.dynamic_discretization import NODES
 from jaxrisk.aggregation.network.elimination import Scope
 from jaxrisk.aggregation.network.factor_graph import Network, check_width
 from jaxrisk.numerics import logspace
-from jaxrisk.numerics.programs import map_stack, program, when
-from jaxrisk.numerics.pytree import held_fixed, is_traced
+from jaxrisk.numerics.pytree import held_fixed
+from jaxrisk.numerics.stages import each, library, staged, when
 
 _NOT_ZERO: tuple[Any, Any] = np.False_, np.float64(0)  # As `_at_zero` gives it.
 
@@ -53,22 +58,23 @@ class GridPosterior(NamedTuple):
         return 2 * ((len(self.weights.value) - 1) // (2 * len(self.attempt.totals)) - 1)
 
 
+@staged(1, 3, 4)
 def observe_on_grids(
     network: Network, kind: str, totals: Any, wanted: PosteriorQuery, points: int, tilt: Any
 ) -> GridPosterior:
     """The posterior on a grid of this size and tilt for each total."""
     check_width(network.widest_table(wanted.scopes), len(totals) * points)
     grids = chosen_grids(network, np.full(len(totals), 0.99), totals, points)
-    tilts: Any = np.full(len(totals), tilt, float)
+    tilts: Any = tilt * np.ones(len(totals))
     grids = grids._replace(tilt=tilts)
     at_zero = _NOT_ZERO
     if kind == "total":
-        is_zero = (totals if is_traced(totals) else np.asarray(totals))[0] == 0
+        is_zero = totals[0] == 0
         at_zero = when(is_zero, _at_zero, (network, grids), _NOT_ZERO)
     zero = at_zero[0]
     parts = sweep_parts(network, grids, points, wanted.scopes, zero, wanted.full)
     cruder = held_fixed(network).cruder()
-    check = None if cruder is None else sweep_parts(cruder, grids, points, wanted.scopes, zero, full=False)
+    check = None if cruder is None else sweep_parts(cruder, grids, points, wanted.scopes, zero, False)
     return _observed(network, grids, parts, check, kind, totals, at_zero, points)
 
 
@@ -87,22 +93,20 @@ def _observed(
     at_zero: tuple[Any, Any],
     points: int,
 ) -> GridPosterior:
-    return GridPosterior(
-        network, *_read(network, grids, parts, check, totals, EVIDENCE[kind], at_zero, points)
-    )
+    attempt, *figures = _read(network, grids, parts, check, totals, EVIDENCE[kind], at_zero, points)
+    return GridPosterior(network, attempt, parts, *figures)
 
 
-@program()
+@staged()
 def _at_zero(network: Network, grids: TiltedGrid) -> tuple[Array, Array]:
     """Whether a total of 0 says that no loss is other than 0, and the log of that probability."""
-    shares = network.by_row(lambda severity: exact_share(severity, jnp.asarray(False)))
-    log_zero = network.log_transform(logspace.log(shares)[:, None])[0]
+    log_zero = network.log_transform(last_column(network, np.True_)[:, None])[0]
     atoms = atoms_of(network)
     may_cancel = grids.has_gains[0] & (False if atoms is None else atoms.max() > 0)
     return (log_zero > logspace.LOG_ZERO / 2) & ~may_cancel, log_zero
 
 
-@program(7)
+@staged(7)
 def _read(
     network: Network,
     grids: TiltedGrid,
@@ -114,74 +118,66 @@ def _read(
     points: int,
 ) -> tuple[Any, ...]:
     whole, (kinds, prior), (zero, log_zero) = parts.sweep.whole, evidence, at_zero
-    is_density = kinds[0, 0] > 0
-    if len(totals) == 1 and atoms_of(network) is not None:
-        atom = weights_at(grids, points, totals, ATOM[None])
-        is_atom = is_density & (jax.lax.stop_gradient(atom.of(whole)) > 10 * atom.round_off(whole))
-        kinds, is_density = jnp.where(is_atom, ATOM[None], kinds), is_density & ~is_atom
-    kinds, prior, is_density = jnp.where(zero, 0, kinds), jnp.where(zero, 1, prior), is_density & ~zero
+    xp, is_density = library(network, parts, totals), kinds[0, 0] > 0
+    if len(totals) == 1 and has_atoms(network):
+        atom = weights_at(grids, points, totals, ATOM[None], np.float64(0))
+        is_atom = is_density & (held_fixed(atom.of(whole)) > 10 * atom.round_off(whole))
+        kinds, is_density = xp.where(is_atom, ATOM[None], kinds), is_density & ~is_atom
+    kinds, prior, is_density = xp.where(zero, 0, kinds), xp.where(zero, 1, prior), is_density & ~zero
     weights = weights_at(grids, points, totals, kinds, prior)
     probability = weights.of(whole)
     uncertainty = (weights.gap(whole) + weights.round_off(whole)) / probability
-    depth = jnp.where(
-        is_density, map_stack(lambda f, x: f.aliasing.depths(x, jnp.asarray(1e-3)), grids, totals).max(), 0
+    depth = xp.where(
+        is_density, each(lambda f, x: f.aliasing.depths(x, xp.asarray(1e-3)), grids, totals).max(), 0
     )
     joints, losses, error = _figures(network, parts, weights, totals)
     if check is not None:
         other_joints, other_losses, _ = _figures(network, check, weights, totals)
         gaps = [
-            jnp.abs(joints[s] - other_joints[s]).max() for s in joints if not set(s) & set(network.continuous)
+            xp.abs(joints[s] - other_joints[s]).max() for s in joints if not set(s) & set(network.continuous)
         ]
-        gaps.append(jnp.max(jnp.abs(losses.mean - other_losses.mean) / mean_sizes(losses, totals)))
-        gaps.append(jnp.abs(weights.of(check.sweep.whole) / probability - 1) * ~zero)
+        gaps.append(xp.max(xp.abs(losses.mean - other_losses.mean) / mean_sizes(losses, totals)))
+        gaps.append(xp.abs(weights.of(check.sweep.whole) / probability - 1) * ~zero)
         gaps += [
             _node_gap(joints[s], other_joints[s])
             for s in joints
             if len(s) == 1 and s[0] in network.continuous
         ]
-        error += 3 * jnp.max(jnp.array(gaps))
-    resolved = (probability > 0) & (uncertainty < 0.1) & ~jnp.isnan(error)
-    error = jax.lax.stop_gradient(jnp.where(resolved, error + depth, jnp.inf))
+        error += 3 * xp.max(xp.array(gaps))
+    resolved = (probability > 0) & (uncertainty < 0.1) & ~xp.isnan(error)
+    error = held_fixed(xp.where(resolved, error + depth, xp.inf))
     attempt = Attempt(
         error,
         grids,
-        *jax.lax.stop_gradient((totals, kinds, prior, zero, weights.round_off(whole) / jnp.abs(probability))),
+        *held_fixed((totals, kinds, prior, zero, weights.round_off(whole) / xp.abs(probability))),
     )
-    return (
-        attempt,
-        parts,
-        weights,
-        jnp.where(zero, jnp.exp(log_zero), probability),
-        is_density,
-        joints,
-        losses,
-    )
+    return attempt, weights, xp.where(zero, xp.exp(log_zero), probability), is_density, joints, losses
 
 
 def _node_gap(masses: Array, cruder: Array) -> Array:
     """The largest gap between two rules' posterior probabilities of an interval."""
-    return jnp.abs((masses - cruder).reshape(-1, NODES).sum(axis=1)).max()
+    return abs((masses - cruder).reshape(-1, NODES).sum(axis=1)).max()
 
 
 def mean_sizes(losses: Moments, totals: Array) -> Array:
     """What the error of a cell's mean is measured against."""
-    return jnp.maximum(jnp.abs(losses.mean), 1e-2 * jnp.abs(totals).max() + 1e-100)
+    return library(losses, totals).maximum(abs(losses.mean), 1e-2 * abs(totals).max() + 1e-100)
 
 
 def _figures(
     network: Network, parts: SweepParts, weights: Weights, totals: Array
 ) -> tuple[Mapping[Scope, Array], Moments, Array]:
-    sweep = parts.sweep
+    xp, sweep = library(parts, totals), parts.sweep
     found = {scope: conditional(part, sweep.whole, weights) for scope, part in sweep.probes.items()}
     losses = cell_moments(network, sweep, parts.losses, weights)
     sizes = mean_sizes(losses, totals)
     errors = [error.max() for _, error in found.values()]
     errors += [
-        jnp.max(losses.mean_error / sizes),
-        jnp.max(losses.variance_error / (sizes**2 + jnp.abs(losses.variance))),
+        xp.max(losses.mean_error / sizes),
+        xp.max(losses.variance_error / (sizes**2 + xp.abs(losses.variance))),
     ]
     return (
         {scope: value for scope, (value, _) in found.items()},
         losses,
-        jnp.max(jnp.nan_to_num(jnp.array(errors), nan=jnp.inf)),
+        xp.max(xp.nan_to_num(xp.array(errors), nan=xp.inf)),
     )

@@ -11,7 +11,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.aggregation.fourier.inversion import EPS, WRAP, Inversion
-from jaxrisk.numerics.programs import map_stack, program
+from jaxrisk.numerics.stages import map_stack, stage
 
 _STENCIL = np.arange(8)
 # [k, j]: the coefficient of u^k in the Lagrange weight of node j, with u = 0 at the stencil's middle.
@@ -190,7 +190,8 @@ def _relative(error: Array, size: Array) -> Array:
     return stop_gradient(jnp.where(jnp.isnan(ratio) | jnp.isnan(size), jnp.inf, ratio))
 
 
-def _tail(inversion: Inversion, level: Array) -> Tail:
+def tail(inversion: Inversion, level: Array) -> Tail:
+    """VaR and ES from one grid."""
     quantile, distance, upper = _quantile(inversion, level)
     excess = _stop_loss(inversion, quantile)
     shortfall = quantile + excess / (1 - level)
@@ -275,13 +276,13 @@ def _from_best_grid(function: Callable, inversions: Inversion, arguments: Array)
     )
 
 
-@program(work="light")
+@stage(work="light")
 def tails(inversions: Inversion, levels: Array) -> Tail:
     """VaR and ES at a list of levels."""
-    return Tail(*_from_best_grid(_tail, inversions, levels))
+    return Tail(*_from_best_grid(tail, inversions, levels))
 
 
-@program(0)
+@stage(0)
 def at_points(kind: str, inversions: Inversion, x: Array) -> Figure:
     """The cdf, survival, stop_loss, pdf or mass at a list of totals."""
     return Figure(*_from_best_grid(functools.partial(_point, kind), inversions, x))

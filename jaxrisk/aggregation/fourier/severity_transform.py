@@ -1,264 +1,176 @@
-"""The Laplace transform of one severity at the arguments of a grid.
+"""The Laplace transforms of all severities of a total, at the arguments s of one grid.
 
-Rounding a loss to the grid biases its mean, and the count multiplies the bias. Here exp(-s x) is replaced
-by the spline of degree 7 that interpolates it at the nodes. That keeps seven moments however coarse the
-grid. With b the least loss, z = exp(-s step), and R[j] the spline's weight on the nodes above j,
-
-    E[exp(-s X)] = exp(-s b) * (1 + (z - 1) * sum over j of R[j] z^j)
-
-so the small difference from 1 is computed, never found by subtraction.
+A family with a closed form uses it, and any other the quadrature of `spline`. A mixture's transform is the
+weighted sum of its components'. Transforms are logs, and come as *jets*: tuples of the log transform at
+s - t and of its derivatives in t at 0, from which a posterior gets its moments.
 """
 
-import itertools
-import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation.fourier.atoms import atom_origin, tilted_fft
-from jaxrisk.aggregation.fourier.grid import LOSS_RANGE
-from jaxrisk.aggregation.network.moments import weighted_sum
-from jaxrisk.aggregation.network.transform import Total
-from jaxrisk.distributions import Mixture, Shifted
-from jaxrisk.distributions.base import Severity
+from jaxrisk.aggregation.fourier.atoms import atom_transforms, exact_shares, has_atoms
+from jaxrisk.aggregation.fourier.spline import spline_pull_back, spline_transforms
+from jaxrisk.aggregation.network.mixtures import Mixtures, weighted
+from jaxrisk.aggregation.network.transform import Total, outline, outline_pull_back
+from jaxrisk.distributions import Severity, Shifted
 from jaxrisk.numerics import logspace
-from jaxrisk.numerics.elementary import polynomial
-from jaxrisk.numerics.programs import map_stack, program
-from jaxrisk.numerics.pytree import Node, map_batches, stack_alike
+from jaxrisk.numerics.pytree import batch_size, held_fixed
+from jaxrisk.numerics.stages import (
+    Jet,
+    by_segment,
+    derivatives,
+    elementwise,
+    elementwise_pull_back,
+    joined,
+    library,
+    of_jet,
+    taken,
+)
 
-_ORDER = 8
-_NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(4)) + np.array([[1], [0]])) / 2
-# Cuts, in steps, toward the lower end of the support, where most losses lie if the count is large.
-_NEAR_ORIGIN = 4 * 1.6 ** -np.arange(56.0)
+# The components of mixtures are taken so many entries at a time, which bounds the memory.
+_MIXED_AT_ONCE = 2**20
+# Only a component of weight 0 can stand this far above its mixture. The cap keeps it from overflowing.
+LARGEST_LOG_RATIO = 300.0
 
 
-def _spline_coefficients() -> np.ndarray:
-    """[k, j]: the coefficient of u^k in the share of node j - 3 in a loss at u, between nodes 0 and 1."""
-    shares = [
-        sum(
-            (-1) ** i
-            * math.comb(_ORDER, i)
-            * np.polynomial.Polynomial([_ORDER - 1 - j - i, 1]) ** (_ORDER - 1)
-            for i in range(_ORDER - j)
-        )
-        for j in range(_ORDER)
+class Transforms(NamedTuple):
+    """Some severities on a grid, by row.
+
+    `means` are those of the losses as they were integrated, with the exact tail beyond the grid. Stop-loss
+    needs these, for the errors of the two cancel. `biases` bound their distances from the exact means.
+    """
+
+    logs: Jet
+    means: Array
+    biases: Array
+
+
+def severity_transforms(total: Total, s: Array, step: Array, order: int = 0) -> Transforms:
+    """The transforms at the arguments `s` of a grid with this step."""
+    return Transforms(*_by_row(total, lambda batch: batch_transforms(batch, s, step, order), len(s)))
+
+
+def lattice_transforms(
+    total: Total, s: Array, step: Array, on_grid: Array, order: int = 0, movement: Any = 0.0
+) -> Jet:
+    """The transforms of the severities' exact atoms alone. See `atom_transforms`."""
+    return _by_row(total, lambda batch: (atom_transforms(batch, s, step, on_grid, order, movement),), len(s))[
+        0
     ]
-    return np.array([share.coef for share in shares]).T / math.factorial(_ORDER - 1)  # type: ignore[union-attr]
 
 
-_SPLINE = _spline_coefficients()
-# The same for the slope of the share of all nodes above j, which weighs the survival function.
-_SLOPES = np.arange(1, _ORDER)[:, None] * np.cumsum(_SPLINE[1:, :0:-1], axis=1)[:, ::-1]
-_WHOLE = _WEIGHTS[:, None] * np.vander(_NODES, _ORDER - 1, increasing=True) @ _SLOPES
-_INSIDE = "promise_in_bounds"
+def lattice_shares(total: Total, on_grid: Array) -> Array:
+    """The probability of each severity's exact atoms."""
+    return (
+        total.by_row(lambda batch: exact_shares(batch, on_grid)) if has_atoms(total) else np.zeros(total.rows)
+    )  # type: ignore[return-value]
 
 
-class Discretized(Node):
-    """A severity on a grid, whose transform there is cheap.
-
-    `mean` is that of the loss as it was integrated, with the exact tail beyond the grid. Stop-loss needs
-    this one, for the errors of the two cancel. `bias` bounds its distance from the exact mean.
-    """
-
-    mean: Array
-    bias: Array
-
-    def log_transform(self, s: Array, step: Array) -> Array:
-        """At the arguments `s` of the grid, which has this step."""
-        raise NotImplementedError
+def batch_transforms(batch: Severity, s: Array, step: Array, order: int) -> Transforms:
+    """The transforms of a batch of one family."""
+    if type(batch)._log_laplace is not Severity._log_laplace:
+        means = outline(batch).mean
+        logs = elementwise(_closed_form, (order,), batch, library(s).broadcast_to(s, (len(means), len(s))))
+        return Transforms(logs, means, np.zeros(len(means)))  # type: ignore[arg-type]
+    if isinstance(batch, Shifted) and outline(batch.base).atoms is None:
+        (logs, means, biases), shift = batch_transforms(batch.base, s, step, order), batch.shift[:, None]
+        logs = tuple(ours + more for ours, more in zip(logs, (-s * shift, shift, 0), strict=False))
+        return Transforms(logs, means + batch.shift, biases)
+    return Transforms(*spline_transforms(batch, s, step, order))
 
 
-class _ClosedForm(Discretized):
-    severity: Severity
-
-    def log_transform(self, s: Array, step: Array) -> Array:
-        return self.severity._log_laplace(s)  # type: ignore[return-value]
-
-
-class _Mixed(Discretized):
-    weights: Array  # In the order of the batches.
-    batches: tuple[Discretized, ...]
-
-    def log_transform(self, s: Array, step: Array) -> Array:
-        return logspace.log_mix(self.weights, log_transforms(self.batches, s, step))
-
-
-class _Moved(Discretized):
-    base: Discretized
-    shift: Array
-
-    def log_transform(self, s: Array, step: Array) -> Array:
-        return self.base.log_transform(s, step) - s * self.shift
+def batch_pull_back(
+    batch: Severity, s: Array, step: Array, by_log: Any, by_mean: Any, by_atom: Any
+) -> Severity:
+    """The slopes in a batch, from those in its `batch_transforms` and in the atoms of its outline."""
+    if isinstance(batch, Shifted) and outline(batch.base).atoms is None:
+        base = batch_pull_back(batch.base, s, step, by_log, by_mean, None)
+        return batch._replaced(base=base, shift=by_mean - (by_log @ s).real)
+    if type(batch)._log_laplace is not Severity._log_laplace:
+        term, _ = elementwise_pull_back(
+            _closed_form, (0,), batch, np.broadcast_to(s, by_log.shape), (by_log,)
+        )
+        return _added([term, outline_pull_back(batch, mean=by_mean)])
+    terms, in_outline = spline_pull_back(batch, s, step, by_log, by_mean)
+    knots, atoms = _added(in_outline)
+    return _added([*terms, outline_pull_back(batch, knots=knots, atoms=atoms and _added([atoms, by_atom]))])
 
 
-class _Spline(Discretized):
-    origin: Array
-    above: Array
-
-    def log_transform(self, s: Array, step: Array) -> Array:
-        change = logspace.expm1(-s * step) * tilted_fft(self.above, s, step)
-        # Dividing by the transform of a loss at 0 turns the smoothing spline into an interpolating one.
-        symbol = polynomial(_SPLINE[0, :-1].tolist(), jnp.exp(-s * step))
-        return -s * self.origin + _no_larger_than_first(logspace.log1p(change * (1 / symbol)))
+def _added(terms: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: sum(leaves), *terms)
 
 
-class DiscretizedRows(NamedTuple):
-    """The severities of a total on one grid, or on each of a stack."""
-
-    batches: tuple[Discretized, ...]
-
-    @property
-    def means(self) -> Array:
-        return jnp.concatenate([batch.mean for batch in self.batches])
-
-    @property
-    def biases(self) -> Array:
-        return jnp.concatenate([batch.bias for batch in self.batches])
+def _closed_form(order: int, severity: Severity, s: Array) -> Jet:
+    return derivatives(lambda t: severity._log_laplace(s - t), order)  # type: ignore[arg-type,return-value]
 
 
-def discretize_rows(total: Total, steps: Array, points: int) -> DiscretizedRows:
-    """The severities on a stack of grids with these steps."""
-    return DiscretizedRows(tuple(_discretize_batch(batch, steps, points) for batch in total.severities))
-
-
-@program(2)
-def _discretize_batch(batch: Severity, steps: Array, points: int) -> Discretized:
-    return map_stack(
-        lambda step: map_stack(lambda severity: _discretize(severity, step, points), batch), steps
+def _by_row(total: Total, of_batch: Callable[[Severity], Any], columns: int) -> Any:
+    """By row, a jet of log transforms and some expectations, from the same for the members of a batch."""
+    groups = total.severities
+    return joined(
+        [_mixed(g, of_batch, columns) if isinstance(g, Mixtures) else tuple(of_batch(g)) for g in groups]
     )
 
 
-def log_transforms(batches: Sequence[Discretized], s: Array, step: Array) -> Array:
-    """By row and argument. Splines of all families go through one FFT."""
-    return map_batches(lambda row: row.log_transform(s, step), batches)
+def in_parts(group: Mixtures, columns: int) -> Iterator[tuple[Severity, Array, Array]]:
+    """As `Mixtures.components`, but in a plain call a large batch comes in several parts."""
+    for part in group.components():
+        count, most = batch_size(part), max(_MIXED_AT_ONCE // columns, 1)
+        if count <= most or library(part) is not np:
+            yield part
+        else:
+            yield from (taken(part, slice(first, first + most)) for first in range(0, count, most))
 
 
-def _discretize(severity: Severity, step: Array, points: int) -> Discretized:
-    if jax.eval_shape(type(severity)._log_laplace, severity, 1j) is not None:
-        return _ClosedForm.unchecked(mean=severity.mean, bias=jnp.zeros(()), severity=severity)
-    if isinstance(severity, Mixture):
-        batches, order = stack_alike(severity.components)
-        weights = (severity.weights / severity.weights.sum())[order]
-        parts = DiscretizedRows(
-            tuple(jax.vmap(lambda part: _discretize(part, step, points))(batch) for batch in batches)
-        )
-        mean, bias = weighted_sum(weights, parts.means), weights @ parts.biases
-        return _Mixed.unchecked(mean=mean, bias=bias, weights=weights, batches=parts.batches)
-    if isinstance(severity, Shifted) and severity._atoms() is None:
-        base = _discretize(severity.base, step, points)
-        return _Moved.unchecked(
-            mean=base.mean + severity.shift, bias=base.bias, base=base, shift=severity.shift
-        )
-    return _by_quadrature(severity, step, points)
+def _mixed(group: Mixtures, of_batch: Callable[[Severity], Any], columns: int) -> Any:
+    """With weights w that sum to 1, the log of a mixture's transform is
 
+        shift + log1p(sum of w * expm1(log transform of the component - shift))
 
-def _by_quadrature(severity: Severity, step: Array, points: int) -> Discretized:
-    last = int(LOSS_RANGE * points)
-    knots, atoms = severity._knots(), severity._atoms()
-    origin = jnp.asarray(jnp.inf) if knots is None else knots[0]
-    if atoms is not None:  # The spline is exact at nodes, so atoms must stay on them.
-        origin = jnp.floor(jax.lax.stop_gradient(origin) / step) * step
-        origin = jnp.minimum(origin, atom_origin(*atoms, step, points))
-    above = jnp.zeros(()) if knots is None else _spread_survival(severity, knots, origin, step, last)
-    continuous_mean = step * above.sum()
-    if atoms is not None:
-        above += _spread_atoms((atoms[0] - origin) / step, atoms[1], last)
-    tail = severity.stop_loss(origin + last * step)
-    mean = origin + step * above.sum() + tail
-    # The gap to the exact mean may be small by chance, or hidden by a large tail: hence the second term.
-    gap = jnp.where(jnp.isfinite(tail), jnp.abs(mean - severity.mean) - 1e-9 * tail, 0)
-    bias = jax.lax.stop_gradient(2 * jnp.maximum(gap, 0) + 2e-8 * continuous_mean)
-    return _Spline.unchecked(mean=mean, bias=bias, origin=origin, above=above)
-
-
-def _no_larger_than_first(logs: Array) -> Array:
-    """No transform is larger than at a real s. Near the top frequency, which the filter removes, a tilted
-    spline's may be, by enough for a large count to overflow; there the excess is turned into a deficit."""
-    excess = logs.real - logs[0].real
-    suspect = (np.arange(len(logs)) > 0.6 * len(logs)) & (excess > 1e-12 * jnp.abs(logs[0].real))
-    return logs - jnp.where(suspect, 2 * excess, 0)
-
-
-def _spread_survival(severity: Severity, knots: Array, origin: Array, step: Array, last: int) -> Array:
-    """The spread probability above each node, by parts: an integral of the continuous survival function.
-
-    Each interval of the grid is cut at the knots inside it, and each piece gets Gauss's rule.
+    which keeps the digits of a transform near 1. Each part is summed about a shift of its own first.
     """
-    pieces = _pieces((knots - origin) / step, last)
-    # An empty piece at the origin must not ask for the density there, which may be infinite.
-    losses = origin + step * jnp.where(pieces.positions > 0, pieces.positions, 1)
-    return _spread_pieces(pieces, severity._continuous_survival(losses))
+    xp, parts = library(group), []
+
+    def sums(terms: Array, rows: Array) -> Array:
+        return by_segment("sum", terms, rows, group.count)
+
+    for batch, rows, weights in in_parts(group, columns):
+        jet, *expectations = of_batch(batch)
+        shifts = _shifts(jet[0][:, 0].real, weights, rows, group.count)
+        terms = elementwise(_excess, (), (shifts[rows], weights), jet)
+        summed = (
+            [sums(term, rows) for term in terms],
+            [sums(weighted(weights, e), rows) for e in expectations],
+        )
+        parts.append((shifts, sums(weights, rows), *summed))
+    shifts, weights, excess, expectations = jax.tree.map(lambda *own: xp.stack(own), *parts)
+    shift = _shifts(shifts.ravel(), weights.ravel(), np.tile(np.arange(group.count), len(parts)), group.count)
+    change = xp.minimum(shifts - shift, LARGEST_LOG_RATIO)
+    jet = [(term * xp.exp(change)[..., None]).sum(axis=0) for term in excess]
+    jet[0] = jet[0] + (weights * xp.expm1(change)).sum(axis=0)[:, None]
+    return elementwise(_log_of_mixture, (), shift, tuple(jet)), *(part.sum(axis=0) for part in expectations)
 
 
-class _Pieces(NamedTuple):
-    """Gauss's nodes, in steps: for the last piece of each interval, then for the piece before each cut."""
-
-    positions: Array
-    widths: Array
-    is_cut: Array  # By interval.
-    intervals: Array  # By cut: the interval that it lies in,
-    is_final: Array  # and whether it is the last there.
-
-
-@jax.jit(static_argnums=1)
-def _pieces(knots: Array, last: int) -> _Pieces:
-    cuts = jnp.sort(jnp.concatenate([knots, knots[0] + _NEAR_ORIGIN]))
-    cuts = jnp.where(cuts < last, cuts, last)
-    intervals = jnp.clip(jnp.ceil(cuts) - 1, 0, last - 1).astype(int)
-    shared = intervals[1:] == intervals[:-1]
-    final = jnp.full(last, -1).at[intervals].max(np.arange(len(cuts)), mode=_INSIDE, indices_are_sorted=True)
-    whole = np.arange(float(last))
-    lefts = jnp.concatenate(
-        [
-            jnp.where(final >= 0, cuts[final], whole),
-            intervals[:1],
-            jnp.where(shared, cuts[:-1], intervals[1:]),
-        ]
-    )
-    widths = jnp.concatenate([whole + 1, cuts]) - lefts
-    positions = lefts[:, None] + widths[:, None] * _NODES
-    return _Pieces(positions, widths, final >= 0, intervals, jnp.append(~shared, True))
+def _shifts(logs: Array, weights: Array, rows: Array, count: int) -> Array:
+    """By mixture, about the log of the weighted mean of exp(logs); 0 unless the range needs a shift."""
+    xp, (logs, weights) = library(logs, weights), held_fixed((logs, weights))
+    top = by_segment("max", xp.where(weights > 0, logs, logspace.LOG_ZERO), rows, count)
+    terms = weights * xp.exp(xp.minimum(logs - top[rows], 0))
+    whole = by_segment("sum", weights, rows, count)
+    shifts = top + xp.log(by_segment("sum", terms, rows, count) / whole)
+    return xp.where((whole > 0) & ((shifts < -1) | (shifts > 100)), shifts, 0)
 
 
-@jax.jit
-def _spread_pieces(pieces: _Pieces, survival: Array) -> Array:
-    last, intervals = len(pieces.is_cut), pieces.intervals
-    # Most intervals are whole, and all of those take the same weights.
-    shares = jnp.where(pieces.is_cut[:, None], 0, survival[:last] @ _WHOLE)
-    own = jnp.stack([intervals, last + np.arange(len(intervals))], axis=1)
-    widths = pieces.widths[own] * jnp.stack([pieces.is_final, np.ones(len(intervals), bool)], axis=1)
-    terms = survival[own] * widths[..., None] * _WEIGHTS
-    u, terms = (part.reshape(len(intervals), -1) for part in (pieces.positions[own], terms))
-    u -= intervals[:, None]
-    powers = itertools.accumulate([u] * (len(_SLOPES) - 1), jnp.multiply, initial=terms)
-    parts = jnp.stack([power.sum(axis=1) for power in powers], axis=1) @ _SLOPES
-    return _to_nodes(shares.at[intervals].add(parts, mode=_INSIDE, indices_are_sorted=True))
+def _excess(component: tuple[Array, Array], jet: Jet) -> Jet:
+    shift, weight = component
+    capped = jnp.where((jet[0] - shift).real > LARGEST_LOG_RATIO, LARGEST_LOG_RATIO, jet[0] - shift)
+    return of_jet(lambda logs: weight * logspace.expm1(logs), (capped, *jet[1:]))
 
 
-def _spread_atoms(positions: Array, weights: Array, last: int) -> Array:
-    """The spread probability above each node, less that which losses at the origin would put there."""
-    positions = jnp.where(positions < last, jnp.where(positions > -1e-6, positions, 0), last)
-    intervals = jnp.clip(jnp.floor(positions), 0, last - 1).astype(int)
-    shares = weights[:, None] * _polynomials(_SPLINE, positions - intervals)
-    shares = jnp.zeros((last, _ORDER)).at[intervals].add(shares).at[0].add(-weights.sum() * _SPLINE[0])
-    return jax.lax.cumsum(_to_nodes(shares)[1:], reverse=True)
-
-
-def _polynomials(coefficients: np.ndarray, u: Array) -> Array:
-    """Each column's polynomial at u, along a new last axis."""
-    value = jnp.asarray(coefficients[-1])
-    for row in coefficients[-2::-1]:
-        value = value * u[..., None] + row
-    return value
-
-
-def _to_nodes(shares: Array) -> Array:
-    """From each interval's shares in the nodes around it to weights by node, the first being node -3."""
-    count, width = shares.shape
-    # Rows that are read one shorter than they are each begin one place further on.
-    padded = jnp.pad(shares.T, ((0, 0), (0, width))).ravel()[:-width]
-    return padded.reshape(width, count + width - 1).sum(axis=0)
+def _log_of_mixture(shift: Array, jet: Jet) -> Jet:
+    return of_jet(lambda excess: shift + logspace.log1p(excess), jet)

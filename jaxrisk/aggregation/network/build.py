@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, xlog1py, xlogy
 
+from jaxrisk.aggregation.network.batching import batches, severity_groups
 from jaxrisk.aggregation.network.continuous import dynamic_discretization
 from jaxrisk.aggregation.network.continuous.moment_existence import unbounded_cells
 from jaxrisk.aggregation.network.elimination import Scope
 from jaxrisk.aggregation.network.factor_graph import Network, check_width
-from jaxrisk.aggregation.network.tabulate import Axis, Tabulated, batches, depends_on, tabulate
+from jaxrisk.aggregation.network.tabulate import Axis, Tabulated, depends_on, tabulate
 from jaxrisk.distributions import Binomial, Fixed, Frequency
 from jaxrisk.model import Cause, Portfolio
 from jaxrisk.model.links import linked_causes
@@ -89,7 +90,7 @@ def lay_out(
         causes=names,
         sizes=tuple(axes[name].size for name in names),
         table_scopes=tuple(scopes[name] for name in names),
-        conditioned=bool(given),
+        observed=tuple(sorted(map(names.index, given))),
         continuous=tuple(names.index(name) for name in edges),
         **_cells(portfolio, axes, outside),
     )
@@ -130,26 +131,26 @@ def _cells(portfolio: Portfolio, axes: Mapping[str, Axis], outside: dict[str, Ar
     names = tuple(portfolio.causes)
     pieces: dict[str, list[Any]] = {"frequency": [], "severity": []}
     picks: dict[str, list[np.ndarray]] = {"frequency": [], "severity": []}
-    counts = dict.fromkeys([*pieces, "compound"], 0)
-    compounds: dict[Scope, list[np.ndarray]] = {}
-    owners = []
+    counts = dict.fromkeys([*pieces, "entry"], 0)
+    first_entries: dict[Scope, int] = {}
+    owners, entries = [], []
     for number, (name, cell) in enumerate(portfolio.cells.items()):
         parts: dict[str, Tabulated] = {kind: tabulate(getattr(cell, kind), axes, names) for kind in pieces}
         causes = tuple(cause for cause in names if any(cause in part.causes for part in parts.values()))
-        shape = [axes[cause].size for cause in causes]
-        size = math.prod(shape)
+        size = math.prod(axes[cause].size for cause in causes)
         check_width((size, causes), columns=512)
         for kind, part in parts.items():
             picks[kind].append(counts[kind] + part.over(causes, axes).ravel())
             pieces[kind] += part.pieces
             counts[kind] += sum(length or 1 for _, length in part.pieces)
             outside |= _under(part.outside, "cells", name, kind)
-        numbers = counts["compound"] + np.arange(size).reshape(shape)
-        compounds.setdefault(tuple(map(names.index, causes)), []).append(numbers)
-        counts["compound"] += size
+        if causes and (scope := tuple(map(names.index, causes))) not in first_entries:
+            first_entries[scope] = 1 + counts["entry"]
+            counts["entry"] += size
+        entries.append((first_entries[scope] if causes else 0) + np.arange(size))
         owners.append(np.full(size, number))
 
-    severities, places = batches(pieces["severity"])
+    severities, places = severity_groups(pieces["severity"])
     rows = np.argsort(np.concatenate(places))[np.concatenate(picks["severity"])]
     distinct, places = batches([(_with_count_as_data(*piece), piece[1]) for piece in pieces["frequency"]])
     picked = np.concatenate(picks["frequency"])
@@ -163,8 +164,8 @@ def _cells(portfolio: Portfolio, axes: Mapping[str, Axis], outside: dict[str, Ar
         "severities": severities,
         "frequencies": frequencies,
         "severity_rows": tuple(rows[chosen] for chosen in members),
-        "compounds": tuple(np.argsort(order)[np.stack(cells)] for cells in compounds.values()),
-        "cell_scopes": tuple(compounds),
+        "entries": np.concatenate(entries)[order],
+        "cell_scopes": tuple(first_entries),
         "owners": np.concatenate(owners)[order],
         "active": np.ones(len(owners), bool),
     }

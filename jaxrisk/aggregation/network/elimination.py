@@ -10,21 +10,26 @@ the outward pass of the junction tree (JT) algorithm.
 
 import functools
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.numerics import logspace
+from jaxrisk.numerics.pytree import held_fixed
+from jaxrisk.numerics.stages import library
 
 Scope = tuple[int, ...]
+Order = tuple[tuple[int, Scope], ...]
 
 # A state of probability 0 is given this scale, so that it keeps its derivative.
 _LEAST_SCALE = 1e-30
 # Under this floor such a state counts for nothing instead, however large its transform.
 RULED_OUT = 1e-300
+# An order whose tables have no more causes than this cannot be bettered by much.
+_NARROW = 3
 
 
 class Factor(NamedTuple):
@@ -47,12 +52,12 @@ def from_logs(scope: Scope, logs: Array) -> Factor:
 
 def from_probabilities(scope: Scope, table: Array, floor: Array | None) -> Factor:
     """The factor of a probability table, raised to at least `floor` in each column."""
-    table = table[..., None]
+    xp, table = library(table, floor), table[..., None]
     least: Array | float = _LEAST_SCALE
     if floor is not None:
-        table, least = jnp.where(table < floor, floor, table), jnp.where(floor > 0, floor, _LEAST_SCALE)
-    size = jax.lax.stop_gradient(jnp.maximum(table, least))
-    return Factor(scope, jnp.where(size > RULED_OUT, jnp.log(size), 1e3 * logspace.LOG_ZERO), table / size)
+        table, least = xp.where(table < floor, floor, table), xp.where(floor > 0, floor, _LEAST_SCALE)
+    size = held_fixed(xp.maximum(table, least))
+    return Factor(scope, xp.where(size > RULED_OUT, xp.log(size), 1e3 * logspace.LOG_ZERO), table / size)
 
 
 def parted(whole: Factor, scopes: Sequence[Scope], sizes: tuple[int, ...]) -> list[Factor]:
@@ -65,30 +70,56 @@ def parted(whole: Factor, scopes: Sequence[Scope], sizes: tuple[int, ...]) -> li
     ]
 
 
+def widened(table: Any, scope: Scope, wider: Scope) -> Any:
+    """A table with an axis of length 1 for each cause that only the wider scope has."""
+    return table[tuple(slice(None) if cause in scope else None for cause in wider)]
+
+
 @functools.lru_cache(maxsize=256)
-def elimination_order(scopes: tuple[Scope, ...], sizes: tuple[int, ...]) -> tuple[tuple[int, Scope], ...]:
-    """Each cause in turn with the scope of the table that removes it, always taking the smallest next."""
-    neighbours: dict[int, set[int]] = {}
-    for scope in scopes:
-        for cause in scope:
-            neighbours.setdefault(cause, set()).update(scope)
-    cost = {cause: math.prod(sizes[other] for other in near) for cause, near in neighbours.items()}
-    order = []
-    while cost:
-        cause = min(cost, key=cost.__getitem__)
-        joined = neighbours.pop(cause)
-        order.append((cause, tuple(sorted(joined))))
-        del cost[cause]
-        for other in joined - {cause}:
-            neighbours[other] = (neighbours[other] | joined) - {cause}
-            cost[other] = math.prod(sizes[near] for near in neighbours[other])
-    return tuple(order)
+def elimination_order(
+    scopes: tuple[Scope, ...], sizes: tuple[int, ...], kept: frozenset[int] = frozenset()
+) -> Order:
+    """Each cause that is not kept, in turn, with the scope of the table that removes it.
+
+    The best order is NP-hard to find, so two greedy rules are tried. Min-size takes the smallest table next.
+    Min-fill takes the cause whose removal joins the fewest pairs of others, and is better on dense networks.
+    """
+
+    def size(causes: Iterable[int]) -> int:
+        return math.prod(sizes[cause] for cause in causes)
+
+    def greedy(by_fill: bool) -> Order:
+        near: dict[int, set[int]] = {}
+        for scope in scopes:
+            for cause in scope:
+                near.setdefault(cause, set()).update(scope)
+
+        def cost(cause: int) -> tuple[int, int]:
+            fill = sum(len(near[cause] - near[other]) for other in near[cause]) if by_fill else 0
+            return fill, size(near[cause])
+
+        costs, order = {cause: cost(cause) for cause in near if cause not in kept}, []
+        while costs:
+            cause = min(costs, key=costs.__getitem__)
+            del costs[cause]
+            order.append((cause, tuple(sorted(near[cause]))))
+            others = near.pop(cause) - {cause}
+            for other in others:
+                near[other] = (near[other] | others) - {cause}
+            changed = others.union(*(near[other] for other in others)) if by_fill else others
+            costs.update((other, cost(other)) for other in changed if other in costs)
+        return tuple(order)
+
+    smallest = greedy(by_fill=False)
+    if all(len(scope) <= _NARROW for _, scope in smallest):
+        return smallest
+    return min(smallest, greedy(by_fill=True), key=lambda order: sum(size(scope) for _, scope in order))
 
 
-def variable_elimination(factors: Sequence[Factor], sizes: tuple[int, ...]) -> Array:
+def variable_elimination(factors: Sequence[Factor], order: Order) -> Array:
     """The logarithm, in each column, of the sum over all states of the product of the factors."""
     pending = list(factors)
-    for cause, scope in elimination_order(tuple(factor.scope for factor in factors), sizes):
+    for cause, scope in order:
         product = _multiply([factor for factor in pending if cause in factor.scope], scope)
         pending = [factor for factor in pending if cause not in factor.scope]
         pending.append(_sum_out(product, cause))
@@ -97,11 +128,7 @@ def variable_elimination(factors: Sequence[Factor], sizes: tuple[int, ...]) -> A
 
 
 def _multiply(factors: Sequence[Factor], scope: Scope) -> Factor:
-    scales, bodies = [], []
-    for factor in factors:
-        absent = [axis for axis, cause in enumerate(scope) if cause not in factor.scope]
-        scales.append(jnp.expand_dims(factor.scale, absent))
-        bodies.append(jnp.expand_dims(factor.body, absent))
+    scales, bodies = ([widened(factor[part], factor.scope, scope) for factor in factors] for part in (1, 2))
     return Factor(scope, functools.reduce(jnp.add, scales), functools.reduce(jnp.multiply, bodies))
 
 

@@ -1,25 +1,28 @@
 """A portfolio under one scenario, as a few arrays, and the contraction that gives its transform."""
 
-import math
-from collections.abc import Mapping
-from typing import Self
+from typing import Any, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation.network import elimination
-from jaxrisk.aggregation.network.circuit import Circuit, circuit_for
 from jaxrisk.aggregation.network.elimination import Scope
+from jaxrisk.aggregation.network.elimination_plan import Backward, EliminationPlan, elimination_plan
+from jaxrisk.aggregation.network.mixtures import Mixtures
 from jaxrisk.aggregation.network.transform import Total
 from jaxrisk.distributions import Frequency, Severity
 from jaxrisk.errors import InputError
+from jaxrisk.numerics.stages import (
+    by_segment,
+    derivatives,
+    elementwise,
+    elementwise_pull_back,
+    joined,
+    library,
+    staged,
+)
 
 # Entries times columns of the largest table: half a gigabyte of complex numbers, before derivatives.
 MOST_ENTRIES = 2**25
-# On many columns the loop of a circuit runs several times slower than a step of the program for each cause.
-_MOST_UNROLLED = 16
 
 
 class Network(Total):
@@ -27,8 +30,9 @@ class Network(Total):
 
     A *compound* is a cell in one state of its parents. `frequencies` holds those of all compounds, in
     batches; `severity_rows` gives the row of each one's severity, and `owners` the number of its cell.
-    `compounds` has an array for each scope of `cell_scopes`: by cell of that scope and by state, the
-    compound's number. Only the cells that are `active` count toward the total.
+    Only the cells that are `active` count toward the total. The cells with one set of parents make one
+    factor, which has a scope in `cell_scopes`. With the entries of these factors numbered end to end from 1,
+    `entries` says which entry each compound belongs to; it is 0 for a cell without parents.
 
     The states of a `continuous` cause are quadrature nodes. `check_tables` then holds the tables of a
     cruder rule on the same nodes, and `unbounded` says of each cell whether its mean and its variance are
@@ -36,115 +40,144 @@ class Network(Total):
     """
 
     tables: tuple[Array, ...]
-    severities: tuple[Severity, ...]
+    severities: tuple[Severity | Mixtures, ...]
     frequencies: tuple[Frequency, ...]
     severity_rows: tuple[Array, ...]
-    compounds: tuple[Array, ...]
+    entries: Array
     owners: Array
     active: Array
     causes: tuple[str, ...]
     sizes: tuple[int, ...]
     table_scopes: tuple[Scope, ...]
     cell_scopes: tuple[Scope, ...]
-    conditioned: bool
+    observed: Scope
     continuous: tuple[int, ...]
     check_tables: tuple[Array, ...] | None = None
     unbounded: Array | None = None
 
-    static_fields = ("causes", "sizes", "table_scopes", "cell_scopes", "conditioned", "continuous")
+    static_fields = ("causes", "sizes", "table_scopes", "cell_scopes", "observed", "continuous")
 
+    @staged()
     def log_transform(self, logs: Array, floor: Array | None = None) -> Array:
-        return self.contract(self.compound_logs(logs), floor)
+        return self.contract(self.compound_logs(logs)[0], floor)
 
-    def compound_logs(self, logs: Array) -> Array:
-        """The log transform of each compound: its frequency's generating function of its severity's."""
-        batches = zip(self.frequencies, self.severity_rows, strict=True)
-        parts = [jax.vmap(type(batch)._log_pgf)(batch, logs[rows]) for batch, rows in batches]
-        return jnp.where(jnp.asarray(self.active)[self.owners, None], jnp.concatenate(parts), 0)
+    @staged()
+    def slopes(self, logs: Array) -> Array:
+        compound_logs, slopes = self.compound_logs(logs, 1)
+        return by_segment(
+            "sum", self.sweep(compound_logs).logs * slopes, joined(self.severity_rows), self.rows
+        )
 
-    def contract(
-        self, compound_logs: Array, floor: Array | None = None, probes: Mapping[Scope, Array] | None = None
-    ) -> Array:
-        """The log transform of the total, from those of the compounds.
+    def compound_logs(self, logs: Array, order: int = 0) -> tuple[Array, ...]:
+        """The log transform of each compound, which is its frequency's generating function of its severity's.
 
-        `probes` are the logs of further factors. The derivative in one that is 0 is a joint distribution.
+        It comes with its derivatives in the severity's log transform, up to this order.
         """
-        probes = probes or {}
-        result = jnp.zeros(compound_logs.shape[-1])
-        groups = dict(zip(self.cell_scopes, self.compounds, strict=True))
-        if () in groups:
-            result = compound_logs[groups.pop(())].sum(axis=0)
-        if not groups and not probes:
-            return result + 0 * self.log_evidence()
-        if (circuit := self._circuit(tuple(probes), len(result))) is not None:
-            rows = [compound_logs[jnp.concatenate(list(groups.values()), axis=None)]] if groups else []
-            rows += [probe.reshape(-1, probe.shape[-1]) for probe in probes.values()]
-            return result + circuit.contract(self.tables, jnp.concatenate(rows), floor) - self.log_evidence()
-        factors = self._probabilities(floor)
-        for scope, probe in probes.items():
-            cells = compound_logs[groups.pop(scope)].sum(axis=0) if scope in groups else 0
-            factors.append(elimination.from_logs(scope, probe + cells))
-        for count in sorted(set(map(len, groups.values()))):
-            alike = {scope: own.reshape(count, -1) for scope, own in groups.items() if len(own) == count}
-            logs = compound_logs[jnp.concatenate(list(alike.values()), axis=1)].sum(axis=0)
-            factors += elimination.parted(elimination.from_logs((), logs), list(alike), self.sizes)
-        return result + elimination.variable_elimination(factors, self.sizes) - self.log_evidence()
+        xp = library(self, logs)
+        real = xp is np and not np.iscomplexobj(logs)  # One program serves real and complex arguments.
+        batches = zip(self.frequencies, self.severity_rows, strict=True)
+        logs = logs + 0j if real else xp.asarray(logs)
+        jet = joined([elementwise(_log_pgf, (order,), batch, logs[rows]) for batch, rows in batches])
+        if xp is not np or not self.active.all():
+            jet = [xp.where(xp.asarray(self.active)[self.owners, None], part, 0) for part in jet]
+        return tuple(part.real if real else part for part in jet)
 
-    def log_evidence(self) -> Array:
-        """The log of the probability of the given states; NaN if they cannot occur."""
-        if not self.conditioned:
-            return jnp.zeros(())
-        value = self.log_mass()
-        return jnp.where(value > -1e20, value, jnp.nan)
+    def compounds_pull_back(self, logs: Any, slopes: Any) -> tuple[tuple[Frequency, ...], Any]:
+        """The slopes in the frequencies and in the severities' logs, from those in `compound_logs`."""
+        ends = np.cumsum(list(map(len, self.severity_rows)))[:-1]
+        batches = zip(self.frequencies, self.severity_rows, np.split(slopes, ends), strict=True)
+        found = [
+            elementwise_pull_back(_log_pgf, (0,), batch, logs[rows], (own,)) for batch, rows, own in batches
+        ]
+        frequencies, by_compound = zip(*found, strict=True)
+        return frequencies, by_segment("sum", joined(by_compound), joined(self.severity_rows), self.rows)
+
+    def plan(self, probes: tuple[Scope, ...] = ()) -> EliminationPlan:
+        """How the causes are summed out, if the joint laws of these scopes are wanted too."""
+        scopes = self.table_scopes, self.cell_scopes
+        return elimination_plan(*scopes, self.sizes, probes, self.observed, self.continuous)
+
+    def _reduced(self, plan: EliminationPlan) -> tuple[Array, Array]:
+        """The tables that are left for the grid, and the log of their sum: that of the given states."""
+
+        def reduce() -> tuple[Array, Any]:
+            reduced = plan.reduce(self.tables)
+            if not self.observed:
+                return reduced, np.float64(0)
+            value = plan.log_sum(reduced, np.zeros((0, 1)))[0]
+            return reduced, library(value).where(value > -1e20, value, np.nan)
+
+        return self._remembered(plan, reduce)
+
+    @staged()
+    def is_possible(self) -> Array:
+        """Whether the given states can occur."""
+        return ~library(self).isnan(self._reduced(self.plan())[1])
+
+    def _factors(self, compound_logs: Array) -> Array:
+        count = 1 + sum(map(self.plan().size, self.cell_scopes))
+        return by_segment("sum", compound_logs, self.entries, count)
+
+    @staged()
+    def contract(self, compound_logs: Array, floor: Array | None = None) -> Array:
+        """The log transform of the total, from those of the compounds."""
+        (reduced, log_evidence), factors = self._reduced(self.plan()), self._factors(compound_logs)
+        return factors[0] + self.plan().log_sum(reduced, factors[1:], floor) - log_evidence
+
+    def sweep(self, compound_logs: Array, probes: tuple[Scope, ...] = (), weights: Any = 1.0) -> Backward:
+        """`contract`, with its derivatives in each compound and in each probe, times the columns' weights.
+
+        Each derivative is the share of the transform that comes from that compound or state.
+        """
+        xp, plan, factors = library(self, compound_logs), self.plan(probes), self._factors(compound_logs)
+        reduced, log_evidence = self._reduced(plan)
+        found = plan.backward(reduced, factors[1:], weights, self.tables)
+        slopes = xp.concatenate([weights * xp.ones_like(factors[:1]), found.logs])
+        return found._replace(log_sum=factors[0] + found.log_sum - log_evidence, logs=slopes[self.entries])
 
     def log_mass(self) -> Array:
-        """The log of the product of the tables, summed over all states."""
-        if (circuit := circuit_for(self.table_scopes, (), self.sizes)) is not None:
-            return circuit.contract(self.tables, None, None)[0]
-        return elimination.variable_elimination(self._probabilities(None), self.sizes)[0]
-
-    def _probabilities(self, floor: Array | None) -> list[elimination.Factor]:
-        whole = elimination.from_probabilities((), jnp.concatenate(self.tables, axis=None), floor)
-        return elimination.parted(whole, self.table_scopes, self.sizes)
-
-    def _circuit(self, probes: tuple[Scope, ...], columns: int) -> Circuit | None:
-        if columns > 1 and len(self.sizes) <= _MOST_UNROLLED:
-            return None
-        groups = zip(self.cell_scopes, self.compounds, strict=True)
-        cells = tuple(scope for scope, numbers in groups if scope for _ in range(len(numbers)))
-        return circuit_for(self.table_scopes, cells + probes, self.sizes)
+        """The log of the product of all tables, summed over all states. Their rows need not sum to 1."""
+        plan = elimination_plan(self.table_scopes, (), self.sizes, kept=tuple(range(len(self.sizes))))
+        return plan.log_sum(plan.reduce(self.tables), np.zeros((0, 1)))[0]
 
     def widest_table(self, probes: tuple[Scope, ...] = ()) -> tuple[int, tuple[str, ...]]:
-        order = elimination.elimination_order(self.table_scopes + self.cell_scopes + probes, self.sizes)
-        tables = [(math.prod(self.sizes[i] for i in scope), scope) for _, scope in order]
-        entries, scope = max(tables, default=(1, ()))
-        looped = 0 if (circuit := self._circuit(probes, columns=2)) is None else circuit.entries
-        return max(entries, len(self.owners), looped), tuple(self.causes[i] for i in scope)
+        plan = self.plan(probes)
+        off_grid, on_grid = (
+            (entries, tuple(self.causes[i] for i in scope))
+            for entries, scope in (plan.widest_off_grid, plan.widest)
+        )
+        check_width(off_grid, columns=1)
+        return max(on_grid[0], len(self.owners)), on_grid[1]
 
     def active_rows(self) -> Array:
-        active = jnp.asarray(self.active)[self.owners]
-        return jnp.zeros(self.rows, bool).at[jnp.concatenate(self.severity_rows)].max(active)
+        active = library(self).asarray(self.active, float)[self.owners]
+        return by_segment("max", active, joined(self.severity_rows), self.rows) > 0
 
     def cruder(self) -> Self | None:
         return None if self.check_tables is None else self._replaced(tables=self.check_tables)
 
     def trimmed(self, tail: Array) -> Self:
-        tables = list(self.tables)
+        xp, tables = library(self, tail), list(self.tables)
         for cause in self.continuous:
-            axis = self.table_scopes[cause].index(cause)
-            below, above = (jax.lax.cumsum(tables[cause], axis, reverse) for reverse in (False, True))
-            outer = jnp.minimum(below, above) < tail / (20 * len(self.continuous))
-            tables[cause] = jnp.where(outer, 0, tables[cause])
+            table, axis = tables[cause], self.table_scopes[cause].index(cause)
+            below, above = xp.cumsum(table, axis), xp.flip(xp.cumsum(xp.flip(table, axis), axis), axis)
+            tables[cause] = xp.where(xp.minimum(below, above) < tail / (20 * len(self.continuous)), 0, table)
         return self._replaced(tables=tuple(tables)) if self.continuous else self
 
-    def unbounded_moments(self) -> Array:
-        if self.unbounded is None:
-            return jnp.zeros(2, bool)
-        return jnp.any(self.unbounded & self.active[:, None], axis=0)
+    def unbounded_moments(self) -> Any:
+        return (
+            np.zeros(2, bool)
+            if self.unbounded is None
+            else (self.unbounded & self.active[:, None]).any(axis=0)
+        )
 
     def alone(self, cell: int) -> Self:
-        """The network in which only this cell counts. It runs on the programs compiled for the whole."""
+        """The network in which only this cell counts."""
         return self._replaced(active=np.arange(len(self.active)) == cell)
+
+
+def _log_pgf(order: int, frequency: Frequency, logs: Array) -> tuple[Array, ...]:
+    return derivatives(lambda t: frequency._log_pgf(logs + t if order else logs), order)
 
 
 def check_width(table: tuple[int, tuple[str, ...]], columns: int) -> None:
@@ -155,6 +188,7 @@ def check_width(table: tuple[int, tuple[str, ...]], columns: int) -> None:
             raise InputError(f"{entries:,} cell states on this grid need too much memory. Use fewer points.")
         raise InputError(
             f"the network is too dense: summing it out needs one table over the {entries:,} joint states of "
-            f"{', '.join(causes)}, at every point of the grid. Remove links among these, or merge states.",
+            f"{', '.join(causes)}{', at every point of the grid' * (columns > 1)}. "
+            "Remove links among these, or merge states.",
             "causes",
         )

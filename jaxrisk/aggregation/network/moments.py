@@ -1,48 +1,58 @@
 """The exact mean and variance of a total, which need no grid."""
 
-from collections.abc import Callable
-
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation.network.transform import Total
-from jaxrisk.numerics.programs import program
+from jaxrisk.aggregation.network.mixtures import weighted
+from jaxrisk.aggregation.network.transform import Total, outline
+from jaxrisk.numerics.stages import by_segment, derivatives, joined, library, staged
+
+# For an analytic f, Im f(i h) / h is f'(0) but for a relative h^2, and nothing is subtracted.
+_COMPLEX_STEP = 1e-30
 
 
 def weighted_sum(counts: Array, values: Array) -> Array:
     """The sum of counts times values, in which an infinite value that never occurs adds nothing."""
-    finite = jnp.isfinite(values)
-    unbounded = jnp.sum(jnp.where(~finite & (counts > 0), jax.lax.stop_gradient(values), 0))
-    return jnp.sum(counts * jnp.where(finite, values, 0)) + unbounded
+    return weighted(counts, values).sum()
 
 
+def complex_step(counts: Array, means: Array) -> Array:
+    """A step h that is negligible beside the reciprocal of the total."""
+    return _COMPLEX_STEP / (np.abs(counts) @ np.abs(means) or 1.0)
+
+
+def row_means(total: Total) -> Array:
+    """The mean of each severity."""
+    return total.by_row(lambda batch: outline(batch).mean)
+
+
+def row_variances(total: Total) -> Array:
+    """The variance of each severity: that within its components, and that between their means."""
+    xp, means, terms = library(total), row_means(total), []
+    means = xp.where(xp.isfinite(means), means, 0)
+    for batch, rows, weights in total.components():
+        own = outline(batch)
+        gaps = xp.where(xp.isfinite(own.mean), own.mean, 0) - means[rows]
+        terms.append((weighted(weights, own.variance + gaps**2), rows))
+    return by_segment("sum", *joined(terms), total.rows)
+
+
+@staged()
 def mean(total: Total) -> Array:
     """E[total]."""
-    return _mean(total, total.expected_counts())
+    found = weighted_sum(total.expected_counts(), row_means(total))
+    return library(total).where(total.unbounded_moments()[0], np.inf, found)
 
 
+@staged()
 def variance(total: Total) -> Array:
     """The variance within losses, plus the second cumulant that the total has if each loss is its mean."""
-    return _variance(total, total.expected_counts())
-
-
-def derivatives(function: Callable[[Array], Array]) -> tuple[Array, Array]:
-    """The first two derivatives at 0."""
-    zero, one = jnp.zeros(()), jnp.ones(())
-    return jax.jvp(lambda t: jax.jvp(function, (t,), (one,))[1], (zero,), (one,))
-
-
-@program(work="light")
-def _mean(total: Total, counts: Array) -> Array:
-    found = weighted_sum(counts, total.by_row(lambda severity: severity.mean))
-    return jnp.where(total.unbounded_moments()[0], jnp.inf, found)
-
-
-@program(work="light")
-def _variance(total: Total, counts: Array) -> Array:
-    means, variances = total.by_row(lambda severity: (severity.mean, severity.variance))
-    means = jnp.where(jnp.isfinite(means), means, 0)
-    _, between = derivatives(lambda t: total.log_transform(t * means[:, None])[0])
-    found = weighted_sum(counts, variances) + jnp.where(between < 0, 0, between)
-    return jnp.where(total.unbounded_moments().any(), jnp.inf, found)
+    xp, counts, means = library(total), total.expected_counts(), row_means(total)
+    means = xp.where(xp.isfinite(means), means, 0)
+    if xp is np:  # The programs have first derivatives only.
+        step = complex_step(counts, means)
+        between = means @ total.slopes(1j * step * means[:, None])[:, 0].imag / step
+    else:
+        between = derivatives(lambda t: total.log_transform(t * means[:, None])[0], 2)[2]
+    found = weighted_sum(counts, row_variances(total)) + xp.where(between < 0, 0, between)
+    return xp.where(total.unbounded_moments().any(), np.inf, found)

@@ -4,11 +4,13 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrisk.aggregation.network.elimination import from_logs, from_probabilities, variable_elimination
 from jaxrisk.aggregation.network.transform import Total
 from jaxrisk.distributions import Frequency, Severity
+from jaxrisk.numerics.stages import library, stage
 
 
 class Horizon(Total):
@@ -21,6 +23,7 @@ class Horizon(Total):
         """The log transform of each period's total, by period and column."""
         raise NotImplementedError
 
+    @stage()
     def log_transform(self, logs: Array, floor: Array | None = None) -> Array:
         return jnp.where(self.active[:, None], self.period_logs(logs, floor), 0).sum(axis=0)
 
@@ -28,7 +31,7 @@ class Horizon(Total):
         return self.rows, ()
 
     def active_rows(self) -> Array:
-        return jnp.repeat(self.active, self.rows // len(self.active))
+        return library(self.active).repeat(self.active, self.rows // len(self.active))
 
     def cruder(self) -> None:
         return None
@@ -37,7 +40,7 @@ class Horizon(Total):
         return self
 
     def unbounded_moments(self) -> Array:
-        return jnp.zeros(2, bool)
+        return np.zeros(2, bool)  # type: ignore[return-value]
 
 
 class CompoundPeriods(Horizon):
@@ -57,6 +60,6 @@ class DrawnPeriods(Horizon):
     def period_logs(self, logs: Array, floor: Array | None) -> Array:
         def mixed(weights: Array, own: Array) -> Array:
             choices = from_logs((0,), jnp.pad(own, ((1, 0), (0, 0))))
-            return variable_elimination([from_probabilities((0,), weights, floor), choices], (len(weights),))
+            return variable_elimination([from_probabilities((0,), weights, floor), choices], ((0, (0,)),))
 
         return jax.vmap(mixed)(self.weights, logs.reshape(len(self.active), -1, logs.shape[-1]))

@@ -1,74 +1,59 @@
 """Each cell of a network as a small network of its own, so that the work for all grows linearly."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxrisk.aggregation.network.factor_graph import Network
-from jaxrisk.aggregation.network.transform import batch_size
-from jaxrisk.numerics.programs import program
+from jaxrisk.aggregation.network.mixtures import Mixtures
+from jaxrisk.aggregation.network.recurrence import count_cells
+from jaxrisk.aggregation.network.transform import group_size
+from jaxrisk.numerics.stages import on_host, taken
 
-
-@program(work="light")
-def _compound_probabilities(network: Network) -> Array:
-    return jax.grad(lambda logs: network.contract(logs)[0])(jnp.zeros((len(network.owners), 1)))[:, 0]
-
-
-class _Cut:
-    """Some members of each batch for every cell. All cells get as many, so one program serves them."""
-
-    def __init__(self, batches: Sequence[Any], wanted: list[np.ndarray]) -> None:
-        self._batches = jax.tree.map(np.asarray, batches)
-        self._starts = np.cumsum([0, *map(batch_size, batches)])
-        self._wanted = [np.split(own, np.searchsorted(own, self._starts[1:-1])) for own in wanted]
-        self.sizes = np.max([list(map(len, parts)) for parts in self._wanted], axis=0)
-
-    def of(self, cell: int) -> tuple[tuple[Any, ...], np.ndarray]:
-        """The cell's batches, and where its own members are among them."""
-        batches, places = [], []
-        for number, (batch, own) in enumerate(zip(self._batches, self._wanted[cell], strict=True)):
-            picks = np.pad(own - self._starts[number], (0, self.sizes[number] - len(own)))
-            batches += [jax.tree.map(lambda leaf, picks=picks: leaf[picks], batch)] if len(picks) else []
-            places.append(self.sizes[:number].sum() + np.arange(len(own)))
-        return tuple(batches), np.concatenate(places)
+_NO_CAUSE = dict.fromkeys(("tables", "causes", "sizes", "table_scopes", "cell_scopes"), ()) | {
+    "entries": np.zeros(1, int)
+}
 
 
 def cells_alone(network: Network) -> list[Network]:
     """For each cell, a network with one cause, whose states are the cell's compounds. It cannot be traced."""
-    probabilities = np.asarray(_compound_probabilities(network))
+    cells = list(_cells(on_host(network)))
+    count_cells(cells, network)
+    return cells
+
+
+def _cells(network: Network) -> Iterator[Network]:
+    probabilities = network.sweep(np.zeros((len(network.owners), 1))).logs[:, 0]
     row_of = np.concatenate(network.severity_rows)
-    compounds = np.split(
-        np.argsort(network.owners, kind="stable"), np.cumsum(np.bincount(network.owners))[:-1]
-    )
-    rows = [np.unique(row_of[own]) for own in compounds]
-    by_compound, by_row = _Cut(network.frequencies, compounds), _Cut(network.severities, rows)
-    states = max(map(len, compounds))
-    found = []
-    for cell, own in enumerate(compounds):
-        (frequencies, numbers), (severities, places) = by_compound.of(cell), by_row.of(cell)
-        # The padding belongs to a second cell, which does not count.
-        owners, severity_rows = np.ones(by_compound.sizes.sum(), int), np.zeros(by_compound.sizes.sum(), int)
-        owners[numbers], severity_rows[numbers] = 0, places[np.searchsorted(rows[cell], row_of[own])]
-        padding = 0, states - len(own)
-        found.append(
-            Network.unchecked(
-                tables=(np.pad(probabilities[own], padding),),
-                severities=severities,
-                frequencies=frequencies,
-                severity_rows=tuple(np.split(severity_rows, np.cumsum(by_compound.sizes)[:-1])),
-                compounds=(np.pad(numbers, padding, "edge")[None],),
-                owners=owners,
-                active=np.array([True, False]),
-                causes=("the states of its parents",),
-                sizes=(states,),
-                table_scopes=((0,),),
-                cell_scopes=((0,),),
-                conditioned=False,
-                continuous=(),
-            )
+    for number in range(len(network.active)):
+        compounds = np.flatnonzero(network.owners == number)
+        rows, severity_rows = np.unique(row_of[compounds], return_inverse=True)
+        frequencies = _members(network.frequencies, compounds)
+        cell = Network.unchecked(
+            tables=(probabilities[compounds],),
+            severities=_members(network.severities, rows),
+            frequencies=frequencies,
+            severity_rows=tuple(np.split(severity_rows, np.cumsum(list(map(group_size, frequencies)))[:-1])),
+            entries=1 + np.arange(len(compounds)),
+            owners=np.zeros(len(compounds), int),
+            active=np.ones(1, bool),
+            causes=("the states of its parents",),
+            sizes=(len(compounds),),
+            table_scopes=((0,),),
+            cell_scopes=((0,),),
+            observed=(),
+            continuous=(),
         )
-    return found
+        yield cell._replaced(**_NO_CAUSE) if len(compounds) == 1 else cell
+
+
+def _members(groups: Sequence[Any], wanted: np.ndarray) -> tuple[Any, ...]:
+    """The groups with only the members whose numbers are in this sorted list."""
+    found, first = [], 0
+    for group in groups:
+        own = wanted[(wanted >= first) & (wanted < first + group_size(group))] - first
+        first += group_size(group)
+        if len(own):
+            found.append(group.of_rows(own) if isinstance(group, Mixtures) else taken(group, own))
+    return tuple(found)

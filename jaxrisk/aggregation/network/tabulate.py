@@ -50,7 +50,9 @@ class Tabulated(NamedTuple):
             else jax.vmap(function)(node)
             for node, size in self.pieces
         ]
-        return jax.tree.map(lambda *leaves: join(leaves)[self.places], *parts)
+        return jax.tree.map(
+            lambda *leaves: (jnp if is_traced(leaves) else np).concatenate(leaves)[self.places], *parts
+        )
 
     def held_fixed(self) -> "Tabulated":
         """The same, without derivatives."""
@@ -134,25 +136,3 @@ def resolve_within_range(node: Any, values: Mapping[str, Array]) -> tuple[Any, d
     smooth = jax.tree.leaves(evaluate(node, {name: value[stand_in] for name, value in values.items()}))
     chosen = [jnp.where(tame, ours.T, other.T).T for ours, other in zip(smooth, forced, strict=True)]
     return jax.tree.unflatten(structure, chosen), faults
-
-
-def join(arrays: Sequence[Any]) -> Any:
-    """Arrays end to end, in NumPy unless they are traced: outside `jit` that is much the faster."""
-    return jnp.concatenate(arrays) if is_traced(arrays) else np.concatenate(arrays)
-
-
-def batches(pieces: Sequence[tuple[Any, int | None]]) -> tuple[tuple[Any, ...], list[np.ndarray]]:
-    """One batch for each structure, and the places of its members among the entries of all pieces."""
-    groups: dict[Any, tuple[list[Any], list[Any]]] = {}
-    first = 0
-    for node, size in pieces:
-        leaves, structure = jax.tree.flatten(node)
-        if size is None:
-            leaves = [(jnp if is_traced(leaf) else np).asarray(leaf, float)[None] for leaf in leaves]
-        members, places = groups.setdefault((structure, tuple(leaf.shape[1:] for leaf in leaves)), ([], []))
-        members.append(leaves)
-        places.append(np.arange(first, first := first + (size or 1)))
-    stacked = (
-        key[0].unflatten(map(join, zip(*members, strict=True))) for key, (members, _) in groups.items()
-    )
-    return tuple(stacked), [np.concatenate(places) for _, places in groups.values()]

@@ -33,6 +33,13 @@ class Template(NamedTuple):
             leaves[number] = found if places.min() >= 0 else library.where(places < 0, leaves[number], found)
         return self.structure.unflatten(leaves)
 
+    def pull_back(self, slopes: Network, count: int) -> np.ndarray:
+        """The derivatives in all `count` parameters, from those in the leaves of the network."""
+        leaves, found = jax.tree.leaves(slopes), np.zeros(count + 1)
+        for number, places in self.places.items():
+            np.add.at(found, places, leaves[number])
+        return found[:-1]
+
 
 @functools.lru_cache(maxsize=64)
 def template_of(ranges: Ranges, given: States, do: States) -> Template:

@@ -1,27 +1,25 @@
 """A random total, as the function from the Laplace transforms of its severities to its own transform T(s)."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation.network.elimination import from_logs, from_probabilities, variable_elimination
+from jaxrisk.aggregation.network.elimination_plan import elimination_plan
+from jaxrisk.aggregation.network.mixtures import Mixtures, weighted
 from jaxrisk.distributions.base import Severity
-from jaxrisk.numerics.programs import map_stack, program
-from jaxrisk.numerics.pytree import Node
-
-T = TypeVar("T")
+from jaxrisk.numerics.pytree import Node, batch_size
+from jaxrisk.numerics.stages import by_segment, joined, rowwise, rowwise_pull_back, stage, staged
 
 
 class Total(Node):
     """A random total, which is all that the Fourier inversion knows of a model.
 
-    `severities` holds one batch for each family, so a program grows with the families, not the cells.
-    The severities of all batches, in order, are the *rows* of every array that describes them, and
-    the arguments s at which a transform is taken are its *columns*.
+    `severities` holds a batch for each family, and `Mixtures` for the mixtures. The severities of all these
+    groups, in order, are the *rows* of every array that describes them, and the arguments s at which a
+    transform is taken are its *columns*.
     """
 
     if TYPE_CHECKING:  # A field of some subclasses and a property of others.
@@ -34,6 +32,12 @@ class Total(Node):
         Probabilities of causes below a column's `floor` count as that floor.
         """
         raise NotImplementedError
+
+    @stage()
+    def slopes(self, logs: Array) -> Array:
+        """The derivative of `log_transform` in each row, by column."""
+        found, pull_back = jax.vjp(self.log_transform, logs)
+        return pull_back(jax.numpy.ones_like(found))[0]
 
     def widest_table(self) -> tuple[int, tuple[str, ...]]:
         """The most entries that any table has in one column, and the causes of that table."""
@@ -58,22 +62,66 @@ class Total(Node):
     @property
     def rows(self) -> int:
         """The number of severities."""
-        return sum(map(batch_size, self.severities))
+        return sum(map(group_size, self.severities))
 
-    def by_row(self, function: Callable[[Severity], T]) -> T:
-        """The function of each severity, stacked."""
-        parts = [map_stack(function, batch) for batch in self.severities]
-        return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts)
+    def components(self) -> Iterator[tuple[Severity, Array, Array]]:
+        """Each batch of one family, with the rows that its members are part of and their shares of those."""
+        first = 0
+        for group in self.severities:
+            if isinstance(group, Mixtures):
+                yield from ((batch, first + rows, weights) for batch, rows, weights in group.components())
+            else:
+                yield group, first + np.arange(group_size(group)), np.ones(group_size(group))
+            first += group_size(group)
 
-    @program(work="light")
+    def by_row(self, expectation: Callable[[Severity], Array]) -> Array:
+        """An expectation under each severity, from the function that gives it for the members of a batch."""
+
+        def of_group(group: Severity | Mixtures) -> Array:
+            if not isinstance(group, Mixtures):
+                return expectation(group)
+            terms = [weighted(weights, expectation(batch)) for batch, _, weights in group.components()]
+            return by_segment("sum", joined(terms), group.rows, group.count)
+
+        return joined(list(map(of_group, self.severities)))
+
     def expected_counts(self) -> Array:
         """The expected number of losses of each row: the transform's slope where all logs are 0."""
-        return jax.grad(lambda logs: self.log_transform(logs)[0])(jnp.zeros((self.rows, 1)))[:, 0]
+        return self._remembered("counts", lambda: self.slopes(np.zeros((self.rows, 1)))[:, 0])
 
 
-def batch_size(batch: Node) -> int:
-    """The number of distributions in a batch."""
-    return len(jax.tree.leaves(batch)[0])
+def group_size(group: Node) -> int:
+    """The number of rows in a batch or in `Mixtures`."""
+    return group.count if isinstance(group, Mixtures) else batch_size(group)
+
+
+class Outline(NamedTuple):
+    """What each member of a batch of severities says of itself without a grid. See `Severity`."""
+
+    knots: Array | None
+    atoms: tuple[Array, Array] | None
+    mean: Array
+    variance: Array
+
+
+def outline(batch: Severity) -> Outline:
+    """The outline of a batch of one family."""
+    return batch._remembered("outline", lambda: rowwise(_outline, (), (batch,), size=1024))
+
+
+def outline_pull_back(batch: Severity, **slopes: Any) -> Severity:
+    """The slopes in a batch, from those in some fields of its outline."""
+    whole = jax.tree.map(np.zeros_like, outline(batch))._replace(**slopes)
+    return rowwise_pull_back(_without_variance, (), (batch,), whole[:3], size=1024)[0]
+
+
+def _without_variance(severity: Severity) -> tuple[Any, ...]:
+    return severity._knots(), severity._atoms(), severity.mean
+
+
+@jax.jit
+def _outline(severity: Severity) -> Outline:
+    return Outline(severity._knots(), severity._atoms(), severity.mean, severity.variance)
 
 
 class _Joined(Total):
@@ -87,7 +135,7 @@ class _Joined(Total):
         return max(part.widest_table() for part in self.parts)
 
     def active_rows(self) -> Array:
-        return jnp.concatenate([part.active_rows() for part in self.parts])
+        return joined([part.active_rows() for part in self.parts])
 
     def cruder(self) -> Self | None:
         if all(part.cruder() is None for part in self.parts):
@@ -98,27 +146,42 @@ class _Joined(Total):
         return self._replaced(parts=tuple(part.trimmed(tail / len(self.parts)) for part in self.parts))
 
     def unbounded_moments(self) -> Array:
-        return jnp.stack([part.unbounded_moments() for part in self.parts]).any(axis=0)
+        return joined([part.unbounded_moments()[None] for part in self.parts]).any(axis=0)
+
+    def _with_own_rows(self, logs: Array) -> Iterator[tuple[Total, Array]]:
+        first = 0
+        for part in self.parts:
+            yield part, logs[first : (first := first + part.rows)]
 
     def _part_transforms(self, logs: Array, floor: Array | None) -> Array:
-        pieces = jnp.split(logs, np.cumsum([part.rows for part in self.parts[:-1]], dtype=int))
-        pairs = zip(self.parts, pieces, strict=True)
-        return jnp.stack([part.log_transform(piece, floor) for part, piece in pairs])
+        return joined([part.log_transform(own, floor)[None] for part, own in self._with_own_rows(logs)])
 
 
 class Sum(_Joined):
     """The sum of independent totals."""
 
+    @staged()
     def log_transform(self, logs: Array, floor: Array | None = None) -> Array:
         return self._part_transforms(logs, floor).sum(axis=0)
 
+    @staged()
+    def slopes(self, logs: Array) -> Array:
+        return joined([part.slopes(own) for part, own in self._with_own_rows(logs)])
+
 
 class Choice(_Joined):
-    """One of several totals, chosen with the probabilities `weights`."""
+    """One of several totals, chosen with the probabilities `weights`, as if by a cause."""
 
     weights: Array
 
+    @staged()
     def log_transform(self, logs: Array, floor: Array | None = None) -> Array:
-        weights = from_probabilities((0,), self.weights / self.weights.sum(), floor)
-        parts = from_logs((0,), self._part_transforms(logs, floor))
-        return variable_elimination([weights, parts], (len(self.parts),))
+        plan = elimination_plan(((0,),), ((0,),), (len(self.parts),))
+        return plan.log_sum(self.weights / self.weights.sum(), self._part_transforms(logs, floor), floor)
+
+    @staged()
+    def slopes(self, logs: Array) -> Array:
+        plan = elimination_plan(((0,),), ((0,),), (len(self.parts),))
+        shares = plan.backward(self.weights / self.weights.sum(), self._part_transforms(logs, None)).logs
+        pairs = zip(shares, self._with_own_rows(logs), strict=True)
+        return joined([share * part.slopes(own) for share, (part, own) in pairs])

@@ -15,6 +15,7 @@ from jaxrisk.analysis.calibration.statements import Statement
 from jaxrisk.analysis.coordinates import Coordinates
 from jaxrisk.model import Portfolio
 from jaxrisk.numerics.logspace import LOG_ZERO
+from jaxrisk.numerics.programs import program
 
 # A traced figure is NaN past 100 times this. A search may pass through rough ground; its end is checked.
 SEARCH_RTOL = 1e-4
@@ -68,6 +69,9 @@ class _Repeated(Total):
     def log_transform(self, logs: Array, floor: Array | None = None) -> Array:
         return self.count * self.part.log_transform(logs, floor)
 
+    def slopes(self, logs: Array) -> Array:
+        return self.count * self.part.slopes(logs)
+
     def widest_table(self) -> tuple[int, tuple[str, ...]]:
         return self.part.widest_table()
 
@@ -118,7 +122,7 @@ def gaps_of(coordinates: Coordinates, statements: Sequence[Statement], periods: 
     return evaluate
 
 
-@jax.jit(static_argnums=(0, 1))
+@program(0, 1, work="light")
 def with_jacobian(
     terms: Callable[..., Array], setting: Any, coordinates: Coordinates, position: Array, data: Any
 ) -> tuple[Array, Array]:
@@ -162,11 +166,14 @@ def _for_counts(source: Any) -> Any:
     return total_of(source.for_moments() if isinstance(source, Hybrid) else source)
 
 
-@jax.jit
+@program(work="light")
 def _log_counts(total: Total, amounts: Array) -> Array:
     """The log of the expected number of losses above each amount in one period."""
-    tails, counts = total.by_row(lambda severity: severity._log_survival(amounts)), total.expected_counts()
-    occurs = counts[:, None] > 0
-    return jax.nn.logsumexp(
-        jnp.where(occurs, tails + jnp.log(jnp.where(occurs, counts[:, None], 1)), LOG_ZERO), 0
-    )
+    counts, terms = total.expected_counts(), []
+    for batch, rows, shares in total.components():
+        tails, rates = (
+            jax.vmap(lambda severity: severity._log_survival(amounts))(batch),
+            (counts[rows] * shares)[:, None],
+        )
+        terms.append(jnp.where(rates > 0, tails + jnp.log(jnp.where(rates > 0, rates, 1)), LOG_ZERO))
+    return jax.nn.logsumexp(jnp.concatenate(terms), 0)

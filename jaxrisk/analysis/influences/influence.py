@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxrisk.aggregation import check_level, check_rtol
-from jaxrisk.aggregation.aggregate import aggregate, total_mean
+from jaxrisk.aggregation.aggregate import aggregate_once, total_mean
 from jaxrisk.analysis.influences.averaged import through_average
 from jaxrisk.analysis.influences.fitted import through_fit
 from jaxrisk.analysis.influences.results import Influence, LossEffects, LossInfluence
@@ -183,7 +183,7 @@ def _figure(model: Portfolio | None, figure: Sensitivity, rtol: float) -> float:
     if figure.level is None:
         return float(total_mean(model))
     try:
-        total = aggregate(model, levels=(figure.level,), rtol=rtol)
+        total = aggregate_once(model, levels=(figure.level,), rtol=rtol)
         return float(getattr(total, figure.measure)(figure.level))
     except NumericalError:
         return np.nan

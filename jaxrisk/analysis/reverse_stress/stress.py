@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.aggregation import Density, atoms_of, check_level, check_rtol, exceedance, judge, total_of
-from jaxrisk.aggregation.aggregate import aggregate
+from jaxrisk.aggregation.aggregate import aggregate_once
 from jaxrisk.analysis.reverse_stress.attainable_range import ROUGH_RTOL, crossing, extreme
 from jaxrisk.analysis.reverse_stress.divergence import Stressed, nearest_rows
 from jaxrisk.analysis.reverse_stress.probability_rows import JointLaw, ProbabilityRows, marginals
@@ -91,7 +91,7 @@ class _Search:
         self.rows, self.level, self.rtol = rows, level, rtol
 
     def total(self, matrix: np.ndarray) -> Density:
-        return aggregate(self.rows.model(matrix), levels=[self.level], rtol=self.rtol)
+        return aggregate_once(self.rows.model(matrix), levels=[self.level], rtol=self.rtol)
 
     def figure(self, total: Density) -> float:
         with collected():  # Only the figures that are reported deserve a warning.

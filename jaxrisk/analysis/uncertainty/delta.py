@@ -13,10 +13,10 @@ import jax
 import numpy as np
 import scipy
 
-from jaxrisk.aggregation.aggregate import aggregate
+from jaxrisk.aggregation.aggregate import differentiable
 from jaxrisk.analysis.results import ConfidenceInterval
 from jaxrisk.analysis.uncertainty.problem import MEASURES, IntervalProblem
-from jaxrisk.model import Portfolio, with_parameters
+from jaxrisk.model import with_parameters
 from jaxrisk.model.names import dotted
 from jaxrisk.model.walk import slots
 from jaxrisk.numerics.roots import bisect
@@ -49,17 +49,12 @@ def linearise(problem: IntervalProblem) -> Linearisation:
 
 def _figures(problem: IntervalProblem) -> tuple[np.ndarray, np.ndarray]:
     portfolio, covariance, levels, given, do, rtol, _ = problem
-
-    def figures(model: Portfolio) -> list[Any]:
-        total = aggregate(model, levels=levels, rtol=rtol, given=given, do=do)
-        return [getattr(total, measure)(level) for level in levels for measure in MEASURES]
-
-    outputs, pull_back = jax.vjp(figures, portfolio)
-    values = np.array(jax.device_get(outputs))
+    total, gradient_of = differentiable(portfolio, levels, given, do, rtol)
+    figures = [(measure, level) for level in levels for measure in MEASURES]
+    values = np.array([float(getattr(total, measure)(level)) for measure, level in figures])
     gradients = np.zeros((len(values), len(covariance.paths)))
     for at in np.flatnonzero(np.isfinite(values)):
-        (gradient,) = pull_back(list(np.eye(len(values))[at]))
-        gradients[at] = by_path(portfolio, gradient, covariance.paths)
+        gradients[at] = by_path(portfolio, gradient_of(*figures[at]), covariance.paths)
     gradients[:, covariance.standard_errors == 0] = 0
     return values.reshape(len(levels), -1), gradients.reshape(len(levels), len(MEASURES), -1)
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrisk.aggregation.aggregate import aggregate
+from jaxrisk.aggregation.aggregate import aggregate_once
 from jaxrisk.distributions import Frequency
 from jaxrisk.errors import NumericalError
 from jaxrisk.estimation.averaging import mixture
@@ -78,7 +78,7 @@ def compare(
 def _capital(model: Model, level: float, rtol: float, name: str) -> tuple[float, float]:
     """The value at risk and its error. One that cannot be found does not cost the user the others."""
     try:
-        total = aggregate(model, levels=[level], rtol=rtol)
+        total = aggregate_once(model, levels=[level], rtol=rtol)
         return float(total.value_at_risk(level)), float(total.relative_error(level))
     except NumericalError as error:
         notify(Kind.ACCURACY, f"the {name} model has no capital figure: {error}")

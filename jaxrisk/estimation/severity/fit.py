@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.aggregation import check_level
-from jaxrisk.aggregation.aggregate import aggregate
+from jaxrisk.aggregation.aggregate import aggregate_once
 from jaxrisk.errors import InputError, NumericalError, as_typed, suggest
 from jaxrisk.estimation.severity.covariances import cell_covariance, with_warnings
 from jaxrisk.estimation.severity.diagnostics import backtest_warnings, frequency_warnings, severity_warnings
@@ -179,7 +179,7 @@ def _with_capital(frequency: FrequencyFit, severity: SeverityFit, level: float) 
     """One family's failure must not cost the ranking, nor may it print digits that were not reached."""
     with collected():
         try:
-            total = aggregate(_cell(frequency, severity), levels=[level], rtol=_RANKING_RTOL)
+            total = aggregate_once(_cell(frequency, severity), levels=[level], rtol=_RANKING_RTOL)
             served = total.relative_error(level) <= 10 * _RANKING_RTOL
             figure = float(total.value_at_risk(level)) if served else np.nan
         except NumericalError:

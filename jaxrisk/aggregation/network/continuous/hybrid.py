@@ -7,6 +7,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,8 +23,8 @@ from jaxrisk.aggregation.network.tabulate import depends_on
 from jaxrisk.errors import InputError
 from jaxrisk.model import Portfolio
 from jaxrisk.model.names import dotted
-from jaxrisk.numerics.programs import program
 from jaxrisk.numerics.pytree import Node, eager, held_fixed
+from jaxrisk.numerics.stages import stage
 
 _COUNTS = (16, 12, 8, 6, 4, 3, 2)  # Of intervals: the most that keep every table to a comfortable size.
 COMFORTABLE = 10_000  # Entries of a table. On 1,024 points it then takes about a second to sum out.
@@ -49,7 +50,7 @@ class Hybrid(Node):
 
     static_fields = ("given", "do")
 
-    @program()
+    @stage(work="light")
     def layout(self) -> Layout:
         """The network on the present intervals."""
         given, do = (
@@ -60,6 +61,17 @@ class Hybrid(Node):
         if self.rotation is None:
             return layout
         return restored(layout, self.portfolio, self._score_map(self.rotation), {**given, **do})
+
+    @stage(work="light")
+    def pull_back(self, slopes: tuple[Any, Any, Any]) -> Portfolio:
+        """The gradient in the model, from that in the network's tables, frequencies and severities."""
+
+        def product(portfolio: Portfolio) -> Any:
+            network = self._replaced(portfolio=portfolio).layout().network
+            ours = jax.tree.leaves((network.tables, network.frequencies, network.severities))
+            return sum(map(jnp.vdot, ours, jax.tree.leaves(slopes)))
+
+        return jax.grad(product)(self.portfolio)
 
     def _score_map(self, rotation: Rotation) -> ScoreMap:
         return score_map_of(self.portfolio, rotation, self.numbers)
