@@ -16,7 +16,7 @@ Position = tuple[Any, ...]
 Objective = Callable[[Position], Array]
 
 # A search that converges takes some ten steps. One that takes this many is creeping along a ridge.
-_MOST_STEPS = 300
+MOST_STEPS = 300
 # Steps in a row that may gain nothing. Near a minimum two or three of them settle the position.
 _PATIENCE = 20
 # A step this short, or one that promises so small a fall, is the last: it doubles the digits to round-off.
@@ -41,7 +41,10 @@ def expand(objective: Objective, position: Position) -> Expansion:
 
 
 def descend(
-    expansion: Callable[[Position], Expansion], start: Position, noise: float = 1e-13
+    expansion: Callable[[Position], Expansion],
+    start: Position,
+    noise: float = 1e-13,
+    most_steps: Any = MOST_STEPS,
 ) -> tuple[Expansion, Any]:
     """Where the search ends, and whether that is an isolated minimum. For derivatives, see `follow`.
 
@@ -69,7 +72,7 @@ def descend(
     zeros = (0.0,) * len(start)
     carry = Expansion(start, jnp.inf, zeros, (zeros,) * len(start)), zeros, 0, 0, False
     best, step, _, _, done = jax.lax.while_loop(
-        lambda carry: ~carry[4] & (carry[2] < _MOST_STEPS) & (carry[3] < _PATIENCE), advance, carry
+        lambda carry: ~carry[4] & (carry[2] < most_steps) & (carry[3] < _PATIENCE), advance, carry
     )
     last = tuple(jnp.where(done, x - s, x) for x, s in zip(best.position, step, strict=True))
     return best._replace(position=last), done

@@ -150,6 +150,16 @@ def elementwise(kernel: Callable[..., T], static: tuple[Any, ...], batch: Any, x
     return jax.tree.map(lambda lanes: lanes.reshape(count, -1)[:, :columns], found)
 
 
+def entrywise(kernel: Callable[..., T], static: tuple[Any, ...], fixed: Any, x: Any) -> T:
+    """`kernel(*static, fixed, x)` for a pytree of vectors of one length, whose entries it treats one by one."""
+    if not runs_now((fixed, x)):
+        return kernel(*static, fixed, x)
+    if not (count := len(jax.tree.leaves(x)[0])):
+        x = jax.tree.map(lambda leaf: np.ones(1, leaf.dtype), x)
+    one = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (fixed, x))
+    return taken(elementwise(kernel, static, *one), (0, slice(count)))
+
+
 def _in_lanes(batch: Any, x: Any) -> tuple[Any, Any]:
     """Each row of the matrices cut into rows of `LANES` entries, with a copy of its member for each."""
     count, columns = jax.tree.leaves(x)[0].shape

@@ -15,12 +15,14 @@ from jaxrisk.estimation.regression.identification import check_severity, lost_co
 from jaxrisk.estimation.regression.likelihood import active_weights, blocks
 from jaxrisk.estimation.regression.limiting_law import limiting_log_likelihood
 from jaxrisk.estimation.regression.maximum_likelihood import MAX_STEPS, Solution, search
+from jaxrisk.estimation.regression.newton_fit import newton_fit
 from jaxrisk.estimation.regression.part import RegressionPart
 from jaxrisk.estimation.regression.poisson import reweighted_fit
 from jaxrisk.estimation.regression.residuals import deviance
 from jaxrisk.estimation.regression.starting_values import starting_values
 from jaxrisk.notices import Kind, notify
 from jaxrisk.numerics.optimize import Status
+from jaxrisk.numerics.programs import program
 
 # A likelihood of totals alone can have a second peak, with more losses that are smaller.
 _CROWDINGS = (1.0, 3.0)
@@ -70,8 +72,10 @@ def solve(
     starts = [np.where(lost & ~held, -np.inf, start) for start in starts]
 
     def climb(problem: RegressionData, start: np.ndarray) -> Solution:
+        if optimizer is None and not compound and (quick := newton_fit(problem, start, held, max_steps)):
+            return quick
         # A lognormal sum is dear, but its Hessian is free, so Newton's method is tried alone first.
-        if optimizer is None and is_convolved(problem):
+        if optimizer is None and compound and is_convolved(problem):
             solution = search(problem, start, held, None, 0)
             if solution.optimum.converged:
                 return solution
@@ -148,7 +152,7 @@ def _parts(problem: RegressionData, designs: Mapping[str, Design], solution: Sol
     return parts
 
 
-@jax.jit
+@program(work="light")
 def _laws(problem: RegressionData, parts: Mapping[str, RegressionPart]) -> list[Any]:
     return [parts[name].distribution(side.rows, problem.exposure) for name, side in problem.sides.items()]
 

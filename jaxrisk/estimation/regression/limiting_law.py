@@ -15,12 +15,12 @@ from jaxrisk.estimation.regression.starting_values import starting_values
 
 def limiting_log_likelihood(data: RegressionData, lost: np.ndarray, held: np.ndarray) -> float:
     """The best in that limit, with Poisson counts. Minus infinity where the model has no such limit."""
+    if data.likelihood != "compound" or data.severity.family == "lognormal":
+        return -np.inf
     from scipy.linalg import orth
     from scipy.optimize import minimize
     from scipy.special import xlogy
 
-    if data.likelihood != "compound" or data.severity.family == "lognormal":
-        return -np.inf
     layout, rows = blocks(data), data.frequency.rows
     used = (data.frequency.weights > 0) & ~np.any(rows[:, lost[: rows.shape[1]]] > 0, axis=1)
     kept = used & (data.total > 0)

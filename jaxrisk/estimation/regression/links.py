@@ -12,6 +12,7 @@ from jax import Array
 from jaxrisk.errors import InputError
 from jaxrisk.numerics.links import LINKS, LinkFunction, check_link
 from jaxrisk.numerics.roots import bisect
+from jaxrisk.numerics.stages import entrywise, library
 
 LinkLike = str | Callable[[Array], Array]
 
@@ -33,6 +34,15 @@ def checked_link(link: Any, path: str) -> LinkLike:
 def link_function(link: LinkLike) -> LinkFunction:
     """The link and its inverse."""
     return LINKS[link] if isinstance(link, str) else LinkFunction(link, functools.partial(_invert, link))
+
+
+def applied(link: LinkLike, direction: str, values: Any) -> Any:
+    """The link's "forward" or "inverse" function of a vector, by one program for every length."""
+    return entrywise(_applied, (link, direction), (), values)
+
+
+def _applied(link: LinkLike, direction: str, _: Any, values: Array) -> Any:
+    return getattr(link_function(link), direction)(values)
 
 
 def _invert(link: Callable[[Array], Array], predictor: Array) -> Array:
@@ -57,7 +67,9 @@ def mean_at(link: LinkLike, rows: Array, coefficients: Array) -> Array:
 
     A coefficient of minus infinity, that of a group without losses, makes the group's mean 0.
     """
-    lost = jnp.isneginf(coefficients)
-    mean = link_function(link).inverse(rows @ jnp.where(lost, 0, coefficients))
-    inside, against = jnp.any(lost & (rows > 0), axis=-1), jnp.any(lost & (rows < 0), axis=-1)
-    return jnp.where(inside, 0, mean) * jnp.where(against | ~(inside | (mean >= 0)), jnp.nan, 1)
+    xp = library(rows, coefficients)
+    lost = xp.isneginf(coefficients := xp.asarray(coefficients))
+    predictor = rows @ xp.where(lost, 0, coefficients)
+    mean = applied(link, "inverse", predictor.ravel()).reshape(predictor.shape)
+    inside, against = xp.any(lost & (rows > 0), axis=-1), xp.any(lost & (rows < 0), axis=-1)
+    return xp.where(inside, 0, mean) * xp.where(against | ~(inside | (mean >= 0)), np.nan, 1)

@@ -22,6 +22,8 @@ from jaxrisk.estimation.regression.likelihood import (
     without_lost_rows,
 )
 from jaxrisk.numerics.optimize import Optimum, Status, minimize
+from jaxrisk.numerics.programs import program
+from jaxrisk.numerics.stages import library
 
 MAX_STEPS = 1000  # L-BFGS needs tens in these coordinates. The rest is room for a slower optimiser.
 # The gradient at which Newton's method takes over. That goes on to round-off.
@@ -31,7 +33,7 @@ NEWTON_STEPS = 12
 # On a slope that flattens without end the gradient vanishes, but the Newton step does not.
 _LAST_STEP = 1e-5
 # A coordinate this near the edge adds under 1e-7 to the variance of a count.
-_EDGE = 3e-4
+EDGE = 3e-4
 # The edge is always a stationary point, so no search may begin there.
 _OFF_THE_EDGE = 0.1
 
@@ -44,17 +46,21 @@ class Solution(NamedTuple):
     robust_covariance: Any
 
 
-def _natural(slot: Slot, t: Array, typical_count: Array) -> Array:
+def natural(slot: Slot, t: Any, typical_count: Any) -> Any:
+    """The value of a block at its coordinate."""
+    xp = library(t, typical_count)
     if slot == ("frequency", "dispersion"):
-        return jnp.sinh(t) ** 2 / typical_count
-    return t if slot[1] == "mean" else jnp.exp(t) if slot[1] == "dispersion" else jnp.tanh(t) ** 2
+        return xp.sinh(t) ** 2 / typical_count
+    return t if slot[1] == "mean" else xp.exp(t) if slot[1] == "dispersion" else xp.tanh(t) ** 2
 
 
-def _coordinate(slot: Slot, value: Array, typical_count: Array) -> Array:
+def coordinate(slot: Slot, value: Any, typical_count: Any) -> Any:
+    """The inverse of `natural`, kept off the edge."""
+    xp = library(value, typical_count)
     if slot[1] == "mean" or slot[0] == "severity":
-        return value if slot[1] == "mean" else jnp.log(value)
-    t = jnp.arcsinh(jnp.sqrt(value * typical_count)) if slot[1] == "dispersion" else jnp.arctanh(value**0.5)
-    return jnp.maximum(t, _OFF_THE_EDGE)
+        return value if slot[1] == "mean" else xp.log(value)
+    t = xp.arcsinh(xp.sqrt(value * typical_count)) if slot[1] == "dispersion" else xp.arctanh(value**0.5)
+    return xp.maximum(t, _OFF_THE_EDGE)
 
 
 def _information(data: RegressionArrays, values: dict[Slot, Array]) -> tuple[dict[Slot, Array], Array]:
@@ -77,7 +83,7 @@ def _information(data: RegressionArrays, values: dict[Slot, Array]) -> tuple[dic
     return shares, typical
 
 
-@jax.jit(static_argnames="optimizer")
+@program(3, work="light")
 def search(data: RegressionArrays, start: Array, held: Array, optimizer: Any, max_steps: int) -> Solution:
     """The optimum with the `held` parameters at 0. A start of minus infinity stays there."""
     start = jax.lax.stop_gradient(start)
@@ -93,13 +99,13 @@ def search(data: RegressionArrays, start: Array, held: Array, optimizer: Any, ma
         root = jnp.linalg.qr(jnp.concatenate([weighted, jnp.diag(1.0 * held[span])]), mode="r")
         unwhiten[slot] = solve_triangular(root, jnp.eye(len(root))) * jnp.outer(free, free)
         whitened[slot] = rows @ unwhiten[slot]
-        first.append(root @ (free * _coordinate(slot, start[span], typical)) * free)
+        first.append(root @ (free * coordinate(slot, start[span], typical)) * free)
 
     def spread(x: Array, matrices: dict[Slot, Array]) -> Array:
         return jnp.stack([matrices[slot] @ x[block.span] for slot, block in layout.items()])
 
     def summed(inner: Array, data: RegressionArrays) -> Array:
-        values = {slot: _natural(slot, t, typical) for slot, t in zip(layout, inner, strict=True)}
+        values = {slot: natural(slot, t, typical) for slot, t in zip(layout, inner, strict=True)}
         return row_terms(data, values).sum()
 
     def objective(x: Array) -> Array:
@@ -120,7 +126,7 @@ def search(data: RegressionArrays, start: Array, held: Array, optimizer: Any, ma
         return value, gradient, jnp.diag(1.0 * held) - hessian / size, scores
 
     def estimates(x: Array) -> Array:
-        return jnp.concatenate([_natural(s, unwhiten[s] @ x[b.span], typical) for s, b in layout.items()])
+        return jnp.concatenate([natural(s, unwhiten[s] @ x[b.span], typical) for s, b in layout.items()])
 
     found = minimize(
         objective,
@@ -135,7 +141,7 @@ def search(data: RegressionArrays, start: Array, held: Array, optimizer: Any, ma
     bounded = block_diag(
         *(jnp.eye(len(unwhiten[s])) * (s[0] == "frequency" and s[1] != "mean") for s in layout)
     )
-    free = ~held & ~((jnp.diag(bounded) > 0) & (jnp.abs(x) < _EDGE))
+    free = ~held & ~((jnp.diag(bounded) > 0) & (jnp.abs(x) < EDGE))
     _, _, hessian, scores = derivatives(x)
     inverse = jnp.linalg.inv(jnp.where(jnp.outer(free, free), hessian, jnp.eye(len(x)))) * free / size
     settled = jnp.max(jnp.abs(inverse @ scores.sum(axis=0))) < _LAST_STEP

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -16,7 +15,9 @@ from jaxrisk.estimation.regression.families import (
     loss_distribution,
 )
 from jaxrisk.estimation.regression.links import LinkLike, mean_at
+from jaxrisk.numerics.programs import as_jax
 from jaxrisk.numerics.pytree import Node
+from jaxrisk.numerics.stages import library
 
 
 class ParameterEstimate(NamedTuple):
@@ -95,8 +96,9 @@ class RegressionPart(Node):
         return count_distribution(mean, self.dispersion, self.zero_probability)
 
     def _linked_mean(self, rows: ArrayLike, exposure: ArrayLike) -> Array:
-        mean = mean_at(self.link, jnp.asarray(rows, float), self.coefficients)
-        return mean if self.family in LOSS_FAMILIES else mean * jnp.asarray(exposure, float)
+        xp = library(self, rows, exposure)
+        mean = mean_at(self.link, xp.asarray(rows, float), self.coefficients)
+        return as_jax(mean if self.family in LOSS_FAMILIES else mean * xp.asarray(exposure, float))
 
     def estimates(self, level: float = 0.95, *, robust: bool = False) -> dict[str, ParameterEstimate]:
         """Each parameter with its standard error, p-value and interval, by name.

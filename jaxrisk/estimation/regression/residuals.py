@@ -13,17 +13,16 @@ from jax import Array
 
 from jaxrisk.estimation import sums
 from jaxrisk.estimation.regression.data import RegressionData
-from jaxrisk.estimation.regression.families import total_distribution
+from jaxrisk.estimation.regression.families import count_distribution, loss_distribution, total_distribution
 from jaxrisk.estimation.regression.likelihood import active_weights
-from jaxrisk.estimation.regression.links import link_function
+from jaxrisk.estimation.regression.links import applied, mean_at
 from jaxrisk.estimation.regression.part import RegressionPart
+from jaxrisk.numerics.stages import entrywise, taken
 
 Parts = Mapping[str, RegressionPart]
 
 # Two years of quarters, which shows a seasonal pattern twice.
 LAGS = 8
-# A negative binomial's tails take hundreds of nodes for each row.
-_ROWS_AT_ONCE = 4096
 
 
 class Autocorrelation(NamedTuple):
@@ -35,24 +34,24 @@ class Autocorrelation(NamedTuple):
     p_value: float
 
 
-def _bare(parts: Parts) -> dict[str, RegressionPart]:
-    """The parts without what would make each formula compile its own program."""
-    return {name: part._replaced(design=None, observations=None, steps=None) for name, part in parts.items()}
-
-
-@jax.jit
-def _means(data: RegressionData, parts: Parts) -> dict[str, Array]:
-    return {name: part.mean(data.sides[name].rows, data.exposure) for name, part in parts.items()}
+def _linked_means(data: RegressionData, parts: Parts) -> dict[str, Any]:
+    """By side, the mean in each row, before any zero inflation."""
+    means = {
+        name: mean_at(part.link, data.sides[name].rows, part.coefficients) for name, part in parts.items()
+    }
+    return {name: mean * (data.exposure if name == "frequency" else 1) for name, mean in means.items()}
 
 
 def fitted_values(data: RegressionData, parts: Parts) -> dict[str, np.ndarray]:
     """What was observed beside what the fit expects; NaN in a row that was left out."""
-    means = jax.device_get(_means(data, _bare(parts)))
+    means = _linked_means(data, parts)
     used = {name: np.where(side.weights > 0, 1, np.nan) for name, side in data.sides.items()}
     columns: dict[str, np.ndarray] = {}
     if "frequency" in parts:
         columns |= {} if data.count is None else {"count": data.count * used["frequency"]}
-        columns["expected_count"] = means["frequency"] * used["frequency"]
+        columns["expected_count"] = (
+            means["frequency"] * (1 - (parts["frequency"].zero_probability or 0)) * used["frequency"]
+        )
     if "severity" in parts:
         columns["total"] = data.total * used["severity"]
         columns["mean_loss"] = means["severity"] * used["severity"]
@@ -60,30 +59,24 @@ def fitted_values(data: RegressionData, parts: Parts) -> dict[str, np.ndarray]:
     return columns
 
 
-@jax.jit
-def _count_tails(data: RegressionData, part: RegressionPart) -> tuple[Array, ...]:
-    def of_row(row: tuple[Any, Array]) -> tuple[Array, Array]:
-        law, count = row
+def _count_tails(extras: tuple[Any, Any], rows: tuple[Array, Array]) -> tuple[Array, ...]:
+    def of_row(law: Any, count: Array) -> tuple[Array, Array]:
         return law._tails(jnp.stack([count - 1, count]))
 
-    laws = part.distribution(data.frequency.rows, data.exposure)
-    lower, upper = jax.lax.map(of_row, (laws, data.count), batch_size=_ROWS_AT_ONCE)
+    lower, upper = jax.vmap(of_row)(count_distribution(rows[0], *extras), rows[1])
     return *lower.T, *upper.T
 
 
-@jax.jit
-def _total_tails(data: RegressionData, parts: Parts) -> tuple[Array, ...]:
-    part = parts["severity"]
-    loss = part.distribution(data.severity.rows)
-    if data.likelihood == "compound":
-        counts = parts["frequency"].distribution(data.frequency.rows, data.exposure)
-        cdf = sums.compound_cdf(data.total, counts, loss, data.terms)
+def _total_tails(family: str, likelihood: str, terms: Any, extras: Any, rows: Any) -> tuple[Array, ...]:
+    (dispersion, *of_count), (means, count, total) = extras, rows
+    loss = loss_distribution(family, means["severity"], dispersion)
+    if likelihood == "compound":
+        cdf = sums.compound_cdf(total, count_distribution(means["frequency"], *of_count), loss, terms)
         return cdf, cdf, 1 - cdf, 1 - cdf
-    count, total = jnp.maximum(data.count, 1), jnp.where(data.total > 0, data.total, loss.mean)
-    if (part.family, data.likelihood) == ("lognormal", "exact"):
+    if (family, likelihood) == ("lognormal", "exact"):
         logs = sums.lognormal_sum_log_tails(total, count, loss.mu, loss.sigma)
     else:
-        law: Any = total_distribution(part.family, data.likelihood, count, loss.mean, part.dispersion)
+        law: Any = total_distribution(family, likelihood, count, loss.mean, dispersion)
         logs = law._inner_log_tails(total)
     lower, upper = map(jnp.exp, logs)
     return lower, lower, upper, upper
@@ -94,18 +87,26 @@ def tails(data: RegressionData, parts: Parts) -> dict[str, np.ndarray]:
 
     A total's are given its count, where that was recorded.
     """
-    bare, found = _bare(parts), {}
-    if "frequency" in parts and data.count is not None:
-        values = np.array(_count_tails(data._replaced(severity=None, total=None), bare["frequency"]))
-        found["count"] = np.where(data.frequency.weights > 0, values, np.nan)
-    if "severity" in parts:
+    means, found, counts = _linked_means(data, parts), {}, parts.get("frequency")
+    extras = () if counts is None else (counts.dispersion, counts.zero_probability)
+
+    def of_counts(count: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return np.where(weights > 0, entrywise(_count_tails, (), extras, (means["frequency"], count)), np.nan)
+
+    if counts is not None and data.count is not None:
+        found["count"] = of_counts(data.count, data.frequency.weights)
+    if (sizes := parts.get("severity")) is not None:
         kept = active_weights(data, "severity") > 0
         found["total"] = np.full((4, len(kept)), np.nan)
         if data.count is None:  # A total of 0 is a count of 0, which needs no sum over the counts.
-            empty = data._replaced(severity=None, total=None, count=np.zeros(len(kept)))
-            values = np.array(_count_tails(empty, bare["frequency"]))
-            found["total"] = np.where(data.severity.weights > 0, values, np.nan)
-        found["total"][:, kept] = _total_tails(jax.tree.map(lambda leaf: leaf[kept], data), bare)
+            found["total"] = of_counts(np.zeros(len(kept)), data.severity.weights)
+        else:
+            means, extras = {"severity": means["severity"]}, ()
+        static, rows = (
+            (sizes.family, data.likelihood, data.terms),
+            taken((means, data.count, data.total), kept),
+        )
+        found["total"][:, kept] = entrywise(_total_tails, static, (sizes.dispersion, *extras), rows)
     return found
 
 
@@ -147,7 +148,7 @@ def deviance(data: RegressionData, name: str, part: RegressionPart) -> np.float6
         return None
     rows, lost = data.sides[name].rows, np.isneginf(part.coefficients)
     used = (active_weights(data, name) > 0) & ~rows[:, lost].any(axis=1)
-    mean = np.asarray(link_function(part.link).inverse((rows @ np.where(lost, 0, part.coefficients))[used]))
+    mean = applied(part.link, "inverse", (rows @ np.where(lost, 0, part.coefficients))[used])
     count = data.count[used]
     if name == "frequency":
         return np.sum(_count_deviance(count, mean * data.exposure[used], part))

@@ -6,7 +6,7 @@ from jaxrisk.errors import InputError
 from jaxrisk.estimation.regression.data import RegressionData
 from jaxrisk.estimation.regression.families import EXTRAS
 from jaxrisk.estimation.regression.likelihood import active_weights, blocks
-from jaxrisk.estimation.regression.links import link_function
+from jaxrisk.estimation.regression.links import applied
 
 
 def starting_values(data: RegressionData, held: np.ndarray, crowding: float = 1.0) -> np.ndarray:
@@ -37,7 +37,7 @@ def _regress(
     data: RegressionData, name: str, rows: np.ndarray, rate: np.ndarray, volume: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Least squares on the link's scale, with rates drawn to their mean until each fitted one is valid."""
-    link, overall = link_function(data.sides[name].link), np.average(rate, weights=volume)
+    link, overall = data.sides[name].link, np.average(rate, weights=volume)
     norms = np.linalg.norm(rows, axis=0)
     norms[norms == 0] = 1
     for share in (0.5, 0.1, 0.0):
@@ -45,10 +45,10 @@ def _regress(
         if name == "frequency" and share == 0.5:  # A row with many losses can speak for itself.
             target = (rate * volume + 0.5) / (volume + 0.5 / overall)
         root = np.sqrt(volume * (target if name == "frequency" else 1))
-        predictor = np.asarray(link.forward(target))
+        predictor = applied(link, "forward", target)
         if np.isfinite(predictor).all():
             coefficients = np.linalg.lstsq(rows / norms * root[:, None], predictor * root)[0] / norms
-            mean = np.asarray(link.inverse(rows @ coefficients))
+            mean = applied(link, "inverse", rows @ coefficients)
             if np.all((mean > 0) & (mean < np.inf)):
                 return coefficients, mean
     raise InputError(

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from jaxrisk.estimation.severity.window import calendar_of
 from jaxrisk.model import Cell, Portfolio
 from jaxrisk.model.covariance import joined
 from jaxrisk.notices import Kind, collected, issues_notices, notify
+from jaxrisk.numerics.programs import rehearsed
 from jaxrisk.tables import TableSource, find_column, read_table
 
 # Enough to compare families, whose figures differ in the first digit, and the smallest grid often gives it.
@@ -94,7 +96,7 @@ def fit(
     rankings = {}
     for name, (losses, _) in data.items():
         try:
-            rankings[name] = rank(families, losses, splice, ground_up)
+            rankings[name] = rehearsed(partial(rank, families, losses, splice, ground_up))
         except NumericalError as error:
             raise NumericalError(f"{prefixes[name]}{error}") from None
     if failed := [prefixes[name] + _refusal(why) for name, (fits, why) in rankings.items() if not fits]:
@@ -108,7 +110,7 @@ def fit(
             frequency = fit_frequency(count_family, counts, dates.exposures)
             parts[name] = _cell(frequency, fits[0])
             if capital and len(families) > 1:
-                fits = [_with_capital(frequency, candidate, level) for candidate in fits]
+                fits = rehearsed(partial(_with_capitals, frequency, fits, level))
         rejected = {key: str(error) for key, error in failures.items()}
         censored = int(losses.censored.sum())
         found = CellFit(tuple(fits), rejected, frequency, losses.floor, len(losses), censored, below, losses)
@@ -173,6 +175,10 @@ def _refusal(failures: dict[str, NoEstimateError]) -> str:
 
 def _cell(frequency: FrequencyFit, severity: SeverityFit) -> Cell:
     return Cell(scaled(frequency, severity.frequency_factor), severity.distribution)
+
+
+def _with_capitals(frequency: FrequencyFit, fits: list[SeverityFit], level: float) -> list[SeverityFit]:
+    return [_with_capital(frequency, candidate, level) for candidate in fits]
 
 
 def _with_capital(frequency: FrequencyFit, severity: SeverityFit, level: float) -> SeverityFit:

@@ -1,17 +1,24 @@
 """Goodness-of-fit statistics of truncated and censored losses, from their probability transforms."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxrisk.distributions import Severity
-from jaxrisk.estimation.severity.losses import Losses, padded
+from jaxrisk.estimation.severity.losses import Losses
+from jaxrisk.numerics.stages import entrywise
 
 _MOST_EXTREMES = 10  # More would test the body, which the two distances do.
 
 
 def log_survivals(severity: Severity, x: np.ndarray) -> np.ndarray:
-    """log P(X > x), which is 0 at a threshold of 0, from a program of a shared size."""
+    """log P(X > x), which is 0 at a threshold of 0."""
     distinct, at = np.unique(x, return_inverse=True)
-    return np.where(x > 0, np.asarray(severity.log_survival(padded(distinct)))[at], 0)
+    return np.where(x > 0, entrywise(_log_survival, (), severity, distinct)[at], 0)
+
+
+def _log_survival(severity: Severity, x: Any) -> Any:
+    return severity.log_survival(x)
 
 
 def _hazards(severity: Severity, losses: Losses) -> np.ndarray:

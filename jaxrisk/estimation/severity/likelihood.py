@@ -61,5 +61,7 @@ class Terms(NamedTuple):
     def log_likelihood(self, severity: Continuous) -> Array:
         """The sum, or minus infinity where round-off would swamp it."""
         chances = log_exceedance(severity, self.lowers, self.ceiling)
-        total = self.weights @ log_likelihoods(severity, self.amounts) + self.signs @ chances
+        total = self.signs @ chances
+        if self.amounts is not None:
+            total += self.weights @ log_likelihoods(severity, self.amounts)
         return jnp.where(jnp.all((chances > _LEAST_LOG_SURVIVAL) | (self.signs >= 0)), total, -jnp.inf)

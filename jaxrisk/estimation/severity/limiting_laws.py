@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrisk.estimation.severity.losses import Losses
+from jaxrisk.numerics.roots import bisect
 
 
 class LimitingLaw(NamedTuple):
@@ -63,13 +64,13 @@ def _exponential_law(
 
     With a finite upper end, the lower ends are all the same and nothing is censored.
     """
-    from scipy.optimize import minimize_scalar
-    from scipy.special import exprel
-
     count = np.sum(~censored)
     if upper == np.inf or lowers[0] == -np.inf:
         rate = count / np.sum(values - (lowers if upper == np.inf else upper))
         return rate, count * (np.log(abs(rate)) - 1)
+    from scipy.optimize import minimize_scalar
+    from scipy.special import exprel
+
     width = upper - lowers[0]
     mean = np.mean(values - lowers) / width
     near = min(mean, 1 - mean)  # By symmetry the rate can be taken as positive, and nothing overflows.
@@ -81,16 +82,15 @@ def _exponential_law(
 
 def _uniform(losses: Losses) -> LimitingLaw:
     """The generalized Pareto of shape -1. It ends at the largest loss, or beyond if some are censored."""
-    from scipy.optimize import minimize_scalar
-
     top, limits = losses.amounts.max(), losses.amounts[losses.censored]
 
-    def cost(log_gap: float) -> float:
+    def still_rising(log_gap: float) -> bool:
         gap = top * np.exp(log_gap)
-        return np.log(top - losses.thresholds + gap).sum() - np.log(top - limits + gap).sum()
+        return np.sum(1 / (top - limits + gap)) > np.sum(1 / (top - losses.thresholds + gap))
 
-    found = minimize_scalar(cost, bounds=(-40, 20), options={"xatol": 1e-8})
-    return LimitingLaw(f"a uniform law that ends at {top * (1 + np.exp(found.x)):.6g}", -found.fun)
+    gap = top * np.exp(bisect(still_rising, -40.0, 20.0, 40)[0] if len(limits) else -40)
+    value = np.log(top - limits + gap).sum() - np.log(top - losses.thresholds + gap).sum()
+    return LimitingLaw(f"a uniform law that ends at {top + gap:.6g}", value)
 
 
 def _reciprocal(losses: Losses) -> LimitingLaw:

@@ -60,17 +60,40 @@ class Losses:
 
 
 def terms_of(losses: Losses) -> Terms:
-    """The terms of the likelihood in units of `losses.unit`, padded with terms of weight 0."""
-    unit, exact = losses.unit, losses.exact
+    """The terms of the likelihood in units of `losses.unit`. Equal amounts make one term."""
+    unit, (amounts, counts) = losses.unit, np.unique(losses.exact, return_counts=True)
     limits = losses.amounts[losses.censored]
     lowers, at = np.unique(np.concatenate([limits, losses.thresholds]), return_inverse=True)
     signs = np.bincount(at, np.concatenate([np.ones(len(limits)), -np.ones(len(losses))]))
     return Terms(
-        padded(exact / unit),
-        padded(np.ones(len(exact)), fill=0) / len(losses),
+        amounts / unit,
+        counts / len(losses),
         padded(lowers / unit, least=8),
         padded(signs, least=8, fill=0) / len(losses),
         None if losses.ceiling == np.inf else np.asarray(losses.ceiling / unit),
+    )
+
+
+def condensed(terms: Terms, count: int) -> Terms:
+    """At most `count` amounts that stand for all: the outermost ones, and two for each run of the others.
+
+    The two are Gauss's rule in the log amount. They keep the run's first three moments, so a smooth density's
+    log-likelihood keeps some eight digits. It may not be smooth at the ends, which are therefore kept.
+    """
+    ends = count // 8
+    logs, weights = np.log(terms.amounts[ends:-ends]), terms.weights[ends:-ends]
+    runs = (np.interp(logs, logs[[0, -1]], [0, 3 * ends - 1])).astype(int)
+    runs = np.unique(runs, return_inverse=True)[1]
+    mass = np.bincount(runs, weights)
+    mean = np.bincount(runs, weights * logs) / mass
+    second, third = (np.bincount(runs, weights * (logs - mean[runs]) ** k) / mass for k in (2, 3))
+    middle = third / (2 * second + 1e-300)
+    half = np.sqrt(middle**2 + second)
+    tilt = middle / (half + 1e-300)
+    inner = np.exp(mean + middle + [-half, half]), mass * [1 + tilt, 1 - tilt] / 2
+    return Terms(
+        *(np.r_[own[:ends], new.ravel(), own[-ends:]] for own, new in zip(terms, inner, strict=False)),
+        *terms[2:],
     )
 
 

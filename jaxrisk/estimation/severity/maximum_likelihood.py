@@ -16,11 +16,11 @@ from jax import Array
 from jaxrisk.distributions.continuous import Continuous
 from jaxrisk.errors import NumericalError
 from jaxrisk.estimation.severity.families import FAMILIES, Family, powers
-from jaxrisk.estimation.severity.likelihood import Terms
+from jaxrisk.estimation.severity.likelihood import Terms, log_likelihoods
 from jaxrisk.estimation.severity.limiting_laws import LimitingLaw, plain_limits
-from jaxrisk.estimation.severity.losses import Losses, terms_of
+from jaxrisk.estimation.severity.losses import Losses, condensed, padded, terms_of
 from jaxrisk.numerics import newton
-from jaxrisk.numerics.programs import program
+from jaxrisk.numerics.stages import stage
 
 # Three starts, since only some of the likelihoods are sure to have one peak.
 _SHIFTS = (0.0, -1.0, 1.0)
@@ -34,6 +34,10 @@ _NEAR = 1e-4
 _GAMMA_EDGE = -14.0
 # An inverse Gaussian's term in x or 1 / x is gone once it is below exp(-this) for every loss.
 _NEGLIGIBLE = 20.0
+# A search takes the amounts in blocks, and has room for so many. Only more than that need another program.
+_BLOCK, _ROOM = 512, 2**17
+# From where a search on condensed losses ran off. They show whether the losses themselves have a peak there.
+_STEPS_AT_A_LIMIT = 3
 
 
 class NoEstimateError(NumericalError):
@@ -102,9 +106,24 @@ def estimate(family: Family, losses: Losses) -> SeverityEstimate:
     raise NoEstimateError("has no finite estimate that could be found: its parameters run off without end")
 
 
+@functools.lru_cache(maxsize=2)  # The families of a ranking share it.
+def _prepared(losses: Losses) -> tuple[np.ndarray, tuple[Terms, int], tuple[Terms, int] | None]:
+    """The sums of the `powers`; the terms in blocks, with their number; and the same `condensed`, if many."""
+
+    def in_blocks(terms: Terms) -> tuple[Terms, int]:
+        amounts, weights = padded(terms.amounts, _ROOM), padded(terms.weights, _ROOM, fill=0)
+        blocks = terms._replace(amounts=amounts.reshape(-1, _BLOCK), weights=weights.reshape(-1, _BLOCK))
+        return blocks, -(-len(terms.amounts) // _BLOCK)
+
+    terms = terms_of(losses)
+    rough = in_blocks(condensed(terms, _BLOCK)) if len(terms.amounts) > 2 * _BLOCK else None
+    return powers(terms.amounts, np) @ terms.weights, in_blocks(terms), rough
+
+
 class _Problem:
     def __init__(self, family: Family, losses: Losses) -> None:
-        self.family, self.losses, self.terms, self.unit = family, losses, terms_of(losses), losses.unit
+        self.family, self.losses, self.unit = family, losses, losses.unit
+        self.totals, self.exact, self.rough = _prepared(losses)
         # Without a threshold, a Pareto's likelihood is greatest with its scale at the smallest loss.
         self.floor = losses.floor or (float(losses.amounts.min()) if family.name == "pareto" else 0.0)
 
@@ -113,7 +132,16 @@ class _Problem:
         if held is not None:
             fixed[held[0]] = held[1]
         numbers = np.array([self.floor / self.unit, self.unit, shift])
-        return jax.device_get(_search(self.family, self.terms, numbers, fixed))
+        if self.rough is None:
+            return _search(
+                self.family, *self.exact, self.totals, numbers, fixed, np.nan * fixed, newton.MOST_STEPS
+            )
+        # Most steps are cheap this way, and a search that runs off ends without meeting all of the losses.
+        found = _search(
+            self.family, *self.rough, self.totals, numbers, fixed, np.nan * fixed, newton.MOST_STEPS
+        )
+        steps = newton.MOST_STEPS if found.converged else _STEPS_AT_A_LIMIT
+        return _search(self.family, *self.exact, self.totals, numbers, fixed, found.position, steps)
 
     def log_likelihood(self, found: _Search) -> float:
         return float(found.mean * len(self.losses) - len(self.losses.exact) * np.log(self.unit))
@@ -153,25 +181,53 @@ def mean_log_likelihood(family: Family, position: Any, terms: Terms, floor: Any)
     return jnp.where(position[0] > _GAMMA_EDGE - 1, total, -jnp.inf) if family.name == "gamma" else total
 
 
-def maximise(family: Family, terms: Terms, floor: Any, unit: Any, start: Any, free: Any = None) -> _Search:
-    """A search from `start`, in the coordinates that are `free`. It works under `jit` and `vmap`."""
+def maximise(family: Family, terms: Terms, floor: Any, unit: Any, start: Any) -> _Search:
+    """A search from `start`. It works under `jit` and `vmap`."""
+    expansion = functools.partial(newton.expand, lambda at: -mean_log_likelihood(family, at, terms, floor))
+    return _ended(family, unit, *newton.descend(expansion, tuple(start)))
 
-    def cost(position: newton.Position) -> Array:
-        if free is None:
-            return -mean_log_likelihood(family, position, terms, floor)
-        moved = jnp.stack(position)  # A held coordinate gets a parabola of its own, with its minimum there.
-        held = jnp.sum(jnp.where(free, 0, moved - start) ** 2)
-        return held - mean_log_likelihood(family, jnp.where(free, moved, start), terms, floor)
 
-    end, converged = newton.descend(functools.partial(newton.expand, cost), tuple(start))
+def _ended(family: Family, unit: Any, end: newton.Expansion, converged: Any) -> _Search:
     estimates = newton.with_covariance(lambda position: family.decode(position, unit), end)
     return _Search(jnp.stack(end.position), -end.value, converged, *estimates)
 
 
-@program(0)
-def _search(family: Family, terms: Terms, numbers: Array, fixed: Array) -> _Search:
-    """A search that keeps the coordinates that are numbers in `fixed`."""
+@stage(0)
+def _search(
+    family: Family,
+    terms: Terms,
+    blocks: int,
+    totals: Array,
+    numbers: Array,
+    fixed: Array,
+    start: Array,
+    steps: int,
+) -> _Search:
+    """A search over the first blocks of amounts, which keeps the coordinates that are numbers in `fixed`.
+
+    A `start` of NaN is guessed from the `totals`.
+    """
     (floor, unit, shift), free = numbers, jnp.isnan(fixed)
-    totals = powers(terms.amounts, jnp) @ terms.weights
-    start = jnp.stack(family.start(totals, floor)) + shift
-    return maximise(family, terms, floor, unit, jnp.where(free, start, fixed), free)
+    start = jnp.where(jnp.isnan(start), jnp.stack(family.start(totals, floor)) + shift, start)
+
+    def placed(position: newton.Position) -> Array:
+        return jnp.where(free, jnp.stack(position), fixed)
+
+    def of_chances(position: newton.Position) -> Array:
+        """A held coordinate gets a parabola of its own, with its minimum there."""
+        held = jnp.sum((jnp.stack(position) - placed(position)) ** 2)
+        return held - mean_log_likelihood(family, placed(position), terms._replace(amounts=None), floor)
+
+    def expansion(position: newton.Position) -> newton.Expansion:
+        def add(block: Array, sums: Any) -> Any:
+            def of_densities(position: newton.Position) -> Array:
+                law = family.distribution(placed(position), 1.0, floor)
+                return -terms.weights[block] @ log_likelihoods(law, terms.amounts[block])
+
+            return jax.tree.map(jnp.add, sums, newton.expand(of_densities, position)[1:])
+
+        return newton.Expansion(
+            position, *jax.lax.fori_loop(0, blocks, add, newton.expand(of_chances, position)[1:])
+        )
+
+    return _ended(family, unit, *newton.descend(expansion, tuple(placed(tuple(start))), most_steps=steps))
