@@ -6,7 +6,7 @@ from pathlib import Path
 
 import typer
 
-from jaxrisk.cli import app
+from tests.commands import app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("models/*/*.md"))]

@@ -15,7 +15,7 @@ from pathlib import Path
 import typer
 
 import jaxrisk
-from jaxrisk.cli import app
+from tests.commands import app
 
 SURFACE = Path(__file__).with_name("surface.txt")
 KEYS = Path(__file__).with_name("json_keys.txt")

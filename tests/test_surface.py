@@ -5,7 +5,7 @@ import shlex
 import pytest
 from typer.testing import CliRunner
 
-from jaxrisk.cli import app
+from tests.commands import app
 from tests.manual import command_lines, parse
 from tests.surface import SURFACE, check_keys, surface
 

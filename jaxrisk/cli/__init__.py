@@ -1,56 +1,38 @@
 """The command line: arguments in, one library call, the result out. Each command has a file."""
 
 import gc
+import importlib
 import io
 import os
 import sys
+from collections.abc import Sequence
 from typing import Annotated
 
 import jax
 import typer
 
 import jaxrisk
-from jaxrisk.cli import (
-    average,
-    calibrate,
-    capital,
-    deconvolve,
-    embed,
-    example,
-    fit,
-    forecast,
-    influence,
-    regress,
-    report,
-    sensitivity,
-    stress,
-)
 from jaxrisk.cli.command import Command, summary
 from jaxrisk.cli.devices import with_devices
 from jaxrisk.cli.output import INTERRUPTED
 from jaxrisk.numerics.programs import prefer_quick_compiles
 
-# Plain help and usage errors: they quote the user's words, which must not be read as markup.
-app = typer.Typer(
-    add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
-)
+# Each is the function of this name in the module of this name.
+COMMANDS = (
+    "capital", "sensitivity", "deconvolve", "stress", "fit", "average", "calibrate", "influence", "regress",
+    "forecast", "embed", "report", "warm", "example",
+)  # fmt: skip
 
-for command in (
-    capital.capital,
-    sensitivity.sensitivity,
-    deconvolve.deconvolve,
-    stress.stress,
-    fit.fit,
-    average.average,
-    calibrate.calibrate,
-    influence.influence,
-    regress.regress,
-    forecast.forecast,
-    embed.embed,
-    report.report,
-):
-    app.command(cls=Command, short_help=summary(command))(with_devices(command))
-app.command(cls=Command, short_help=summary(example.example))(example.example)
+
+def application(names: Sequence[str] = COMMANDS) -> typer.Typer:
+    """The command line with these commands. Importing them all takes a third as long as JAX does."""
+    # Plain help and usage errors: they quote the user's words, which must not be read as markup.
+    app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
+    app.callback(context_settings={"help_option_names": ["-h", "--help"]})(_overview)
+    for name in names:
+        command = getattr(importlib.import_module(f"jaxrisk.cli.{name}"), name)
+        app.command(cls=Command, short_help=summary(command))(command if name == "example" else with_devices(command))
+    return app
 
 
 def _print_version(asked: bool) -> None:
@@ -59,7 +41,6 @@ def _print_version(asked: bool) -> None:
         raise typer.Exit
 
 
-@app.callback(context_settings={"help_option_names": ["-h", "--help"]})
 def _overview(
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
@@ -87,12 +68,15 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name that the terminal cannot encode must not cost the user the figures.
         sys.stdout.reconfigure(errors="backslashreplace")
-    # Tracing makes millions of objects and next to no garbage, so looking for it takes a tenth of the time.
-    gc.freeze()
-    gc.set_threshold(100_000)
-    gc.enable()
     try:
+        app = application([name for name in sys.argv[1:2] if name in COMMANDS] or COMMANDS)
+        # Tracing makes millions of objects and next to no garbage, so looking for it takes a tenth of the time.
+        gc.freeze()
+        gc.set_threshold(100_000)
+        gc.enable()
         app(prog_name="jaxrisk", obj=_prepare_compiler)
+    except KeyboardInterrupt:
+        raise SystemExit(INTERRUPTED) from None
     except SystemExit as end:
         if end.code == INTERRUPTED:
             # The command has cleaned up. An orderly exit would wait for XLA's threads, or crash under them.

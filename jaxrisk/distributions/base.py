@@ -1,7 +1,7 @@
 """The base classes of frequencies and severities, with the methods that every family offers."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import jax
@@ -15,7 +15,8 @@ from jaxrisk.errors import InputError
 from jaxrisk.numerics.constraints import Constraint
 from jaxrisk.numerics.elementary import true_log
 from jaxrisk.numerics.programs import Program, program
-from jaxrisk.numerics.pytree import Node, concrete
+from jaxrisk.numerics.pytree import Node, concrete, stack_alike
+from jaxrisk.numerics.stages import joined, rowwise
 
 # A number, or a list of them, as given; a 64-bit scalar or array once the distribution is built.
 Parameter: TypeAlias = Any
@@ -132,7 +133,7 @@ class Distribution(Node):
         known = concrete(self)
         if known is not None and not formulas(self):
             with jax.core.eval_context():
-                if not known._consistent():
+                if not are_consistent([known])[0]:
                     raise InputError(reason, path)
 
     def _require_one_of(self, first: str, second: str) -> None:
@@ -245,6 +246,16 @@ class Severity(Distribution):
     def _log_laplace(self, s: Array) -> Array | None:
         """log E[exp(-s X)] for complex s with positive real part; None if there is no closed form."""
         return None
+
+
+def are_consistent(distributions: Sequence[Distribution]) -> Array:
+    """Whether each is `_consistent`, by one program for each family. It may be traced."""
+    batches, order = stack_alike(distributions)
+    return joined([rowwise(_is_consistent, (), (batch,), size=1024) for batch in batches])[np.argsort(order)]
+
+
+def _is_consistent(distribution: Distribution) -> Array:
+    return distribution._consistent()
 
 
 def require_kind(value: Any, kind: type[Distribution], path: str) -> None:

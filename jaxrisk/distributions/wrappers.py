@@ -12,10 +12,8 @@ from jaxrisk.distributions.parts import Atoms, Parts, gather, join
 from jaxrisk.errors import InputError
 from jaxrisk.numerics.constraints import NON_NEGATIVE, POSITIVE, PROBABILITY, REAL, ROW
 from jaxrisk.numerics.elementary import at_most
-from jaxrisk.numerics.programs import program
 
 
-@program(work="light")
 def _has_mass(severity: Severity, lower: Array | None, upper: Array | None) -> Array:
     return gather(severity._parts().within(lower, upper).masses()).factor > 0
 

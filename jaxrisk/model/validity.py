@@ -10,13 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.distributions.base import Distribution, formulas
+from jaxrisk.distributions.base import Distribution, are_consistent, formulas
 from jaxrisk.errors import InputError
 from jaxrisk.model.names import inside
 from jaxrisk.model.walk import Slot, nodes, slots
 from jaxrisk.numerics.constraints import within
-from jaxrisk.numerics.programs import program
-from jaxrisk.numerics.pytree import Node, concrete, given_fields, is_traced, map_alike
+from jaxrisk.numerics.pytree import Node, concrete, given_fields, is_traced
 
 
 class Ranges:
@@ -101,7 +100,7 @@ def check_model(model: Node) -> None:
             if not slot.constraint.holds(np.asarray(slot.value)):
                 slot.constraint.check(slot.value, slot.path)
     joint = _with_joint_conditions(known) if ranges.has_joint_conditions else []
-    agree = concrete(_agree([node for _, node in joint])) if joint else None
+    agree = concrete(are_consistent([node for _, node in joint])) if joint else None
     for position in [] if agree is None else np.flatnonzero(~np.asarray(agree)):
         keys, node = joint[position]
         with inside(*keys):
@@ -114,13 +113,8 @@ def is_valid(model: Node, flat: tuple[Ranges, Any] | None = None) -> Array:
     ranges, values = flat or flattened(model)
     valid = ranges.hold(values)
     if ranges.has_joint_conditions:
-        valid &= _agree([node for _, node in _with_joint_conditions(model)]).all()
+        valid &= are_consistent([node for _, node in _with_joint_conditions(model)]).all()
     return valid
-
-
-@program(work="light")
-def _agree(joint: list[Distribution]) -> Array:
-    return map_alike(lambda node: node._consistent(), joint)
 
 
 def _check_shape(slot: Slot) -> None:

@@ -14,6 +14,7 @@ import sys
 import warnings
 from importlib import metadata
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import jaxlib
@@ -39,35 +40,55 @@ USER_SETTINGS = {
 }
 
 
+class Entry(NamedTuple):
+    """A program as it is kept: its executable, the shapes and types of its results, and if it may need LAPACK."""
+
+    executable: tuple[bytes, Any, Any]
+    results: list[tuple[tuple[int, ...], Any]]
+    calls_libraries: bool
+
+    @property
+    def out_info(self) -> Any:
+        """As that of a compiled program."""
+        return self.executable[2].unflatten(jax.ShapeDtypeStruct(*result) for result in self.results)
+
+
 class Cache:
-    """A file for each program: a checksum, and then the executable."""
+    """A file for each program: a checksum, and then the entry."""
 
     def __init__(self, folder: Path) -> None:
         self.folder, self._pruned = folder, False
+        self._refused: set[str] = set()
 
-    def find(self, key: str, device: jax.Device) -> jax.stages.Compiled | None:
-        """The program that was kept under this key, if it is whole."""
-        with contextlib.suppress(Exception):  # A runtime may refuse an entry in any way it likes.
+    def find(self, key: str) -> Entry | None:
+        """What was kept under this key, if it is whole."""
+        with contextlib.suppress(Exception):  # Unpickling may fail in any way it likes.
             file = self._file(key)
             content = file.read_bytes()
-            if content[:_DIGEST] == _checksum(key, content[_DIGEST:]):
-                executable, calls_libraries = pickle.loads(content[_DIGEST:])
-                if calls_libraries:
-                    _bind_libraries()
-                found = serialize_executable.deserialize_and_load(*executable, execution_devices=[device])
+            if content[:_DIGEST] == _checksum(key, content[_DIGEST:]) and key not in self._refused:
                 with contextlib.suppress(OSError):  # The folder of an image may be read-only.
                     file.touch()
-                return found
+                return Entry(*pickle.loads(content[_DIGEST:]))
+        return None
+
+    def load(self, key: str, entry: Entry, device: jax.Device) -> jax.stages.Compiled | None:
+        """The entry's program. If the runtime refuses it, it will not be found again."""
+        with contextlib.suppress(Exception):
+            if entry.calls_libraries:
+                _bind_libraries()
+            return serialize_executable.deserialize_and_load(*entry.executable, execution_devices=[device])
+        self._refused.add(key)
         return None
 
     def keep(self, key: str, compiled: jax.stages.Compiled, calls_libraries: bool) -> None:
-        """Write a program, if that can be done. One that has custom calls may need LAPACK."""
+        """Write a program, if that can be done."""
         with contextlib.suppress(Exception):
             if not self._pruned:
                 self._pruned = True
                 _prune(self.folder.parent)
             self.folder.mkdir(0o700, exist_ok=True)
-            content = pickle.dumps((serialize_executable.serialize(compiled), calls_libraries))
+            results = [(result.shape, result.dtype) for result in jax.tree.leaves(compiled.out_info)]
+            content = pickle.dumps((serialize_executable.serialize(compiled), results, calls_libraries))
             replace_file(self._file(key), _checksum(key, content) + content)
 
     def _file(self, key: str) -> Path:

@@ -108,22 +108,26 @@ class Program:
                 _loaded.move_to_end(key)
         if compiled is not None and not compiling.get():
             return compiled(*dynamic)
-        made = compiled or self._load(key, arguments, device)
-        if not compiling.get():
-            return made(*dynamic)
-        return jax.tree.map(lambda result: np.zeros(result.shape, result.dtype), made.out_info)
+        rehearsal = compiling.get()
+        if rehearsal is None:
+            while compiled is None:
+                compiled = self._prepare(key, arguments, device)[1]()
+            return compiled(*dynamic)
+        if compiled is None and key not in rehearsal:
+            outline, finish = self._prepare(key, arguments, device)
+            rehearsal[key] = outline, _compilers().submit(finish)
+        results = (compiled or rehearsal[key][0]).out_info
+        return jax.tree.map(lambda result: np.zeros(result.shape, result.dtype), results)
 
-    def _load(self, key: tuple[Any, ...], arguments: tuple[Any, ...], device: Any) -> Any:
-        """The program from the cache, or newly compiled; in a rehearsal, only lowered as yet."""
-        if key in (started := compiling.get() or {}):
-            return started[key][0]
+    def _prepare(self, key: Any, arguments: tuple[Any, ...], device: Any) -> tuple[Any, Callable[[], Any]]:
+        """The program as it is kept or newly lowered, and the slow step that makes it ready, if it can."""
         _, static, structure, kinds, _, *settings = key
         parts = list(_spelt_out((self._function, static, structure)))
         # The cache knows the source of this package alone, so a user's function or class is never kept.
         cache = None if None in parts else user_cache()
         name = repr((parts, structure, kinds, device.device_kind, device.id, settings))
-        if cache is not None and (found := cache.find(name, device)) is not None:
-            return _remember(key, found)
+        if cache is not None and (entry := cache.find(name)) is not None:
+            return entry, lambda: (found := cache.load(name, entry, device)) and _remember(key, found)
         function = functools.wraps(self._function)(lambda *arguments: self._function(*arguments))
         if cache is not None and jax.config.values["jax_compilation_cache_dir"]:
             # What comes out of JAX's own cache is saved without its code, so take a name that is not there.
@@ -140,10 +144,7 @@ class Program:
                 cache.keep(name, compiled, calls_libraries)
             return compiled
 
-        if (rehearsal := compiling.get()) is None:
-            return finish()
-        rehearsal[key] = lowered, _compilers().submit(finish)
-        return lowered
+        return lowered, finish
 
 
 def _traced(trace: Callable[..., T], arguments: tuple[Any, ...]) -> T:
@@ -170,10 +171,11 @@ def _compilers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(min(4, os.cpu_count() or 1))
 
 
+@np.errstate(all="ignore")  # As in JAX, the branch that `where` discards may overflow.
 def rehearsed(compute: Callable[[], T]) -> T:
-    """The result of a chain of programs, those of which that are new being compiled side by side.
+    """The result of a chain of programs, of which the new ones are compiled or loaded side by side.
 
-    From the first new program on, each gives zeros, so that the next is traced while it compiles. The chain
+    From the first new program on, each gives zeros, so that the next is traced meanwhile. The chain
     is then run again. So it must have no effects, and must come to an end whatever values it meets.
     """
     while compiling.get() is None:

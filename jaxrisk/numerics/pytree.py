@@ -121,36 +121,20 @@ def concrete(tree: T) -> T | None:
     return jax.tree.unflatten(structure, leaves)
 
 
-def _alike(trees: Sequence[Any], skipped_axes: int) -> list[list[int]]:
-    groups: dict[Any, list[int]] = {}
-    for position, tree in enumerate(trees):
-        leaves, structure = jax.tree.flatten(tree)
-        shapes = tuple(jnp.shape(leaf)[skipped_axes:] for leaf in leaves)
-        groups.setdefault((structure, shapes), []).append(position)
-    return list(groups.values())
-
-
 def stack_alike(trees: Sequence[T]) -> tuple[list[T], np.ndarray]:
     """A batch for each structure, and the position among the trees of each member of the batches."""
-    groups = _alike(trees, 0)
+    groups: dict[Any, list[int]] = {}
+    flat = list(map(jax.tree.flatten, trees))
+    for position, (leaves, structure) in enumerate(flat):
+        groups.setdefault((structure, tuple(map(np.shape, leaves))), []).append(position)
     batches = [
-        jax.tree.map(lambda *leaves: jnp.stack(leaves), *(trees[i] for i in group)) for group in groups
+        key[0].unflatten(
+            (jnp if is_traced(own) else np).array(own, float)
+            for own in zip(*(flat[i][0] for i in group), strict=True)
+        )
+        for key, group in groups.items()
     ]
-    return batches, np.concatenate(groups)
-
-
-def map_alike(function: Callable[[Any], T], trees: Sequence[Any]) -> T:
-    """Apply a function to each tree and stack the results, tracing it once for each structure.
-
-    This keeps the size of a compiled program to the number of families, however many cells there are.
-    """
-    batches, order = stack_alike(trees)
-    results = _joined([jax.vmap(function)(batch) for batch in batches])
-    return results if len(batches) == 1 else jax.tree.map(lambda part: part[np.argsort(order)], results)
-
-
-def _joined(batches: Sequence[T]) -> T:
-    return batches[0] if len(batches) == 1 else jax.tree.map(lambda *parts: jnp.concatenate(parts), *batches)
+    return batches, np.concatenate(list(groups.values()))
 
 
 def batch_size(batch: Any) -> int:

@@ -70,8 +70,7 @@ def staged(*static: int) -> Callable[[F], F]:
                 return function(*arguments)
             if not runs_now(arguments):
                 return nested(*arguments)
-            with np.errstate(all="ignore"):  # As in JAX, the branch that `where` discards may overflow.
-                return rehearsed(lambda: function(*on_host(arguments)))
+            return rehearsed(lambda: function(*on_host(arguments)))
 
         return call
 

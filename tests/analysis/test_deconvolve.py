@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 import jaxrisk
 from jaxrisk import Cause, Cell, Conditional, Discrete, Exponential, Poisson, Portfolio, deconvolve
-from jaxrisk.cli import app
+from tests.commands import app
 from tests.surface import check_keys
 
 pytestmark = pytest.mark.filterwarnings("error::jaxrisk.AccuracyWarning")

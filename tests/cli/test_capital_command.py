@@ -8,7 +8,7 @@ import jaxrisk.analysis.capital
 from jaxrisk import Capital, NumericalError
 from jaxrisk.analysis.allocation import CellFigures
 from jaxrisk.analysis.results import Benefit, LevelFigures
-from jaxrisk.cli import app
+from tests.commands import app
 from tests.surface import check_keys
 
 

@@ -10,8 +10,8 @@ import pytest
 from typer.testing import CliRunner
 
 import jaxrisk
-from jaxrisk.cli import app
 from jaxrisk.io.examples import TABLES
+from tests.commands import app
 from tests.surface import check_keys
 
 

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from typer.testing import CliRunner
 
 import jaxrisk
-from jaxrisk.cli import app
 from jaxrisk.io.examples import example_text
 from jaxrisk.plots.style import save_figure
+from tests.commands import app
 
 pytestmark = pytest.mark.skipif(os.name == "nt", reason="needs links and modes")
 

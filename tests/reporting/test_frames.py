@@ -7,10 +7,10 @@ from typer.testing import CliRunner
 
 import jaxrisk
 from jaxrisk.analysis.forecasting.results import PeriodForecast, ScenarioForecast
-from jaxrisk.cli import app
 from jaxrisk.cli.terminal import show
 from jaxrisk.presentation.capital import capital_view
 from jaxrisk.presentation.posterior import posterior_view
+from tests.commands import app
 
 
 def test_frames_hold_the_results_figures(small):

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 import jaxrisk
 from jaxrisk.analysis import review
-from jaxrisk.cli import app
+from tests.commands import app
 from tests.surface import check_keys
 
 REFERENCE = Path(__file__).parents[1] / "reference"

@@ -186,7 +186,7 @@ def _with_capital(frequency: FrequencyFit, severity: SeverityFit, level: float) 
     with collected():
         try:
             total = aggregate_once(_cell(frequency, severity), levels=[level], rtol=_RANKING_RTOL)
-            served = total.relative_error(level) <= 10 * _RANKING_RTOL
+            served = float(total.relative_error(level)) <= 10 * _RANKING_RTOL
             figure = float(total.value_at_risk(level)) if served else np.nan
         except NumericalError:
             figure = np.nan

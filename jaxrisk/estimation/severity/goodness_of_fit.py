@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk.distributions import Severity
+from jaxrisk.distributions import Severity, Truncated
 from jaxrisk.estimation.severity.losses import Losses
 from jaxrisk.numerics.stages import entrywise
 
@@ -23,6 +23,8 @@ def _log_survival(severity: Severity, x: Any) -> Any:
 
 def _hazards(severity: Severity, losses: Losses) -> np.ndarray:
     """-log P(X > loss | X >= its threshold): standard exponentials, if the law is right."""
+    if isinstance(severity, Truncated) and severity.upper is None and severity.lower <= losses.floor:
+        severity = severity.base  # The truncation cancels, and would need a program of its own.
     return log_survivals(severity, losses.thresholds) - log_survivals(severity, losses.amounts)
 
 

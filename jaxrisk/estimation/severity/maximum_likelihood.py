@@ -5,7 +5,7 @@ rise toward a limiting law, so an estimate counts only if it beats all of its fa
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -210,24 +210,35 @@ def _search(
     (floor, unit, shift), free = numbers, jnp.isnan(fixed)
     start = jnp.where(jnp.isnan(start), jnp.stack(family.start(totals, floor)) + shift, start)
 
-    def placed(position: newton.Position) -> Array:
-        return jnp.where(free, jnp.stack(position), fixed)
+    def placed(position: Array) -> Array:
+        return jnp.where(free, position, fixed)
 
-    def of_chances(position: newton.Position) -> Array:
+    def of_chances(position: Array) -> Array:
         """A held coordinate gets a parabola of its own, with its minimum there."""
-        held = jnp.sum((jnp.stack(position) - placed(position)) ** 2)
+        held = jnp.sum((position - placed(position)) ** 2)
         return held - mean_log_likelihood(family, placed(position), terms._replace(amounts=None), floor)
+
+    def of_densities(block: Array, position: Array) -> Array:
+        law = family.distribution(placed(position), 1.0, floor)
+        return -terms.weights[block] @ log_likelihoods(law, terms.amounts[block])
 
     def expansion(position: newton.Position) -> newton.Expansion:
         def add(block: Array, sums: Any) -> Any:
-            def of_densities(position: newton.Position) -> Array:
-                law = family.distribution(placed(position), 1.0, floor)
-                return -terms.weights[block] @ log_likelihoods(law, terms.amounts[block])
+            return jax.tree.map(jnp.add, sums, _to_second_order(functools.partial(of_densities, block), at))
 
-            return jax.tree.map(jnp.add, sums, newton.expand(of_densities, position)[1:])
+        at = jnp.stack(position)
+        value, gradient, hessian = jax.lax.fori_loop(0, blocks, add, _to_second_order(of_chances, at))
+        return newton.Expansion(position, value, tuple(gradient), tuple(map(tuple, hessian)))
 
-        return newton.Expansion(
-            position, *jax.lax.fori_loop(0, blocks, add, newton.expand(of_chances, position)[1:])
-        )
+    return _ended(family, unit, *newton.descend(expansion, tuple(placed(start)), most_steps=steps))
 
-    return _ended(family, unit, *newton.descend(expansion, tuple(placed(tuple(start))), most_steps=steps))
+
+def _to_second_order(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array, Array]:
+    """The value, gradient and Hessian. Forward mode twice makes the smallest program, and so the quickest to load."""
+
+    def first(at: Array) -> tuple[Array, tuple[Array, Array]]:
+        gradient, value = jax.jacfwd(lambda at: (function(at),) * 2, has_aux=True)(at)
+        return gradient, (value, gradient)
+
+    hessian, (value, gradient) = jax.jacfwd(first, has_aux=True)(at)
+    return value, gradient, hessian

@@ -22,7 +22,7 @@ from jaxrisk import (
 )
 from jaxrisk.analysis.calibration.statement_gaps import with_jacobian
 from jaxrisk.analysis.coordinates import Coordinates, expand
-from jaxrisk.cli import app
+from tests.commands import app
 from tests.surface import check_keys
 
 slow = pytest.mark.slow

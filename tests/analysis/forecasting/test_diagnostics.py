@@ -10,9 +10,9 @@ from typer.testing import CliRunner
 
 import jaxrisk
 from jaxrisk import AccuracyWarning
-from jaxrisk.cli import app
 from jaxrisk.estimation.regression.diagnostics import SIDES, misfits
 from jaxrisk.notices import Kind
+from tests.commands import app
 
 WIDE = "The counts vary more than the fit allows, so it understates risk. Try negative_binomial."
 RANDOM = np.random.default_rng(0)

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 import jaxrisk
 from experiments.synthetic_losses import tables
-from jaxrisk.cli import app
+from tests.commands import app
 
 FOLDER = Path(__file__).parents[3] / "models" / "synthetic"
 REGRESS = [

@@ -11,10 +11,10 @@ from typer.testing import CliRunner
 import jaxrisk
 from jaxrisk.analysis.forecasting.count_quadrature import count_quadrature
 from jaxrisk.analysis.forecasting.results import FIGURES
-from jaxrisk.cli import app
 from jaxrisk.estimation.regression.covariates import far_outside
 from jaxrisk.notices import Kind, Notice
 from jaxrisk.presentation.forecasts import forecast_record
+from tests.commands import app
 from tests.surface import check_keys
 
 LEVEL = 0.99

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 import jaxrisk
 from jaxrisk import InputError, influence
 from jaxrisk.analysis.influences import reweighting
-from jaxrisk.cli import app
+from tests.commands import app
 from tests.surface import check_keys
 
 slow = pytest.mark.slow

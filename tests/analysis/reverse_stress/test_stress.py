@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 import jaxrisk
 from jaxrisk import Cause, Cell, Conditional, Exponential, InputError, Poisson, Portfolio, stress
-from jaxrisk.cli import app
+from tests.commands import app
 from tests.surface import check_keys
 
 ECONOMY, CONTROLS, ATTACK = ("calm", "slump", "never"), ("strong", "weak"), ("none", "campaign")

@@ -15,7 +15,7 @@ import jaxrisk
 from jaxrisk import Cell, Covariance, InputError, LogNormal, Poisson, Portfolio, capital
 from jaxrisk.analysis.uncertainty.bootstrap import percentile_interval
 from jaxrisk.analysis.uncertainty.delta import by_path, mixture_quantile
-from jaxrisk.cli import app
+from tests.commands import app
 from tests.surface import check_keys
 
 MEAN, MU, SIGMA = (f"cells.all.{key}" for key in ("frequency.mean", "severity.mu", "severity.sigma"))

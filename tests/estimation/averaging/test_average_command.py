@@ -9,9 +9,9 @@ import pytest
 from typer.testing import CliRunner
 
 import jaxrisk
-from jaxrisk.cli import app
 from jaxrisk.estimation.averaging.data import Source, combine
 from jaxrisk.notices import Kind
+from tests.commands import app
 from tests.surface import check_keys
 
 REFERENCE = Path(__file__).parents[2] / "reference"

@@ -12,10 +12,10 @@ from statsmodels.tsa.stattools import acf
 from typer.testing import CliRunner
 
 import jaxrisk
-from jaxrisk.cli import app
 from jaxrisk.estimation.regression.examination import examine
 from jaxrisk.estimation.regression.residuals import tails
 from jaxrisk.presentation.regression_record import regression_record
+from tests.commands import app
 from tests.surface import check_keys
 
 OPTIONS = ("--frequency", "count ~ x + z", "--severity", "total ~ x + z", "--exposure", "years")

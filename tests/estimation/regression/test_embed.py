@@ -13,12 +13,12 @@ from typer.testing import CliRunner
 
 import jaxrisk
 from jaxrisk import Cause, Cell, Covariance, Exponential, InputError, Normal, Poisson, Portfolio, embed
-from jaxrisk.cli import app
 from jaxrisk.estimation.regression.design import learn_design
 from jaxrisk.estimation.regression.families import EXTRAS
 from jaxrisk.estimation.regression.part import RegressionPart
 from jaxrisk.estimation.regression.result import Regression
 from jaxrisk.model.links import resolve
+from tests.commands import app
 from tests.surface import check_keys
 
 RANDOM = np.random.default_rng(0)

@@ -8,9 +8,9 @@ from scipy import stats
 from typer.testing import CliRunner
 
 import jaxrisk
-from jaxrisk.cli import app
 from jaxrisk.model.estimation import fit_warnings
 from jaxrisk.notices import Kind
+from tests.commands import app
 from tests.surface import check_keys
 
 

@@ -8,10 +8,10 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
-from jaxrisk.cli import app
 from jaxrisk.cli.command import Command
 from jaxrisk.cli.devices import ADDRESS, COUNT, INDEX, with_devices
 from jaxrisk.numerics import devices, programs
+from tests.commands import app
 
 probe = typer.Typer()
 

@@ -1,0 +1,2 @@
+def warm() -> None:
+    """x"""
