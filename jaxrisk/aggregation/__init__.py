@@ -22,9 +22,9 @@ from jaxrisk.aggregation.fourier.posterior_moments import (
     sweep_parts,
 )
 from jaxrisk.aggregation.fourier.risk_measures import at_points
+from jaxrisk.aggregation.network.build import Trials
 from jaxrisk.aggregation.network.continuous.hybrid import Hybrid
 from jaxrisk.aggregation.network.factor_graph import Network
-from jaxrisk.aggregation.network.periods import CompoundPeriods, DrawnPeriods, Horizon
 from jaxrisk.aggregation.network.recurrence import recurs
 from jaxrisk.aggregation.network.standalone import cells_alone
 from jaxrisk.aggregation.network.transform import Total

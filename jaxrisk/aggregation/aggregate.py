@@ -117,17 +117,18 @@ def differentiable(
 
     It gives what `jax.grad` does, without compiling for the model. It cannot be traced.
     """
-    total = aggregate_once(model, levels, rtol, given, do)
-    total = total._replaced(_stack=(stack := total._inversions))
+    total = aggregate_once(model, levels, rtol, given, do)._with_stack()
+    return total, lambda *figure: _in_model(network_gradient(total, *figure), total._source, model, given, do)
 
-    def gradient_of(measure: str, level: float) -> Portfolio:
-        ones = [taken(stack, [at]) for at in range(len(levels))]
-        best = min(ones, key=lambda one: risk_measures.tails(one, np.array([level], float)).error[0])
-        network, points = sources.total_of(total._source), stack.smooth.shape[-1]
-        found = tail_gradient(network, measure, np.float64(level), taken(best.grid, 0), points)
-        return _in_model(found, total._source, model, given, do)
 
-    return total, gradient_of
+def network_gradient(total: Density, measure: str, level: float) -> Network:
+    """The gradient of a measure in the density's network, on the grid of its stack that serves the level best."""
+    stack, levels = total._inversions, np.array([level], float)
+    ones = [taken(stack, [at]) for at in range(len(stack.step))]
+    best = min(ones, key=lambda one: risk_measures.tails(one, levels).error[0])
+    return tail_gradient(
+        sources.total_of(total._source), measure, levels[0], taken(best.grid, 0), stack.smooth.shape[-1]
+    )
 
 
 def gradient_of_mean(model: Model, given: Any = None, do: Any = None) -> Portfolio:
@@ -139,7 +140,7 @@ def gradient_of_mean(model: Model, given: Any = None, do: Any = None) -> Portfol
 
 def _in_model(gradient: Network, source: Source, model: Model, given: Any, do: Any) -> Portfolio:
     if isinstance(source, Hybrid):
-        return source.pull_back((gradient.tables, gradient.frequencies, gradient.severities))
+        return source.pull_back(gradient)
     ranges, values = flattened(portfolio := as_portfolio(model))
     template = template_of(
         ranges, *(tuple(states.items()) for states in check_scenario(portfolio, given, do))

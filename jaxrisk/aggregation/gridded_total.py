@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -61,6 +61,10 @@ class GriddedTotal(Node):
                 return sources.for_anchors(self._source, self._levels, self._rtol, self._sizes)[1]
 
         return self._remembered("stack", solve) if self._stack is None else self._stack
+
+    def _with_stack(self) -> Self:
+        """The same, with all figures read from the stack."""
+        return self._replaced(_stack=self._inversions)
 
     def _check_usable(self) -> None:
         """A density that was made under `jit` or `vmap` may be asked for figures outside it."""

@@ -21,6 +21,8 @@ from jaxrisk.numerics.stages import joined, on_host, stage, staged
 # Each size is compiled apart, so there are few.
 SIZES = (1024, 8192, 65536, 524288)
 _MOST_MOVES = 4
+# Components of mixtures take no memory, but at this rate the largest grid takes about a minute.
+_COMPONENTS_BY_ENTRY = 8
 
 
 class Plan(NamedTuple):
@@ -103,8 +105,11 @@ def first_plan(levels: np.ndarray | Array, points: int) -> Plan:
 
 
 def affordable(total: Total, sizes: tuple[int, ...], inversions: int) -> tuple[int, ...]:
-    """The first size, and those others that fit in memory. A row takes some 8 times a table's entry."""
-    entries = max(total.widest_table()[0], 8 * total.rows) * inversions
+    """The first size, and those others that fit in memory and time. A row takes some 8 times a table's entry."""
+    entries = (
+        max(total.widest_table()[0], 8 * total.rows, total.component_count // _COMPONENTS_BY_ENTRY)
+        * inversions
+    )
     return sizes[:1] + tuple(size for size in sizes[1:] if entries * size <= 2 * MOST_ENTRIES)
 
 

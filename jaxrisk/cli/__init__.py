@@ -27,11 +27,15 @@ COMMANDS = (
 def application(names: Sequence[str] = COMMANDS) -> typer.Typer:
     """The command line with these commands. Importing them all takes a third as long as JAX does."""
     # Plain help and usage errors: they quote the user's words, which must not be read as markup.
-    app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
+    app = typer.Typer(
+        add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
+    )
     app.callback(context_settings={"help_option_names": ["-h", "--help"]})(_overview)
     for name in names:
         command = getattr(importlib.import_module(f"jaxrisk.cli.{name}"), name)
-        app.command(cls=Command, short_help=summary(command))(command if name == "example" else with_devices(command))
+        app.command(cls=Command, short_help=summary(command))(
+            command if name == "example" else with_devices(command)
+        )
     return app
 
 

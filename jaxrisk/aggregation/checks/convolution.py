@@ -17,6 +17,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.errors import InputError
+from jaxrisk.numerics.programs import program
 from jaxrisk.numerics.pytree import concrete, is_traced
 
 _COUNT_BITS = 54  # Up to 2^53, the largest count that a model may hold.
@@ -96,12 +97,12 @@ def _masses(transform: Array, zero: Any) -> Array:
     return jax.lax.dynamic_slice_in_dim(jnp.fft.irfft(transform, 2 * points), zero, points, axis=-1)
 
 
-@jax.jit
+@program()
 def _add(first: Array, second: Array, zero: Any) -> Array:
     return _masses(_transform(first) * _transform(second), zero)
 
 
-@jax.jit
+@program()
 def _power(masses: Array, count: Array, zero: Any) -> Array:
     def double(state: tuple[Array, Array], rest: Array) -> tuple[Array, Array]:
         total, doubled = state
@@ -120,7 +121,7 @@ def _power(masses: Array, count: Array, zero: Any) -> Array:
     return jnp.where(count[..., None] < 0, jnp.nan, total)
 
 
-@jax.jit
+@program()
 def _mix_over_counts(masses: Array, probabilities: Array, first_sum: Array, zero: Any) -> Array:
     one_more = _transform(masses)
 

@@ -8,11 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.aggregation.network.mixtures import as_mixture
 from jaxrisk.errors import InputError
 from jaxrisk.model import Cause, Conditional, Portfolio, is_valid
 from jaxrisk.model.links import linked_causes, resolve
 from jaxrisk.numerics.devices import on_devices
 from jaxrisk.numerics.programs import program
+from jaxrisk.numerics.pytree import batch_size, stack_alike
+from jaxrisk.numerics.stages import taken
 
 CHUNK = 2**14  # Draws in one call. Every call has this shape, so a family is compiled once.
 
@@ -51,6 +54,7 @@ class RandomStream:
 
     def __init__(self, seed: int) -> None:
         self.generator = np.random.default_rng(seed)
+        self._mixtures: dict[int, Any] = {}
 
     def draw(self, node: Any, values: Mapping[str, np.ndarray], size: int) -> np.ndarray:
         """Up to `CHUNK` draws from a distribution, each at its own values of the causes."""
@@ -61,10 +65,38 @@ class RandomStream:
 
         Keys are taken ahead of the results, so nothing else may be drawn until the last has been read.
         """
-        keyed = (
-            (_padded(node, own), self.generator.integers(2**32, size=2, dtype=np.uint32)) for own in values
+        if (mixture := self._mixture(node)) is not None:
+            return (self._from_mixture(*mixture) for _ in values)
+        return on_devices(_draw, None, node, ((_padded(node, own), self._key()) for own in values))
+
+    def _key(self) -> np.ndarray:
+        return self.generator.integers(2**32, size=2, dtype=np.uint32)
+
+    def _mixture(self, node: Any) -> tuple[np.ndarray, list[Any]] | None:
+        """A mixture without links, as its components' cumulative weights and their batches, in one order."""
+        if id(node) not in self._mixtures:
+            found = None
+            # Each draw gets a copy of its component, which a long list of atoms would make too large.
+            if (
+                (parts := as_mixture(node))
+                and not linked_causes(node)
+                and not any(map(np.ndim, jax.tree.leaves(parts[1])))
+            ):
+                batches, order = stack_alike(parts[1])
+                found = np.cumsum(np.asarray(parts[0])[order]), batches
+            self._mixtures[id(node)] = node, found  # Holding the node keeps its id from being used again.
+        return self._mixtures[id(node)][1]
+
+    def _from_mixture(self, ends: np.ndarray, batches: list[Any]) -> np.ndarray:
+        picks, draws = (
+            np.searchsorted(ends, self.generator.random(CHUNK) * ends[-1], "right"),
+            np.empty(CHUNK),
         )
-        return on_devices(_draw, None, node, keyed)
+        for batch in batches:
+            own = (picks >= 0) & (picks < batch_size(batch))
+            draws[own] = np.asarray(_draw_each(taken(batch, np.where(own, picks, 0)), self._key()))[own]
+            picks -= batch_size(batch)
+        return draws
 
     def gamma_sums(self, node: Any, values: Mapping[str, np.ndarray], counts: np.ndarray) -> np.ndarray:
         """Up to `CHUNK` sums of gamma draws. Each is one draw, with the shape times the count."""
@@ -130,6 +162,12 @@ def _draw(_: None, node: Any, chunk: tuple[Mapping[str, Array], Array]) -> Array
     return jax.vmap(lambda own, key: resolve(node, own)._sample(key, ()))(
         values, jax.random.split(key, CHUNK)
     )
+
+
+@program()
+def _draw_each(batch: Any, key: Array) -> Array:
+    keys = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"), CHUNK)
+    return jax.vmap(lambda member, key: member._sample(key, ()))(batch, keys)
 
 
 @program()

@@ -13,6 +13,7 @@ from jaxrisk.distributions.base import Severity, require_kind
 from jaxrisk.distributions.counting import whole_number
 from jaxrisk.errors import InputError
 from jaxrisk.numerics.constraints import POSITIVE
+from jaxrisk.numerics.programs import program
 
 _NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(6)) + np.array([[1], [0]])) / 2
 # Cuts, in steps, toward the lower end of the support, where the density may be steep or infinite.
@@ -34,7 +35,7 @@ def discretize(severity: Severity, step: ArrayLike, points: int, *, zero: int = 
     return -jnp.diff(mean_survival(severity, step, -zero - 1.0, points + 1)[0])
 
 
-@jax.jit(static_argnums=3)
+@program(3)
 def mean_survival(severity: Severity, step: Array, first: Array, intervals: int) -> tuple[Array, Array]:
     """A_j for `intervals` values of j from `first`, and the variance that sharing adds within them."""
     means, added = jnp.zeros(intervals), jnp.zeros(())

@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -170,6 +171,11 @@ class Network(Total):
             if self.unbounded is None
             else (self.unbounded & self.active[:, None]).any(axis=0)
         )
+
+    def dot(self, slopes: Self) -> Array:
+        """The sum of the parameters times their slopes. Its gradient carries those back to what made them."""
+        ours, theirs = (jax.tree.leaves((n.tables, n.frequencies, n.severities)) for n in (self, slopes))
+        return sum(map(jax.numpy.vdot, ours, theirs))  # type: ignore[return-value]
 
     def alone(self, cell: int) -> Self:
         """The network in which only this cell counts."""

@@ -13,7 +13,6 @@ from typing import Any
 import jax
 
 from jaxrisk.aggregation.network.factor_graph import Network
-from jaxrisk.numerics.pytree import batch_size
 
 _RECURRING = 3  # The request from which a structure has its own program.
 _MANY_CELLS, _MANY_CELLS_AGAIN = 300, 12  # In one request, and in each of a loop's.
@@ -33,7 +32,7 @@ def _requests_for(network: Network) -> list[int]:
 
 def count_request(network: Network) -> None:
     """Note that a user has asked for the total of this network."""
-    if sum(batch_size(batch) for batch, _, _ in network.components()) <= _MOST_COMPONENTS:
+    if network.component_count <= _MOST_COMPONENTS:
         _requests_for(network)[0] += 1
 
 

@@ -11,7 +11,7 @@ from jaxrisk.aggregation.network.elimination_plan import elimination_plan
 from jaxrisk.aggregation.network.mixtures import Mixtures, weighted
 from jaxrisk.distributions.base import Severity
 from jaxrisk.numerics.pytree import Node, batch_size
-from jaxrisk.numerics.stages import by_segment, joined, rowwise, rowwise_pull_back, stage, staged
+from jaxrisk.numerics.stages import by_segment, joined, rowwise, rowwise_pull_back, staged
 
 
 class Total(Node):
@@ -33,11 +33,9 @@ class Total(Node):
         """
         raise NotImplementedError
 
-    @stage()
     def slopes(self, logs: Array) -> Array:
         """The derivative of `log_transform` in each row, by column."""
-        found, pull_back = jax.vjp(self.log_transform, logs)
-        return pull_back(jax.numpy.ones_like(found))[0]
+        raise NotImplementedError
 
     def widest_table(self) -> tuple[int, tuple[str, ...]]:
         """The most entries that any table has in one column, and the causes of that table."""
@@ -63,6 +61,13 @@ class Total(Node):
     def rows(self) -> int:
         """The number of severities."""
         return sum(map(group_size, self.severities))
+
+    @property
+    def component_count(self) -> int:
+        """The same, with a mixture counted as its components."""
+        return sum(
+            len(group.rows) if isinstance(group, Mixtures) else batch_size(group) for group in self.severities
+        )
 
     def components(self) -> Iterator[tuple[Severity, Array, Array]]:
         """Each batch of one family, with the rows that its members are part of and their shares of those."""

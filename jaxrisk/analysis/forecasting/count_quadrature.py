@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxrisk.errors import NumericalError
 from jaxrisk.estimation.regression.families import count_log_probability
+from jaxrisk.numerics.programs import program
 
 # Counts that are this much less likely than the likeliest positive one are left out.
 _LOG_NEGLIGIBLE = -45.0
@@ -26,7 +27,7 @@ class CountQuadrature(NamedTuple):
     slopes: dict[str, np.ndarray]
 
 
-@jax.jit
+@program(work="light")
 def _logs_and_scores(law: dict[str, Any], counts: Any) -> Any:
     def logs(law: dict[str, Any]) -> Any:
         mean = jnp.broadcast_to(law["mean"], counts.shape)

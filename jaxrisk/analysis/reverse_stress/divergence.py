@@ -16,6 +16,7 @@ from jaxrisk.analysis.constrained_minimum import Problem, nearest
 from jaxrisk.analysis.coordinates import logits_of
 from jaxrisk.analysis.reverse_stress.probability_rows import JointLaw
 from jaxrisk.numerics.logspace import LOG_ZERO
+from jaxrisk.numerics.programs import Program
 
 _RARE = 1e-5  # A rarer entry hardly shows in the divergence, so `settled` places it.
 _LOG_TOLERANCE = 1e-5  # Probabilities are then settled to five digits.
@@ -24,7 +25,7 @@ _RAREST = 1e-14
 # The round-off in a probability from the grid, with room to spare.
 _ROUND_OFF = 1e-13
 
-_occurrences = jax.jit(JointLaw.occurrences)
+_occurrences = Program(JointLaw.occurrences, work="light")
 
 
 class Stressed(NamedTuple):

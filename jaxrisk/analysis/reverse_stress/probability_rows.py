@@ -13,6 +13,7 @@ from jaxrisk.analysis.coordinates import Coordinates
 from jaxrisk.distributions.base import Formula
 from jaxrisk.model import Portfolio
 from jaxrisk.model.names import dotted
+from jaxrisk.numerics.programs import program
 
 
 class ProbabilityRows:
@@ -105,7 +106,7 @@ def marginals(portfolio: Portfolio, network: Network) -> OrderedDict[str, Ordere
     return found
 
 
-@jax.jit
+@program(work="light")
 def _family_probabilities(network: Network) -> tuple[Array, ...]:
     slopes = jax.grad(lambda tables: network._replaced(tables=tables).log_mass())(network.tables)
     return tuple(map(jnp.multiply, network.tables, slopes))

@@ -19,6 +19,7 @@ from jaxrisk.analysis.uncertainty.problem import IntervalProblem
 from jaxrisk.distributions.continuous import Continuous
 from jaxrisk.model import linked_causes, resolve
 from jaxrisk.model.walk import nodes
+from jaxrisk.numerics.programs import program
 
 
 def chances_of_no_mean(problem: IntervalProblem, linear: Linearisation) -> Iterator[tuple[str, float]]:
@@ -46,7 +47,7 @@ def _has_power_tail(entry: tuple[Any, Any]) -> bool:
     return issubclass(kind, Continuous) and kind._tail_index is not Continuous._tail_index
 
 
-@jax.jit
+@program(work="light")
 @jax.value_and_grad
 def _heaviness(severity: Any) -> Array:
     """The largest reciprocal of a tail index among the unbounded pieces, with any causes at 0."""

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxrisk.aggregation.aggregate import aggregate_once
@@ -16,6 +15,7 @@ from jaxrisk.estimation.averaging.summary import by_name
 from jaxrisk.estimation.averaging.tails import FittedTails, severity_quantile
 from jaxrisk.model import Cell, Covariance, Model, Portfolio
 from jaxrisk.notices import Kind, notify
+from jaxrisk.numerics.programs import program
 
 # The mixture's capital comes with a warning above the first error, and not at all above the second.
 _FAIR_ERROR, _WORST_ERROR = 1e-2, 1e-1
@@ -24,7 +24,10 @@ _MIXTURE_RTOL = 1e-5
 # Averaged parameters whose figure is this far from the mixture's, as a ratio, do not stand for the models.
 _FAR = 1.25
 
-_quantile = jax.jit(lambda severity, level: severity._quantile(level))
+
+@program(work="light")
+def _quantile(severity: Any, level: float) -> Any:
+    return severity._quantile(level)
 
 
 def compare(

@@ -18,6 +18,7 @@ from jaxrisk.estimation.severity.families import Family, powers
 from jaxrisk.estimation.severity.likelihood import log_likelihoods
 from jaxrisk.numerics import newton
 from jaxrisk.numerics.devices import on_devices
+from jaxrisk.numerics.programs import program
 from jaxrisk.numerics.pytree import is_traced
 
 # A batch takes as many steps as its slowest fit, and should stay in the processor's cache.
@@ -66,7 +67,7 @@ def _fits(family: Family, shared: CommonData, batch: tuple[SubsetData, Any]) -> 
 _followed = jax.jit(jax.checkpoint(_fits, static_argnums=(0,)), static_argnums=0)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(0, work="light")
 def _log_densities(family: Family, positions: Array, amounts: Array, thresholds: Any, floor: Any) -> Array:
     return jax.vmap(lambda at: log_likelihoods(family.distribution(at, 1.0, floor), amounts, thresholds))(
         positions

@@ -20,6 +20,7 @@ from jaxrisk.estimation.regression.likelihood import (
 from jaxrisk.estimation.regression.maximum_likelihood import MAX_STEPS, search
 from jaxrisk.estimation.regression.poisson_newton import damped_newton
 from jaxrisk.numerics.optimize import Optimum
+from jaxrisk.numerics.programs import program
 
 
 class RegressionData(RegressionArrays):
@@ -60,7 +61,7 @@ class RegressionData(RegressionArrays):
         return values
 
 
-@jax.jit
+@program()
 def _by_row(data: RegressionData, parameters: Array) -> Array:
     finite = jnp.where(jnp.isneginf(parameters), 0, parameters)
     values = {slot: block.rows @ finite[block.span] for slot, block in blocks(data).items()}

@@ -23,6 +23,7 @@ from jaxrisk.estimation.regression.starting_values import starting_values
 from jaxrisk.notices import Kind, notify
 from jaxrisk.numerics.optimize import Status
 from jaxrisk.numerics.programs import program
+from jaxrisk.numerics.stages import entrywise
 
 # A likelihood of totals alone can have a second peak, with more losses that are smaller.
 _CROWDINGS = (1.0, 3.0)
@@ -174,15 +175,24 @@ def is_convolved(problem: RegressionData) -> bool:
     return lognormal and problem.likelihood != "offset"
 
 
+@program(3, work="light")
+def _compound_error(total: Any, counts: Any, losses: Any, terms: int) -> Any:
+    return sums.compound_error(total, counts, losses, terms)
+
+
+def _sum_error(_: Any, rows: tuple[Any, ...]) -> Any:
+    return sums.lognormal_sum_error(*rows)
+
+
 def _check_accuracy(problem: RegressionData, parts: Mapping[str, RegressionPart]) -> None:
     """A sum of lognormal losses has no closed form, so its density has an error."""
     if not is_convolved(problem):
         return
     problem, (*counts, losses) = _rows_with_losses(problem, parts)
     if counts:
-        errors = sums.compound_error(problem.total, counts[0], losses, problem.terms)
+        errors = _compound_error(problem.total, counts[0], losses, problem.terms)
     else:
-        errors = sums.lognormal_sum_error(problem.total, problem.count, losses.mu, losses.sigma)
+        errors = entrywise(_sum_error, (), (), (problem.total, problem.count, losses.mu, losses.sigma))
     error = float(np.sum(np.asarray(errors)))
     message = f"the log-likelihood of these lognormal sums is good only to {error:.1e}."
     if not error <= _LARGEST_ERROR:

@@ -15,6 +15,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxrisk.estimation.regression.likelihood import RegressionArrays, row_terms, without_lost_rows
 from jaxrisk.estimation.regression.maximum_likelihood import NEWTON_STEPS
 from jaxrisk.numerics.optimize import Optimum, Status
+from jaxrisk.numerics.programs import program
 
 # A step that moves no log mean by more than this leaves an error of its square.
 _LAST_STEP = 1e-7
@@ -39,7 +40,7 @@ def _solved(matrix: Array, vector: Array) -> tuple[Array, Array]:
     return rows[:, -1], jnp.stack(pivots)
 
 
-@jax.jit
+@program()
 def damped_newton(data: RegressionArrays, start: Array, max_steps: int) -> Optimum:
     """The maximum, with implicit derivatives in the data. A start of minus infinity stays there."""
     start = jax.lax.stop_gradient(start)

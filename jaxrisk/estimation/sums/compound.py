@@ -16,6 +16,7 @@ from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.estimation.sums import count_window
 from jaxrisk.estimation.sums.lognormal import lognormal_sum_error
 from jaxrisk.numerics.elementary import true_log
+from jaxrisk.numerics.programs import program
 
 # A row whose window may leave out more than this share is NaN.
 _TOLERANCE = 1e-8
@@ -98,13 +99,13 @@ def compound_cdf(total: ArrayLike, frequency: Frequency, severity: Severity, ter
     return value * jnp.where(served, 1, jnp.nan)
 
 
-@jax.jit
+@program(work="light")
 def _first_guess(total: ArrayLike, frequency: Frequency, severity: Severity) -> Array:
     _, inside, safe = _prepare(total, frequency, severity)
     return jnp.max(jnp.where(inside, count_window.length(safe, frequency, severity), 0), initial=8)
 
 
-@jax.jit(static_argnames="terms")
+@program(3, work="light")
 def _left_out(total: ArrayLike, frequency: Frequency, severity: Severity, terms: int) -> tuple[Array, Array]:
     value, error, _ = _density(total, frequency, severity, terms)
     return jnp.isnan(value + jnp.asarray(total)).ravel(), error.ravel()

@@ -18,7 +18,7 @@ from jaxrisk.aggregation.network.continuous.normal_scores import Rotation, Score
 from jaxrisk.aggregation.network.continuous.original_causes import restored
 from jaxrisk.aggregation.network.continuous.rotation import crowded, turned
 from jaxrisk.aggregation.network.elimination import Scope, elimination_order
-from jaxrisk.aggregation.network.factor_graph import MOST_ENTRIES
+from jaxrisk.aggregation.network.factor_graph import MOST_ENTRIES, Network
 from jaxrisk.aggregation.network.tabulate import depends_on
 from jaxrisk.errors import InputError
 from jaxrisk.model import Portfolio
@@ -63,15 +63,11 @@ class Hybrid(Node):
         return restored(layout, self.portfolio, self._score_map(self.rotation), {**given, **do})
 
     @stage(work="light")
-    def pull_back(self, slopes: tuple[Any, Any, Any]) -> Portfolio:
-        """The gradient in the model, from that in the network's tables, frequencies and severities."""
-
-        def product(portfolio: Portfolio) -> Any:
-            network = self._replaced(portfolio=portfolio).layout().network
-            ours = jax.tree.leaves((network.tables, network.frequencies, network.severities))
-            return sum(map(jnp.vdot, ours, jax.tree.leaves(slopes)))
-
-        return jax.grad(product)(self.portfolio)
+    def pull_back(self, slopes: Network) -> Portfolio:
+        """The gradient in the model, from that in its network."""
+        return jax.grad(lambda model: self._replaced(portfolio=model).layout().network.dot(slopes))(
+            self.portfolio
+        )
 
     def _score_map(self, rotation: Rotation) -> ScoreMap:
         return score_map_of(self.portfolio, rotation, self.numbers)
