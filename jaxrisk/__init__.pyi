@@ -21,6 +21,7 @@ from .analysis.influences.results import Influence
 from .analysis.results import Capital
 from .analysis.reverse_stress.stress import Stress, stress
 from .analysis.sensitivity import Sensitivity, sensitivity
+from .analysis.warm import warm
 from .distributions import (
     Binomial,
     Burr,
@@ -114,7 +115,7 @@ __all__ = [
     "report", "plot_contributions", "plot_density", "plot_exceedance", "plot_network", "plot_posterior",
     "plot_tornado",
     # Batches over devices
-    "map_batch",
+    "map_batch", "warm",
     # Failures
     "AccuracyWarning", "InputError", "NumericalError",
 ]  # fmt: skip

@@ -15,7 +15,7 @@ from pathlib import Path
 import typer
 
 import jaxrisk
-from tests.commands import app
+from jaxrisk.cli import application
 
 SURFACE = Path(__file__).with_name("surface.txt")
 KEYS = Path(__file__).with_name("json_keys.txt")
@@ -113,7 +113,7 @@ def _callable(name, item):
 
 
 def _command_line():
-    program = typer.main.get_command(app)
+    program = typer.main.get_command(application())
     for name, command in [("", program), *sorted(program.commands.items())]:
         words = f"jaxrisk {name}".strip()
         yield words

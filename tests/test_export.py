@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jaxrisk
@@ -56,7 +57,8 @@ def test_the_named_algorithms():
 
 def test_a_round_over_devices():
     mesh = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("chunks",))
-    program = devices._program(lambda power, shared, chunk: shared * chunk**power, mesh, False)
+    spread = devices._on_mesh(lambda power, shared, chunk: shared * chunk**power, mesh, "usual")
+    program = inspect.unwrap(spread)  # A nested jit may not have compiler options.
     assert_lowers(lambda shared, stack: program(2, shared, stack), 1.0, np.ones((1, 4)))
 
 
@@ -157,7 +159,7 @@ STEERED = {
         ["estimation.averaging.subset_fits._fits", "estimation.averaging.subset_fits._log_densities"],
     ),
     "average's gradient": (_average_gradient, ["estimation.averaging.subset_fits._followed"]),
-    "regress": (_regress, ["estimation.regression.estimate.search"]),
+    "regress": (lambda: _regress(optimizer=optax.lbfgs()), ["estimation.regression.estimate.search"]),
     "forecast": (_forecast, ["analysis.forecasting.totals._on_first_grid"]),
     "influence": (_influence, ["estimation.severity.case_influence._of_one_loss"]),
     "bootstrap": (
@@ -179,9 +181,6 @@ def test_the_kernels_of(name):
     calls = {}
 
     def recorder(path, kernel):
-        # `optimised` passes compiler options, which a nested jit may not have.
-        bare = inspect.unwrap(kernel) if inspect.isfunction(kernel) else kernel
-
         def record(*arguments):
             leaves, structure = jax.tree.flatten(arguments)
             shapes = {
@@ -191,7 +190,7 @@ def test_the_kernels_of(name):
             }
 
             def again(arrays):
-                return bare(*structure.unflatten(arrays.get(at, leaf) for at, leaf in enumerate(leaves)))
+                return kernel(*structure.unflatten(arrays.get(at, leaf) for at, leaf in enumerate(leaves)))
 
             calls[path] = again, shapes
             if len(calls) == len(kernels):

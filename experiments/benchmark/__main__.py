@@ -13,8 +13,8 @@ from experiments.benchmark.processes import PEERS, Runner
 
 LEGEND = """\
 Each row is a fresh process with default settings and no compilation cache. The first call includes compiling,
-but not the imports before it. Warm is the median of later calls. Errors are relative, unless a case says
-otherwise."""
+but not the imports before it. Warm is the median of the calls after the third. Errors are relative,
+unless a case says otherwise."""
 
 
 def machine() -> str:
@@ -35,6 +35,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.benchmark", description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(CASES)}; by default all")
     parser.add_argument("--motor", metavar="FILE", help="the Australian motor policies (dataCar), as CSV")
+    parser.add_argument("--data", metavar="FOLDER", help="the public tables that the case `waiting` names")
     parser.add_argument(
         "--quick", action="store_true", help="few calls and small tables, to see that it runs"
     )
@@ -43,7 +44,8 @@ def main() -> None:
         parser.error(f"there is no case {name!r}. Choose from {', '.join(CASES)}.")
     if options.motor and not Path(options.motor).is_file():
         parser.error(f"there is no file {options.motor}.")
-    run, start = Runner(options.quick, options.motor and os.path.abspath(options.motor)), time.perf_counter()
+    files = (name and os.path.abspath(name) for name in (options.motor, options.data))
+    run, start = Runner(options.quick, *files), time.perf_counter()
     versions = ", ".join(map(version, ("jaxrisk", "jax", "numpy", "pandas", *PEERS)))
     print(
         f"# Benchmark\n\n{machine()}. Python {platform.python_version()}, {versions}.\n\n{LEGEND}", flush=True

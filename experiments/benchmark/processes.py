@@ -22,6 +22,7 @@ _SETTINGS = ("XLA_", "JAX_", "JAXRISK_", "OPENBLAS_", "OMP_", "MKL_", "PYTHONDON
 _PATIENCE = 180
 # Warm calls go on for so many seconds, within these numbers of calls.
 _SECONDS, _FEWEST, _MOST = 1.5, 3, 2000
+_WARMING = 3  # A plain call compiles a program for a model's structure when that comes for the third time.
 
 
 class Timing(NamedTuple):
@@ -40,21 +41,24 @@ class Runner:
     The work gives its figure, or a function that derives the figure after the clock has stopped.
     """
 
-    def __init__(self, quick: bool, motor: str | None) -> None:
-        self.quick, self.motor, self.failed = quick, motor, False
+    def __init__(self, quick: bool, motor: str | None, data: str | None) -> None:
+        self.quick, self.motor, self.data, self.failed = quick, motor, data, False
         self._known: dict[str, Timing] = {}
 
     def __call__(self, name: str, *arguments: Any, once: bool = False) -> Timing:
         for peer in PEERS:
-            if name.startswith(f"peers.{peer}") and importlib.util.find_spec(peer) is None:
+            if name.startswith(f"peers.{peer}") and not self.has(peer):
                 return Timing(absent=f"skipped, since {peer} is not installed")
-        order = json.dumps([name, arguments, 0 if once else 1 if self.quick else _MOST])
+        order = json.dumps([name, arguments, 0 if once else _WARMING if self.quick else _MOST])
         if order not in self._known:
             with tempfile.TemporaryDirectory() as folder:  # A peer may print what it likes.
                 file = Path(folder, "timing.json")
                 ended = self.process(["-m", __name__, order, str(file)])
                 self._known[order] = ended if ended.absent else Timing(*json.loads(file.read_text()))
         return self._known[order]
+
+    def has(self, peer: str) -> bool:
+        return importlib.util.find_spec(peer) is not None
 
     def process(self, arguments: list[str], **variables: str) -> Timing:
         """A whole Python process: its output as the figure, and its time as the first call's."""
@@ -63,7 +67,7 @@ class Runner:
         try:
             ended = subprocess.run(
                 [sys.executable, *arguments],
-                env=plain | variables,
+                env=plain | {"JAXRISK_CACHE_DIR": ""} | variables,
                 cwd=ROOT,
                 capture_output=True,
                 text=True,
@@ -84,14 +88,14 @@ def _measure(name: str, arguments: list[Any], most: int) -> Timing:
     module, function = name.split(".")
     work = getattr(importlib.import_module(f"experiments.benchmark.{module}"), function)(*arguments)
     times: list[float] = []
-    while len(times) <= most and (len(times) <= _FEWEST or sum(times[1:]) < _SECONDS):
+    while len(times) <= most and (len(times) < _WARMING + _FEWEST or sum(times[_WARMING:]) < _SECONDS):
         start = time.perf_counter()
         result = work()
         result = result if callable(result) else np.asarray(result)  # This waits for JAX.
         times.append(time.perf_counter() - start)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     figure = np.asarray(result() if callable(result) else result)
-    return Timing(figure.tolist(), times[0], statistics.median(times[1:] or [nan]), peak)
+    return Timing(figure.tolist(), times[0], statistics.median(times[_WARMING:] or [nan]), peak)
 
 
 if __name__ == "__main__":

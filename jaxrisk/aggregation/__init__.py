@@ -12,9 +12,10 @@ from jaxrisk.aggregation.arguments import check_level, check_levels, check_rtol,
 from jaxrisk.aggregation.density import Density, moment
 from jaxrisk.aggregation.fourier.atoms import atoms_of
 from jaxrisk.aggregation.fourier.exceedance import Exceedance
-from jaxrisk.aggregation.fourier.grid import Grid
-from jaxrisk.aggregation.fourier.posterior import GridPosterior, PosteriorQuery
+from jaxrisk.aggregation.fourier.grid import TILT, Grid
+from jaxrisk.aggregation.fourier.posterior import GridPosterior, PosteriorQuery, observe_on_grids
 from jaxrisk.aggregation.fourier.posterior_moments import (
+    COUNTS_AT_ONCE,
     cell_moments,
     conditional,
     count_probabilities,

@@ -122,7 +122,7 @@ def differentiable(
 
 
 def network_gradient(total: Density, measure: str, level: float) -> Network:
-    """The gradient of a measure in the density's network, on the grid of its stack that serves the level best."""
+    """The gradient of a measure in the density's network, on the grid that serves the level best."""
     stack, levels = total._inversions, np.array([level], float)
     ones = [taken(stack, [at]) for at in range(len(stack.step))]
     best = min(ones, key=lambda one: risk_measures.tails(one, levels).error[0])

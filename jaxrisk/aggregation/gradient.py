@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxrisk.aggregation.fourier import inversion, risk_measures
 from jaxrisk.aggregation.fourier.atoms import atom_transforms, atoms_pull_back, exact_shares
@@ -27,7 +26,7 @@ from jaxrisk.aggregation.network.moments import complex_step, row_means, weighte
 from jaxrisk.aggregation.network.transform import group_size, outline, outline_pull_back
 from jaxrisk.distributions import Severity
 from jaxrisk.numerics import logspace
-from jaxrisk.numerics.stages import joined, stage, staged, taken
+from jaxrisk.numerics.stages import Array, joined, stage, staged, taken
 
 
 class _Slopes(NamedTuple):
@@ -38,6 +37,14 @@ class _Slopes(NamedTuple):
     atoms: Any = None
     moved: Any = None
     share: Any = None
+
+
+class _Arguments(NamedTuple):
+    """What the severities' transforms need to know of a grid."""
+
+    s: Array
+    step: Array
+    on_grid: Array
 
 
 @staged()
@@ -70,7 +77,7 @@ def tail_gradient(network: Network, measure: str, level: Array, grid: TiltedGrid
         )
         values = values._replace(atoms=atoms)
     return gradient._replaced(
-        severities=_through_severities(network, slopes, values, (s, grid.step, grid.on_grid))
+        severities=_through_severities(network, slopes, values, _Arguments(s, grid.step, grid.on_grid))
     )
 
 
@@ -120,14 +127,16 @@ def _through_mixtures(group: Mixtures, slopes: _Slopes, values: _Slopes, grid: A
     """A mixture's transforms and expectations are linear in its components', and in their probabilities."""
     batches: dict[Any, list[Severity]] = {}
     by_weight = []
-    for batch, rows, weights in in_parts(group, 1 if grid is None else len(grid[0])):
+    for batch, rows, weights in in_parts(group, 1 if grid is None else len(grid.s)):
         own, ours = taken(slopes, rows), _Slopes(outline(batch).mean)
         if grid is not None:
-            (logs,), means, _ = batch_transforms(batch, *grid[:2], 0)
+            (logs,), means, _ = batch_transforms(batch, grid.s, grid.step, 0)
             ours, own = _Slopes(means), own._replace(logs=own.logs * _ratio(logs, values.logs[rows]))
         if own.atoms is not None:
-            ratio = _ratio(*atom_transforms(batch, *grid, 0, 0.0), values.atoms[rows])
-            ours = ours._replace(share=exact_shares(batch, grid[2]))
+            ratio = _ratio(
+                atom_transforms(batch, grid.s, grid.step, grid.on_grid, 0, 0.0)[0], values.atoms[rows]
+            )
+            ours = ours._replace(share=exact_shares(batch, grid.on_grid))
             own = own._replace(atoms=own.atoms * ratio, moved=own.moved * ratio)
         terms = [own.mean * np.where(np.isfinite(ours.mean), ours.mean, 0)]
         terms += [part.real.sum(axis=1) for part in (own.logs, own.atoms) if part is not None]
@@ -150,5 +159,5 @@ def _ratio(logs: np.ndarray, of_mixture: np.ndarray) -> np.ndarray:
 def _through_batch(batch: Severity, slopes: _Slopes, grid: Any) -> Severity:
     if grid is None:
         return outline_pull_back(batch, mean=slopes.mean)
-    by_atom = outline(batch).atoms and atoms_pull_back(batch, *grid, slopes[2:])
-    return batch_pull_back(batch, *grid[:2], slopes.logs, slopes.mean, by_atom)
+    by_atom = outline(batch).atoms and atoms_pull_back(batch, grid.s, grid.step, grid.on_grid, slopes[2:])
+    return batch_pull_back(batch, grid.s, grid.step, slopes.logs, slopes.mean, by_atom)

@@ -105,7 +105,7 @@ def first_plan(levels: np.ndarray | Array, points: int) -> Plan:
 
 
 def affordable(total: Total, sizes: tuple[int, ...], inversions: int) -> tuple[int, ...]:
-    """The first size, and those others that fit in memory and time. A row takes some 8 times a table's entry."""
+    """The first size, and those others that time and memory allow. A row takes 8 times a table's entry."""
     entries = (
         max(total.widest_table()[0], 8 * total.rows, total.component_count // _COMPONENTS_BY_ENTRY)
         * inversions

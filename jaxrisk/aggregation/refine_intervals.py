@@ -32,9 +32,8 @@ def _recut(
     xp, scopes = library(network, attempt), {name: (network.causes.index(name),) for name in edges}
     (logs,), _ = evidence_columns(network, attempt.grids, points, 0)
     logs = xp.column_stack([logs, last_column(network, attempt.zero)])
-    sweep = backward_sweep(
-        network, attempt.grids, points, logs, *network.compound_logs(logs), (*scopes.values(),)
-    )
+    (compounds,) = network.compound_logs(logs)
+    sweep = backward_sweep(network, attempt.grids, points, logs, compounds, tuple(scopes.values()))
     picks = np.eye(len(attempt.totals))[..., None] if separate else np.ones((1, 1, 1))
     weights = each(
         lambda pick: weights_at(attempt.grids, points, attempt.totals, pick * attempt.kinds, attempt.prior),

@@ -5,19 +5,19 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk.aggregation import GridPosterior, count_probabilities
+from jaxrisk.aggregation import COUNTS_AT_ONCE, GridPosterior, count_probabilities
 from jaxrisk.numerics.pytree import concrete, eager
 from jaxrisk.numerics.stages import joined, library
 
 _MOST_BLOCKS = 2048
-_WIDE, _NARROW = 1024, 128  # Counts in a block: the only one under `jit`, and one of several otherwise.
+_TRACED_COUNTS = 1024  # Under `jit` there is only one block.
 _NEGLIGIBLE = 1e-10  # Counts with less than this below them, or above them, are left out.
 
 
 def count_windows(found: GridPosterior, means: Any, sds: Any) -> tuple[list[tuple[Any, Any]], Any]:
     """By cell, the first count and the probabilities from there; and a bound on their errors."""
     known = eager((means, sds))
-    width = _WIDE if known is None else _NARROW
+    width = _TRACED_COUNTS if known is None else COUNTS_AT_ONCE
 
     def block(first: Any) -> tuple[Any, Any]:
         sweep, weights = found.parts.sweep, found.weights

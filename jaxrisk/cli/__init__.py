@@ -74,7 +74,7 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app = application([name for name in sys.argv[1:2] if name in COMMANDS] or COMMANDS)
-        # Tracing makes millions of objects and next to no garbage, so looking for it takes a tenth of the time.
+        # Tracing makes millions of objects and next to no garbage, and looking for it takes a tenth longer.
         gc.freeze()
         gc.set_threshold(100_000)
         gc.enable()

@@ -6,9 +6,19 @@ from typing import Annotated, Any
 import jaxrisk
 from jaxrisk.analysis.calibration.statements import Statement
 from jaxrisk.cli.destinations import check_outputs
-from jaxrisk.cli.options import DEFAULT_RTOL, AsJson, Given, ModelFile, Rtol, Text, described, parse_states
+from jaxrisk.cli.options import (
+    DEFAULT_RTOL,
+    AsJson,
+    Given,
+    ModelFile,
+    Rtol,
+    Text,
+    described,
+    parse_states,
+    with_options,
+)
 from jaxrisk.cli.output import tell, write_model
-from jaxrisk.cli.table_options import reads_tables
+from jaxrisk.cli.table_options import READING
 from jaxrisk.cli.terminal import show
 from jaxrisk.errors import InputError
 from jaxrisk.io import load_model
@@ -20,7 +30,6 @@ from jaxrisk.tables import read_table
 Texts = list[str] | None
 
 
-@reads_tables
 def calibrate(
     model: ModelFile,
     parameters: Annotated[
@@ -103,3 +112,6 @@ def _statement(kind: str, text: str) -> Statement:
     except InputError as error:
         part = "return period" if error.path == "years" else "amount"
         raise InputError(f"the {part} in {text!r} {error.reason}", f"--{kind}") from None
+
+
+with_options(calibrate, (option for name, option in READING.items() if name != "day_first"))

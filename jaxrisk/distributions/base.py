@@ -14,9 +14,10 @@ from jaxrisk.distributions.parts import Parts
 from jaxrisk.errors import InputError
 from jaxrisk.numerics.constraints import Constraint
 from jaxrisk.numerics.elementary import true_log
+from jaxrisk.numerics.kernels import rowwise
 from jaxrisk.numerics.programs import Program, program
 from jaxrisk.numerics.pytree import Node, concrete, stack_alike
-from jaxrisk.numerics.stages import joined, rowwise
+from jaxrisk.numerics.stages import joined
 
 # A number, or a list of them, as given; a 64-bit scalar or array once the distribution is built.
 Parameter: TypeAlias = Any

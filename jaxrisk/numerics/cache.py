@@ -41,7 +41,7 @@ USER_SETTINGS = {
 
 
 class Entry(NamedTuple):
-    """A program as it is kept: its executable, the shapes and types of its results, and if it may need LAPACK."""
+    """A kept program: its executable, the shapes and types of its results, and if it may need LAPACK."""
 
     executable: tuple[bytes, Any, Any]
     results: list[tuple[tuple[int, ...], Any]]
@@ -104,6 +104,7 @@ def user_cache() -> Cache | None:
 def _cache_in(named: str | None) -> Cache | None:
     if named == "":
         return None
+    cause: str | None
     remedy = f"Set {FOLDER_VARIABLE} to a private folder, or to nothing to do without a cache."
     if not _TRIED[0] <= JAX_VERSION <= _TRIED[1]:
         cause = f"keeping them has not been tried with JAX {jaxlib.__version__}"

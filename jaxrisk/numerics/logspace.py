@@ -28,7 +28,7 @@ def expm1(z: Array) -> Array:
 expm1.defjvps(lambda dz, _, z: dz * jnp.exp(z))
 
 
-def guarded_ratio(numerator: Array, z: Array) -> Array:
+def guarded_ratio(numerator: Any, z: Any) -> Array:
     """numerator / z, which is 0 where z all but vanishes."""
     xp = np if _library(z) is _library(numerator) is np else jnp
     vanishes = xp.abs(z.real) + xp.abs(z.imag) < 1e-150

@@ -179,7 +179,8 @@ def rehearsed(compute: Callable[[], T]) -> T:
     is then run again. So it must have no effects, and must come to an end whatever values it meets.
     """
     while compiling.get() is None:
-        token = compiling.set(started := {})
+        started: dict[Hashable, Any] = {}
+        token = compiling.set(started)
         try:
             result = compute()
         except Exception:
@@ -205,7 +206,7 @@ def forget_programs() -> None:
         _loaded.clear()
 
 
-def _kind(leaf: Any, device: Any) -> Hashable:
+def _kind(leaf: Any, device: Any) -> Any:
     """What a program's code depends on in one argument; None if it is traced, or is on another device."""
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.shape, leaf.dtype, False

@@ -1,32 +1,27 @@
-"""Computations that compile once for a family, and never for the size of a model or a table.
+"""Chains of programs that do not depend on the shape of their input.
 
-A *kernel* is a JAX function of one row, such as one severity. `rowwise` and `elementwise` run it through
-a program of fixed size, block after block. A *staged* function chains such programs. What it does between
-them, mostly indexing, it does with `library()`: NumPy in a plain call, where each JAX operation would be
-compiled apart, and `jax.numpy` under a JAX transformation, where the whole is traced as usual.
+A *stage* is a program whose arguments have few shapes, such as a kernel's (`kernels`). A *staged* function
+chains stages. What it does between them, mostly indexing, it does with `library()`: NumPy in a plain call,
+where each JAX operation would be compiled apart, and `jax.numpy` under a JAX transformation, where the whole
+is traced as usual.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk.numerics.programs import Program, Work, program, rehearsed
+from jaxrisk.numerics.programs import Program, Work, rehearsed
 from jaxrisk.numerics.pytree import compiling, eager, runs_now
 
 T = TypeVar("T")
-F = TypeVar("F", bound=Callable[..., Any])
-Jet = tuple[Any, ...]  # See `derivatives`.
+# In a staged function: a NumPy array in a plain call, and a JAX array under a transformation.
+Array: TypeAlias = Any
 
-LANES = 64  # The entries in a row of elementwise work.
-# The entries in one call of a program, and in one turn of its loop. The first keeps the padding cheap to
-# copy, and the second keeps it cheap to compute.
-_CALL, _TURN = 2**15, 2**10
-_MOST_ROWS, _MOST_IN_TURN = 512, 16
-
+_LONG_ROW = 64
 _REDUCTIONS = {
     "sum": (np.add, jax.ops.segment_sum, 0),
     "min": (np.minimum, jax.ops.segment_min, np.inf),
@@ -45,10 +40,12 @@ def on_host(tree: T) -> T:
     moved = [isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) for leaf in leaves]
     if not any(moved):
         return tree
-    return structure.unflatten(np.asarray(x) if move else x for x, move in zip(leaves, moved, strict=True))
+    return jax.tree.unflatten(
+        structure, [np.asarray(x) if move else x for x, move in zip(leaves, moved, strict=True)]
+    )
 
 
-def stage(*static: int, work: Work = "usual") -> Callable[[F], F]:
+def stage(*static: int, work: Work = "usual") -> Callable[[Callable[..., T]], Callable[..., T]]:
     """A decorator that makes a `Program` whose results, in a plain call, are NumPy arrays."""
 
     def decorate(function: Any) -> Any:
@@ -58,7 +55,7 @@ def stage(*static: int, work: Work = "usual") -> Callable[[F], F]:
     return decorate
 
 
-def staged(*static: int) -> Callable[[F], F]:
+def staged(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """A decorator for a function that chains stages. Under a JAX transformation it is one `jax.jit`."""
 
     def decorate(function: Any) -> Any:
@@ -77,137 +74,6 @@ def staged(*static: int) -> Callable[[F], F]:
     return decorate
 
 
-def rowwise(
-    kernel: Callable[..., T], static: tuple[Any, ...], rows: Any, *shared: Any, size: int = LANES
-) -> T:
-    """`kernel(*static, *row, *shared)` for each row of the tuple `rows`, stacked.
-
-    The kernel must be a function of a module, so that it has a name. `size` is about the entries in a row.
-    """
-    if not runs_now((rows, shared)):
-        return map_stack(lambda row: kernel(*static, *row, *shared), rows)
-    size = 1 << (size - 1).bit_length()
-    capacity, turn = min(max(_CALL // size, 1), _MOST_ROWS), min(max(_TURN // size, 1), _MOST_IN_TURN)
-    leaves, structure = jax.tree.flatten(rows)
-    count, started = len(leaves[0]), []
-    for first in range(0, count, capacity):
-        turns = -(-min(capacity, count - first) // turn)
-        block = [
-            _filled(np.asarray(leaf)[first : first + capacity], turns * turn, capacity) for leaf in leaves
-        ]
-        started.append(_loop(kernel, static, turn, np.int64(turns), structure.unflatten(block), shared))
-
-    def gathered(*parts: jax.Array) -> np.ndarray:
-        used = [np.asarray(part)[: count - at * capacity] for at, part in enumerate(parts)]
-        return used[0] if len(used) == 1 else np.concatenate(used)
-
-    return jax.tree.map(gathered, *started)
-
-
-def _filled(rows: np.ndarray, used: int, capacity: int) -> np.ndarray:
-    """The rows in a block of this capacity. Padding that is computed with repeats the last row."""
-    if len(rows) == capacity:
-        return rows
-    block = np.empty((capacity, *rows.shape[1:]), rows.dtype)
-    block[: len(rows)], block[len(rows) : used] = rows, rows[-1]
-    return block
-
-
-@program(0, 1, 2)
-def _loop(
-    kernel: Callable[..., T], static: tuple[Any, ...], turn: int, turns: Any, rows: Any, shared: Any
-) -> T:
-    capacity = len(jax.tree.leaves(rows)[0])
-    run = jax.jit(lambda rows, shared: map_stack(lambda row: kernel(*static, *row, *shared), rows))
-    if capacity == turn:
-        return run(rows, shared)
-
-    def some(at: Any) -> T:
-        return run(
-            jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, at * turn, turn), rows), shared
-        )
-
-    def advance(at: Any, found: T) -> T:
-        put = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=at * turn, axis=0)
-        return jax.tree.map(put, found, some(at))
-
-    empty = jax.tree.map(
-        lambda one: jnp.zeros((capacity, *one.shape[1:]), one.dtype), jax.eval_shape(some, 0)
-    )
-    return jax.lax.fori_loop(0, turns, advance, empty)
-
-
-def elementwise(kernel: Callable[..., T], static: tuple[Any, ...], batch: Any, x: Any) -> T:
-    """`kernel(*static, member, row)` for each member of a batch and its row of `x`, a pytree of matrices.
-
-    The kernel must treat each column by itself. One program then serves any number of columns too.
-    """
-    if not runs_now((batch, x)):
-        return rowwise(kernel, static, (batch, x))
-    count, columns = jax.tree.leaves(x)[0].shape
-    found = rowwise(kernel, static, _in_lanes(batch, x))
-    return jax.tree.map(lambda lanes: lanes.reshape(count, -1)[:, :columns], found)
-
-
-def entrywise(kernel: Callable[..., T], static: tuple[Any, ...], fixed: Any, x: Any) -> T:
-    """`kernel(*static, fixed, x)` for a pytree of vectors of one length, whose entries it treats one by one."""
-    if not runs_now((fixed, x)):
-        return kernel(*static, fixed, x)
-    if not (count := len(jax.tree.leaves(x)[0])):
-        x = jax.tree.map(lambda leaf: np.ones(1, leaf.dtype), x)
-    one = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (fixed, x))
-    return taken(elementwise(kernel, static, *one), (0, slice(count)))
-
-
-def _in_lanes(batch: Any, x: Any) -> tuple[Any, Any]:
-    """Each row of the matrices cut into rows of `LANES` entries, with a copy of its member for each."""
-    count, columns = jax.tree.leaves(x)[0].shape
-    pieces = -(-columns // LANES)
-
-    def cut(matrix: np.ndarray) -> np.ndarray:
-        padded = np.empty((count, pieces * LANES), matrix.dtype)
-        padded[:, :columns], padded[:, columns:] = matrix, matrix[:, -1:]
-        return padded.reshape(-1, LANES)
-
-    return jax.tree.map(lambda leaf: np.repeat(leaf, pieces, axis=0), batch), jax.tree.map(cut, x)
-
-
-def rowwise_pull_back(
-    kernel: Callable[..., Any],
-    static: tuple[Any, ...],
-    rows: Any,
-    slopes: Any,
-    *shared: Any,
-    size: int = LANES,
-) -> Any:
-    """The vector-Jacobian product of `rowwise`: the slopes in its rows, from those in its results."""
-    return rowwise(_pulled_back, (kernel, static), (rows, slopes), *shared, size=size)
-
-
-def _pulled_back(
-    kernel: Callable[..., Any], static: tuple[Any, ...], row: Any, slopes: Any, *shared: Any
-) -> Any:
-    return jax.vjp(lambda *row: kernel(*static, *row, *shared), *row)[1](slopes)
-
-
-def elementwise_pull_back(
-    kernel: Callable[..., Any], static: tuple[Any, ...], batch: Any, x: Any, slopes: Any
-) -> Any:
-    """The same of `elementwise`, for one matrix `x`: the slopes in the batch and in x. It cannot be traced."""
-    count, columns = x.shape
-    padded = jax.tree.map(lambda part: np.pad(part, ((0, 0), (0, -columns % LANES))), slopes)
-    by_piece, by_x = rowwise_pull_back(kernel, static, _in_lanes(batch, x), _in_lanes((), padded)[1])
-    by_member = jax.tree.map(lambda leaf: leaf.reshape(count, -1, *leaf.shape[1:]).sum(axis=1), by_piece)
-    return by_member, by_x.reshape(count, -1)[:, :columns]
-
-
-def size_class(count: int, least: int = 8) -> int:
-    """The length to which a list is padded, so that few lengths are ever compiled."""
-    while least < count:
-        least *= 4 if least < 2048 else 2  # Long lists are dear to pad.
-    return least
-
-
 def by_segment(reduction: Literal["sum", "min", "max"], values: Any, segments: Any, count: int) -> Any:
     """The sum, the least or the greatest of the rows of `values` that lie in each of `count` segments."""
     operation, traced, nothing = _REDUCTIONS[reduction]
@@ -216,7 +82,7 @@ def by_segment(reduction: Literal["sum", "min", "max"], values: Any, segments: A
     found = np.full((count, *values.shape[1:]), nothing, values.dtype)
     order = np.argsort(segments, kind="stable")
     present, starts = np.unique(segments[order], return_index=True)
-    if values[:1].size < LANES:
+    if values[:1].size < _LONG_ROW:
         found[present] = operation.reduceat(values[order], starts)
     elif len(present) == len(order):
         found[segments] = values
@@ -269,21 +135,3 @@ def when(needed: Any, function: Callable[..., T], arguments: tuple[Any, ...], ot
     if known is None:
         return jax.lax.cond(needed, lambda: function(*arguments), lambda: otherwise)
     return function(*arguments) if known else otherwise
-
-
-def derivatives(function: Callable[[Any], T], order: int) -> tuple[T, ...]:
-    """A function's *jet*: its value at t = 0, and its derivatives there up to the first or the second."""
-    zero, one = (jnp.zeros(()),), (jnp.ones(()),)
-    if order < 2:
-        return jax.jvp(function, zero, one) if order else (function(*zero),)
-    (value, slope), (_, bend) = jax.jvp(lambda t: jax.jvp(function, (t,), one), zero, one)
-    return value, slope, bend
-
-
-def of_jet(function: Callable[[Any], T], jet: tuple[Any, ...]) -> tuple[T, ...]:
-    """The jet of a function of the quantity that has this jet."""
-    if len(jet) == 1:
-        return (function(*jet),)
-    if len(jet) == 2:
-        return jax.jvp(function, jet[:1], jet[1:])
-    return derivatives(lambda t: function(jet[0] + t * (jet[1] + t / 2 * jet[2])), 2)

@@ -1,6 +1,6 @@
 """What a method on a lattice must do: find the masses of one cell in one state of its causes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Protocol
 
 import jax
@@ -23,7 +23,7 @@ class Compounder(Protocol):
         """The masses of the sum, and the factor by which their round-off exceeds the usual."""
 
 
-def members(batches: Sequence[Any]) -> Iterator[Any]:
+def members(batches: Iterable[Any]) -> Iterator[Any]:
     """The distributions in a network's batches, one at a time."""
     for batch in batches:
         leaves, structure = jax.tree.flatten(batch)

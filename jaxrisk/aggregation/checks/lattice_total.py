@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxrisk.aggregation.checks.compound_masses import Compounder, identity, members
 from jaxrisk.aggregation.checks.mass_dispersal import mean_survival
@@ -15,7 +14,7 @@ from jaxrisk.aggregation.network.mixtures import Mixtures
 from jaxrisk.distributions.base import Severity
 from jaxrisk.numerics.logspace import log
 from jaxrisk.numerics.programs import program
-from jaxrisk.numerics.stages import staged
+from jaxrisk.numerics.stages import Array, staged
 
 _CHUNK = 1024  # Intervals, or columns of a transform, in one call: one program serves every lattice.
 # Cells are summed on a circle this many lattices long, with a tilt that leaves exp(-20) of what wraps around.

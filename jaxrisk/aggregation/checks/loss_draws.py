@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.aggregation.network.mixtures import as_mixture
+from jaxrisk.distributions import Poisson
 from jaxrisk.errors import InputError
 from jaxrisk.model import Cause, Conditional, Portfolio, is_valid
 from jaxrisk.model.links import linked_causes, resolve
@@ -18,6 +19,7 @@ from jaxrisk.numerics.pytree import batch_size, stack_alike
 from jaxrisk.numerics.stages import taken
 
 CHUNK = 2**14  # Draws in one call. Every call has this shape, so a family is compiled once.
+_LARGEST_PLAIN_MEAN = 1e6  # Far above this, NumPy's test of a Poisson draw loses its digits.
 
 # By cause, an entry for each period: the position of its state, or its value if it is continuous.
 Causes = dict[str, np.ndarray]
@@ -58,6 +60,9 @@ class RandomStream:
 
     def draw(self, node: Any, values: Mapping[str, np.ndarray], size: int) -> np.ndarray:
         """Up to `CHUNK` draws from a distribution, each at its own values of the causes."""
+        # NumPy draws the usual counts ten times as fast, and only as many as are wanted.
+        if not values and type(node) is Poisson and node.mean < _LARGEST_PLAIN_MEAN:
+            return self.generator.poisson(node.mean, size)
         return next(self.chunks(node, [values]))[:size]
 
     def chunks(self, node: Any, values: Iterable[Mapping[str, np.ndarray]]) -> Iterator[np.ndarray]:

@@ -1,5 +1,6 @@
 """Simulated totals in bounded memory, and the figures and confidence intervals that follow from them."""
 
+import bisect
 import math
 from typing import NamedTuple
 
@@ -66,14 +67,14 @@ class SimulatedTotals:
 
     def figures(self, level: float, mean: float, has_variance: bool) -> SampleFigures:
         """The figures at a level. `mean` is the exact one, which counts only if there is no variance."""
-        from scipy.stats import binom  # It takes a second to import.
-
         self._merge()
         counts, sums, lows, highs = self.bins
         ranks, centres = np.cumsum(counts), np.clip(sums / counts, lows, highs)
         value = float(centres[np.searchsorted(ranks, level * self.size * (1 - 2e-15))])
         # The number of totals below the true quantile is binomial, whatever their distribution.
-        first, last = binom.interval(CONFIDENCE, self.size, level)
+        first, last = (
+            _binomial_quantile(p, self.size, level) for p in ((1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2)
+        )
         interval = (
             float(lows[np.searchsorted(ranks, first)]) if first >= 1 else -math.inf,
             float(highs[np.searchsorted(ranks, last + 1)]) if last < self.size else math.inf,
@@ -99,6 +100,13 @@ class SimulatedTotals:
             scale = np.abs(values - mean).max() or 1.0
             second, third = (weights @ ((values - mean) / scale) ** power for power in (2, 3))
         return float(mean), float(scale * second**0.5), float(third / second**1.5) if second else 0.0
+
+
+def _binomial_quantile(probability: float, trials: int, chance: float) -> int:
+    """As in `scipy.stats`, which takes a second to import."""
+    from scipy.special import betaincc
+
+    return bisect.bisect_left(range(trials), probability, key=lambda k: betaincc(k + 1, trials - k, chance))
 
 
 def _skewed_score(score: float, skewness: float, size: int) -> float:

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxrisk.aggregation.fourier.coarse_severity import STRIP_WORK, CoarseSeverities
 from jaxrisk.aggregation.network.transform import Total
 from jaxrisk.numerics import logspace
-from jaxrisk.numerics.stages import library, rowwise
+from jaxrisk.numerics.kernels import rowwise
+from jaxrisk.numerics.stages import Array, library
 
 _HARMONICS = np.arange(1.0, 9.0)
 # Less sharp losses blur within the number of them that a coarse grid implies.

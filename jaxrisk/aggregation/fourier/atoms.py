@@ -5,23 +5,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxrisk.aggregation.fourier.grid import LOSS_RANGE
 from jaxrisk.aggregation.network.transform import Total, outline
 from jaxrisk.distributions.base import Severity
 from jaxrisk.numerics import logspace
+from jaxrisk.numerics.jets import Jet, derivatives
+from jaxrisk.numerics.kernels import rowwise, rowwise_pull_back, size_class
 from jaxrisk.numerics.pytree import batch_size, held_fixed
-from jaxrisk.numerics.stages import (
-    Jet,
-    derivatives,
-    joined,
-    library,
-    rowwise,
-    rowwise_pull_back,
-    size_class,
-    stage,
-)
+from jaxrisk.numerics.stages import Array, joined, library, stage
 
 # Divided by their least, the values of a lattice are fractions. This clears the usual denominators.
 _DENOMINATORS = 2.0**6 * 3**3 * 5**4 * 7 * 11 * 13
@@ -118,7 +110,7 @@ def atom_transforms(batch: Severity, s: Array, step: Array, on_grid: Array, orde
 def atoms_pull_back(
     batch: Severity, s: Array, step: Array, on_grid: Array, slopes: tuple[Any, Any, Any]
 ) -> Any:
-    """The slopes in the atoms, from those in their transforms, its derivative in `movement`, and their share."""
+    """The slopes in the atoms, from those in their transform, in its `movement`, and in their share."""
     atoms, size = outline(batch).atoms, 4 * (len(s) - 1)
     assert atoms is not None
     by_value, by_weight = rowwise_pull_back(

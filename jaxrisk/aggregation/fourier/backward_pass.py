@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxrisk.aggregation.fourier.grid_selection import TiltedGrid
 from jaxrisk.aggregation.fourier.inversion import EPS, WRAP, arguments, density_weights, filters, nodes_around
@@ -25,8 +24,9 @@ from jaxrisk.aggregation.fourier.severity_transform import (
 from jaxrisk.aggregation.network.elimination import Scope
 from jaxrisk.aggregation.network.factor_graph import Network
 from jaxrisk.numerics import logspace
+from jaxrisk.numerics.jets import Jet
 from jaxrisk.numerics.pytree import held_fixed
-from jaxrisk.numerics.stages import Jet, each, library, map_stack, stage
+from jaxrisk.numerics.stages import Array, each, library, map_stack, stage
 
 # A compound's transform is held at least this far below its largest, so that it can be divided out again.
 _LOG_FLOOR = -100.0

@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxrisk.aggregation.fourier.coarse_severity import STRIP_WORK, CoarseSeverities
 from jaxrisk.aggregation.fourier.grid import BOUND_SHARE, TOTAL_SHARE
 from jaxrisk.aggregation.network.elimination import RULED_OUT
 from jaxrisk.aggregation.network.transform import Total
-from jaxrisk.numerics.stages import library, repeat, rowwise
+from jaxrisk.numerics.kernels import rowwise
+from jaxrisk.numerics.stages import Array, library, repeat
 
 _LOG_NEGLIGIBLE = np.log(1e-20)
 # A state that cannot occur has derivatives too, so the grid must start below its totals as well.

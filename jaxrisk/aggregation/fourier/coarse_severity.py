@@ -4,13 +4,13 @@ from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxrisk.aggregation.fourier.spline import continuous_survival
 from jaxrisk.aggregation.network.transform import Total, outline
 from jaxrisk.distributions.base import Severity
+from jaxrisk.numerics.kernels import rowwise
 from jaxrisk.numerics.pytree import held_fixed
-from jaxrisk.numerics.stages import by_segment, joined, library, rowwise
+from jaxrisk.numerics.stages import Array, by_segment, joined, library
 
 _PIECES = 3  # Between two knots of a heavy tail, the loss may grow fifty-fold.
 _NEGLIGIBLE = 1e-30

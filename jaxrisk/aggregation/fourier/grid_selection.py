@@ -6,7 +6,6 @@ Nothing here has a derivative, or a shape that depends on the number of points.
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.aggregation.fourier import chernoff_bounds
@@ -18,7 +17,7 @@ from jaxrisk.aggregation.fourier.grid import REACH, TILT
 from jaxrisk.aggregation.network.transform import Total
 from jaxrisk.numerics import logspace
 from jaxrisk.numerics.pytree import held_fixed
-from jaxrisk.numerics.stages import each, library, staged, when
+from jaxrisk.numerics.stages import Array, each, library, staged, when
 
 _ARGUMENTS = np.geomspace(30, 3e4, 10)  # s, times the length, for the lower bound on a given grid
 

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
 from jaxrisk.aggregation.fourier.atoms import atoms_of, has_atoms
 from jaxrisk.aggregation.fourier.backward_pass import (
@@ -28,7 +27,7 @@ from jaxrisk.aggregation.network.elimination import Scope
 from jaxrisk.aggregation.network.factor_graph import Network, check_width
 from jaxrisk.numerics import logspace
 from jaxrisk.numerics.pytree import held_fixed
-from jaxrisk.numerics.stages import each, library, staged, when
+from jaxrisk.numerics.stages import Array, each, library, staged, when
 
 _NOT_ZERO: tuple[Any, Any] = np.False_, np.float64(0)  # As `_at_zero` gives it.
 

@@ -14,7 +14,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxrisk.aggregation.fourier.backward_pass import (
     Sweep,
@@ -28,12 +27,14 @@ from jaxrisk.aggregation.network.elimination import Scope
 from jaxrisk.aggregation.network.factor_graph import Network
 from jaxrisk.aggregation.network.moments import row_variances
 from jaxrisk.distributions import Frequency
+from jaxrisk.numerics.kernels import elementwise, rowwise
 from jaxrisk.numerics.pytree import batch_size, held_fixed
-from jaxrisk.numerics.stages import by_segment, elementwise, joined, library, rowwise, staged, taken
+from jaxrisk.numerics.stages import Array, by_segment, joined, library, staged, taken
 
 # Powers are built as products of a coarse and a fine one, so most of the work is a matrix product.
 _BLOCK = 16
 _NEGLIGIBLE = 1e-16
+COUNTS_AT_ONCE = 128  # Enough for most cells, and few enough to cost little for each of many compounds.
 
 
 class Cumulants(NamedTuple):
@@ -130,10 +131,10 @@ def count_probabilities(
     if xp is np:
         needed = (counts[:, 0] >= 0) & (abs((sweep.compounds @ rows.T).real).sum(axis=1) >= _NEGLIGIBLE)
         needed[0] = True
-        found = rowwise(_count_terms, (points,), taken(compounds, needed), rows, size=4 * points)
+        found = rowwise(_count_terms, (points,), (taken(compounds, needed),), rows, size=4 * points)
         owners = owners[needed]
     else:
-        found = jax.lax.map(lambda compound: _count_terms(points, *compound, rows), compounds)
+        found = jax.lax.map(lambda compound: _count_terms(points, compound, rows), compounds)
     sums = by_segment("sum", found, owners, len(network.active))
     return sums[:, 0], held_fixed(abs(sums[:, 1:]).sum(axis=1))
 
@@ -142,10 +143,9 @@ def _log_probabilities(frequency: Frequency, counts: Array) -> Array:
     return frequency.log_density(counts)
 
 
-def _count_terms(
-    points: int, counts: Array, log_prior: Array, severity: Array, compound: Array, part: Array, rows: Array
-) -> Array:
+def _count_terms(points: int, of_compound: tuple[Array, ...], rows: Array) -> Array:
     """One compound's part of the probability of each count, under each row of weights."""
+    counts, log_prior, severity, compound, part = of_compound
 
     def blocks(columns: Array) -> Array:
         """Columns by transform; the last column is a transform of its own."""

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxrisk.aggregation.fourier.atoms import atom_transforms, exact_shares, has_atoms
 from jaxrisk.aggregation.fourier.spline import spline_pull_back, spline_transforms
@@ -19,18 +18,10 @@ from jaxrisk.aggregation.network.mixtures import Mixtures, weighted
 from jaxrisk.aggregation.network.transform import Total, outline, outline_pull_back
 from jaxrisk.distributions import Severity, Shifted
 from jaxrisk.numerics import logspace
+from jaxrisk.numerics.jets import Jet, derivatives, of_jet
+from jaxrisk.numerics.kernels import elementwise, elementwise_pull_back
 from jaxrisk.numerics.pytree import batch_size, held_fixed
-from jaxrisk.numerics.stages import (
-    Jet,
-    by_segment,
-    derivatives,
-    elementwise,
-    elementwise_pull_back,
-    joined,
-    library,
-    of_jet,
-    taken,
-)
+from jaxrisk.numerics.stages import Array, by_segment, joined, library, taken
 
 # The components of mixtures are taken so many entries at a time, which bounds the memory.
 _MIXED_AT_ONCE = 2**20
@@ -68,7 +59,7 @@ def lattice_shares(total: Total, on_grid: Array) -> Array:
     """The probability of each severity's exact atoms."""
     return (
         total.by_row(lambda batch: exact_shares(batch, on_grid)) if has_atoms(total) else np.zeros(total.rows)
-    )  # type: ignore[return-value]
+    )
 
 
 def batch_transforms(batch: Severity, s: Array, step: Array, order: int) -> Transforms:
@@ -76,7 +67,7 @@ def batch_transforms(batch: Severity, s: Array, step: Array, order: int) -> Tran
     if type(batch)._log_laplace is not Severity._log_laplace:
         means = outline(batch).mean
         logs = elementwise(_closed_form, (order,), batch, library(s).broadcast_to(s, (len(means), len(s))))
-        return Transforms(logs, means, np.zeros(len(means)))  # type: ignore[arg-type]
+        return Transforms(logs, means, np.zeros(len(means)))
     if isinstance(batch, Shifted) and outline(batch.base).atoms is None:
         (logs, means, biases), shift = batch_transforms(batch.base, s, step, order), batch.shift[:, None]
         logs = tuple(ours + more for ours, more in zip(logs, (-s * shift, shift, 0), strict=False))
@@ -106,7 +97,7 @@ def _added(terms: list[Any]) -> Any:
 
 
 def _closed_form(order: int, severity: Severity, s: Array) -> Jet:
-    return derivatives(lambda t: severity._log_laplace(s - t), order)  # type: ignore[arg-type,return-value]
+    return derivatives(lambda t: severity._log_laplace(s - t), order)
 
 
 def _by_row(total: Total, of_batch: Callable[[Severity], Any], columns: int) -> Any:

@@ -24,14 +24,8 @@ from jaxrisk.aggregation.network.transform import outline
 from jaxrisk.distributions.base import Severity
 from jaxrisk.numerics import logspace
 from jaxrisk.numerics.elementary import polynomial
-from jaxrisk.numerics.stages import (
-    Jet,
-    derivatives,
-    elementwise,
-    elementwise_pull_back,
-    rowwise,
-    rowwise_pull_back,
-)
+from jaxrisk.numerics.jets import Jet, derivatives
+from jaxrisk.numerics.kernels import elementwise, elementwise_pull_back, rowwise, rowwise_pull_back
 
 _ORDER = 8
 _NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(4)) + np.array([[1], [0]])) / 2
@@ -93,7 +87,7 @@ def spline_transforms(batch: Severity, s: Array, step: Array, order: int) -> tup
 def spline_pull_back(
     batch: Severity, s: Array, step: Array, by_log: Any, by_mean: Any
 ) -> tuple[list[Severity], list[Any]]:
-    """From slopes in the transforms and the means, terms of those in the batch, and in its knots and atoms."""
+    """From slopes in the transforms and means: terms of those in the batch, and in its knots and atoms."""
     found, size = _integrate(batch, step, points := 2 * (len(s) - 1)), 4 * (len(s) - 1)
     by_origin, by_above = rowwise_pull_back(
         _transform, (0,), (found.origins, found.above), (by_log,), s, step, size=size
@@ -131,7 +125,7 @@ def _nodes(points: int, knots: Array | None, atoms: Any, step: Array) -> tuple[A
     origin = jnp.asarray(jnp.inf) if knots is None else knots[0]
     if atoms is not None:  # The spline is exact at nodes, so atoms must stay on them.
         origin = jnp.floor(jax.lax.stop_gradient(origin) / step) * step
-        origin = jnp.minimum(origin, atom_origin(*atoms, step, points))
+        origin = jnp.minimum(origin, atom_origin(atoms[0], atoms[1], step, points))
     if knots is None:
         return origin, None
     positions = _pieces((knots - origin) / step, int(LOSS_RANGE * points)).positions.ravel()

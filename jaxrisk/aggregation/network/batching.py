@@ -1,6 +1,7 @@
 """From single distributions to one batch of arrays for each family."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import jax
@@ -9,8 +10,8 @@ import numpy as np
 
 from jaxrisk.aggregation.network.mixtures import Mixtures, as_mixture
 from jaxrisk.distributions import Discrete, Empirical, Table
+from jaxrisk.numerics.kernels import size_class
 from jaxrisk.numerics.pytree import is_traced
-from jaxrisk.numerics.stages import size_class
 
 # A distribution alone, with None; or a batch of distributions, with its size.
 Piece = tuple[Any, int | None]
@@ -40,11 +41,11 @@ def severity_groups(pieces: Sequence[Piece]) -> tuple[tuple[Any, ...], list[np.n
     """The same for severities, of which those that are mixtures make one last group."""
     mixed = np.array([as_mixture(node) is not None for node, _ in pieces])
     by_entry = np.repeat(mixed, [size or 1 for _, size in pieces])
-    groups, places = batches([pieces[at] for at in np.flatnonzero(~mixed)])
+    groups, places = batches(list(compress(pieces, ~mixed)))
     places = [np.flatnonzero(~by_entry)[own] for own in places]
     if not mixed.any():
         return groups, places
-    return (*groups, _mixtures([pieces[at] for at in np.flatnonzero(mixed)])), [
+    return (*groups, _mixtures(list(compress(pieces, mixed)))), [
         *places,
         np.flatnonzero(by_entry),
     ]

@@ -20,12 +20,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxrisk.aggregation.network.elimination import Order, Scope, from_logs, from_probabilities, widened
 from jaxrisk.numerics import logspace
+from jaxrisk.numerics.kernels import LANES
 from jaxrisk.numerics.programs import program
-from jaxrisk.numerics.stages import LANES, library
+from jaxrisk.numerics.stages import Array, library
 
 _TERMS = 3  # Most causes have two or three states. A longer sum is a tree of nodes.
 _WIDTH, _TRACED_WIDTH = 16, 4  # Nodes in a block. Under `jit` a row has all columns, so fewer fill a cache.
@@ -218,7 +218,7 @@ def _nodes(scales: Array, bodies: Array, block: _Blocks) -> Memory:
     # The shares are made to sum to 1, or the bodies of a long chain would overflow.
     whole = shares.sum(axis=0)
     weights = block.bodies * shares / whole
-    return sum(bodies[k, 0] * bodies[k, 1] * weights[k] for k in range(_TERMS)), top + jnp.log(whole)  # type: ignore[return-value]
+    return sum(bodies[k, 0] * bodies[k, 1] * weights[k] for k in range(_TERMS)), top + jnp.log(whole)
 
 
 def _put(memory: Memory, start: Array, scale: Array, body: Array) -> Memory:

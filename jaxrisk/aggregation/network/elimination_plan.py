@@ -13,14 +13,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxrisk.aggregation.network import elimination
 from jaxrisk.aggregation.network.circuit import Circuit
 from jaxrisk.aggregation.network.elimination import Scope, elimination_order, widened
 from jaxrisk.aggregation.network.presummation import Presummation
 from jaxrisk.numerics.pytree import runs_now
-from jaxrisk.numerics.stages import joined, library
+from jaxrisk.numerics.stages import Array, joined, library
 
 # A group is summed off the grid if on the grid it would take this many times the entries of its boundary's
 # table, and this many more. A smaller saving is lost in the noise.
@@ -60,9 +59,11 @@ class EliminationPlan:
         observed: Scope = (),
         kept: Scope = (),
     ) -> None:
-        self._tables, self._sizes, self._rescales = tables, sizes, bool(observed)
+        self._families, self._sizes, self._rescales = tables, sizes, bool(observed)
         direct = {*kept, *(cause for scope in logs for cause in scope)}
         relevant = self._ancestors([*direct, *observed, *(cause for scope in probes for cause in scope)])
+        self._tables = tables = tuple(map(self._free, tables))
+        logs = tuple(map(self._free, logs))
         self._groups = self._dear_groups(relevant, direct, logs)
         on_grid = relevant.difference(*self._groups)
         self._needed = self._ancestors([*on_grid, *observed])
@@ -71,7 +72,7 @@ class EliminationPlan:
         for group in self._groups:
             if own := self._tables_of(group, self._needed):
                 loose.append(self.presummation.sum_out(own, group))
-        self._conditionals = {scope: self._conditional(scope) for scope in probes}
+        self._conditionals = {scope: self._conditional(self._free(scope)) for scope in probes}
         wanted = [*logs, *(found[2] for found in self._conditionals.values())]
         self.log_scopes = (*logs, *(scope for scope in dict.fromkeys(wanted) if scope not in logs))
 
@@ -88,12 +89,16 @@ class EliminationPlan:
         """The number of joint states of some causes."""
         return math.prod(self._sizes[cause] for cause in scope)
 
+    def _free(self, scope: Scope) -> Scope:
+        """A cause with one state, such as one that is given or set, needs no axis and joins no others."""
+        return tuple(cause for cause in scope if self._sizes[cause] > 1)
+
     def _ancestors(self, causes: Iterable[int]) -> set[int]:
         found, waiting = set(), list(causes)
         while waiting:
             if (cause := waiting.pop()) not in found:
                 found.add(cause)
-                waiting += self._tables[cause]
+                waiting += self._families[cause]
         return found
 
     def _tables_of(self, group: Collection[int], causes: Iterable[int]) -> list[int]:
@@ -152,7 +157,8 @@ class EliminationPlan:
     def pull_back(self, tables: Sequence[Array], slopes: np.ndarray) -> list[np.ndarray]:
         """The derivatives in the causes' tables, from those in the result of `reduce`."""
         parts = self._split(slopes, self._reduced_scopes)
-        return self.presummation.pull_back(tables, dict(zip(self._reduced, parts, strict=True)))
+        found = self.presummation.pull_back(tables, dict(zip(self._reduced, parts, strict=True)))
+        return [np.reshape(slope, table.shape) for slope, table in zip(found, tables, strict=True)]
 
     def _split(self, entries: Any, scopes: Sequence[Scope]) -> list[Any]:
         starts = np.cumsum([0, *map(self.size, scopes)])
@@ -169,7 +175,7 @@ class EliminationPlan:
         """The log of the sum in each column. `logs` has the entries of the factors, end to end, by row."""
         logs = self._with_probes(logs)
         if not self._reduced:
-            return np.zeros(logs.shape[1])  # type: ignore[return-value]
+            return np.zeros(logs.shape[1])
         if runs_now((reduced, logs, floor)):
             return self._circuit.run(reduced, logs, floor)
         causes, small = len(self.order), self.widest[0] <= _MOST_LOOPED_ENTRIES
@@ -192,19 +198,22 @@ class EliminationPlan:
         """
         whole, by_table = self._with_probes(logs), None
         if not self._reduced:
-            return Backward(np.zeros(logs.shape[1]), logs, {}, np.zeros(0))  # type: ignore[arg-type]
+            return Backward(np.zeros(logs.shape[1]), logs, {}, np.zeros(0))
         if runs_now((reduced, logs, weights)):
             log_sum, slopes, by_table = self._circuit.run_backward(reduced, whole, weights)
         else:
             log_sum, pull_back = jax.vjp(lambda logs: self.log_sum(reduced, logs), jnp.asarray(whole))
             (slopes,) = pull_back(weights * jnp.ones_like(log_sum))
         parts = dict(zip(self.log_scopes, self._split(slopes, self.log_scopes), strict=True))
-        probes = {scope: self._probe(scope, parts, tables) for scope in self._conditionals}
+        probes = {
+            scope: self._probe(scope, parts, tables).reshape(*(self._sizes[cause] for cause in scope), -1)
+            for scope in self._conditionals
+        }
         return Backward(log_sum, slopes[: len(logs)], probes, by_table)
 
     def _probe(self, scope: Scope, parts: dict[Scope, Array], tables: Sequence[Array]) -> Array:
         """Given its boundary, a cause off the grid is independent of the total."""
-        steps, number, seen = self._conditionals[scope]
+        (steps, number, seen), scope = self._conditionals[scope], self._free(scope)
         if steps is None:
             return parts[scope]
         xp, both = library(tables, parts[seen]), tuple(sorted({*scope, *seen}))

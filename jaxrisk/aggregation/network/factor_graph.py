@@ -4,7 +4,6 @@ from typing import Any, Self
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxrisk.aggregation.network.elimination import Scope
 from jaxrisk.aggregation.network.elimination_plan import Backward, EliminationPlan, elimination_plan
@@ -12,15 +11,9 @@ from jaxrisk.aggregation.network.mixtures import Mixtures
 from jaxrisk.aggregation.network.transform import Total
 from jaxrisk.distributions import Frequency, Severity
 from jaxrisk.errors import InputError
-from jaxrisk.numerics.stages import (
-    by_segment,
-    derivatives,
-    elementwise,
-    elementwise_pull_back,
-    joined,
-    library,
-    staged,
-)
+from jaxrisk.numerics.jets import derivatives
+from jaxrisk.numerics.kernels import elementwise, elementwise_pull_back
+from jaxrisk.numerics.stages import Array, by_segment, joined, library, staged
 
 # Entries times columns of the largest table: half a gigabyte of complex numbers, before derivatives.
 MOST_ENTRIES = 2**25
@@ -175,7 +168,7 @@ class Network(Total):
     def dot(self, slopes: Self) -> Array:
         """The sum of the parameters times their slopes. Its gradient carries those back to what made them."""
         ours, theirs = (jax.tree.leaves((n.tables, n.frequencies, n.severities)) for n in (self, slopes))
-        return sum(map(jax.numpy.vdot, ours, theirs))  # type: ignore[return-value]
+        return sum(map(jax.numpy.vdot, ours, theirs))
 
     def alone(self, cell: int) -> Self:
         """The network in which only this cell counts."""

@@ -4,11 +4,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from jax import Array
 
 from jaxrisk.distributions import Layer, Mixture, Severity, Shifted
 from jaxrisk.numerics.pytree import Node, batch_size, held_fixed
-from jaxrisk.numerics.stages import by_segment, library, taken
+from jaxrisk.numerics.stages import Array, by_segment, library, taken
 
 
 class Mixtures(Node):

@@ -1,11 +1,11 @@
 """The exact mean and variance of a total, which need no grid."""
 
 import numpy as np
-from jax import Array
 
 from jaxrisk.aggregation.network.mixtures import weighted
 from jaxrisk.aggregation.network.transform import Total, outline
-from jaxrisk.numerics.stages import by_segment, derivatives, joined, library, staged
+from jaxrisk.numerics.jets import derivatives
+from jaxrisk.numerics.stages import Array, by_segment, joined, library, staged
 
 # For an analytic f, Im f(i h) / h is f'(0) but for a relative h^2, and nothing is subtracted.
 _COMPLEX_STEP = 1e-30
@@ -34,7 +34,8 @@ def row_variances(total: Total) -> Array:
         own = outline(batch)
         gaps = xp.where(xp.isfinite(own.mean), own.mean, 0) - means[rows]
         terms.append((weighted(weights, own.variance + gaps**2), rows))
-    return by_segment("sum", *joined(terms), total.rows)
+    values, rows = joined(terms)
+    return by_segment("sum", values, rows, total.rows)
 
 
 @staged()

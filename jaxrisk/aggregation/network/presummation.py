@@ -4,11 +4,10 @@ from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
 from jaxrisk.aggregation.network.elimination import Scope, elimination_order, widened
 from jaxrisk.numerics.pytree import held_fixed
-from jaxrisk.numerics.stages import library
+from jaxrisk.numerics.stages import Array, library
 
 
 class _Step(NamedTuple):
@@ -52,8 +51,8 @@ class Presummation:
         return self.product(pending)
 
     def run(self, tables: Sequence[Array]) -> tuple[list[Array], list[Any]]:
-        """All tables, and what each step divided its own by."""
-        xp, found, divisors = library(tables), list(tables), []
+        """All tables, without axes of length 1, and what each step divided its own by."""
+        xp, found, divisors = library(tables), [table.squeeze() for table in tables], []
         for step in self.steps:
             first, *others = (widened(found[table], self.scopes[table], step.joint) for table in step.factors)
             table = (first * others[0] if others else first).sum(step.summed)

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxrisk.aggregation.network.elimination_plan import elimination_plan
 from jaxrisk.aggregation.network.mixtures import Mixtures, weighted
 from jaxrisk.distributions.base import Severity
+from jaxrisk.numerics.kernels import rowwise, rowwise_pull_back
 from jaxrisk.numerics.pytree import Node, batch_size
-from jaxrisk.numerics.stages import by_segment, joined, rowwise, rowwise_pull_back, staged
+from jaxrisk.numerics.stages import Array, by_segment, joined, staged
 
 
 class Total(Node):

@@ -101,7 +101,7 @@ def checked_figure(
         total = subject.density(portfolio, [level], rtol)
         return float(total.value_at_risk(level)), float(total.relative_error(level))
     network, amounts = _for_counts(subject.source(portfolio)[0]), np.array([statement.loss])
-    log_count, cruder = (float(_log_counts(n, amounts)[0]) for n in (network, network.cruder() or network))
+    log_count, cruder = (_log_counts(n, amounts).item() for n in (network, network.cruder() or network))
     with np.errstate(over="ignore"):
         return float(np.exp(-log_count)) / periods, float(abs(np.expm1(cruder - log_count)))
 

@@ -21,9 +21,9 @@ from jaxrisk.estimation.regression.poisson import reweighted_fit
 from jaxrisk.estimation.regression.residuals import deviance
 from jaxrisk.estimation.regression.starting_values import starting_values
 from jaxrisk.notices import Kind, notify
+from jaxrisk.numerics.kernels import entrywise
 from jaxrisk.numerics.optimize import Status
 from jaxrisk.numerics.programs import program
-from jaxrisk.numerics.stages import entrywise
 
 # A likelihood of totals alone can have a second peak, with more losses that are smaller.
 _CROWDINGS = (1.0, 3.0)

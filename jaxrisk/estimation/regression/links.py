@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.errors import InputError
+from jaxrisk.numerics.kernels import entrywise
 from jaxrisk.numerics.links import LINKS, LinkFunction, check_link
 from jaxrisk.numerics.roots import bisect
-from jaxrisk.numerics.stages import entrywise, library
+from jaxrisk.numerics.stages import library
 
 LinkLike = str | Callable[[Array], Array]
 

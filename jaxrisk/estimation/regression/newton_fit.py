@@ -14,12 +14,12 @@ from jax import Array
 
 from jaxrisk.estimation.regression.likelihood import RegressionArrays, Slot, active_weights, blocks, row_terms
 from jaxrisk.estimation.regression.maximum_likelihood import EDGE, Solution, coordinate, natural
+from jaxrisk.numerics.kernels import entrywise
 from jaxrisk.numerics.optimize import Optimum, Status
-from jaxrisk.numerics.stages import entrywise
 
 _MOST_EVALUATIONS = 40  # A fit takes about six. One that takes this many is heading for no finite estimate.
-# A step is the last if it moves no predictor by more than the first, and promises a relative rise of less than
-# the second. It then leaves an error of their squares.
+# A step is the last if it moves no predictor by more than the first, and promises a relative rise of less
+# than the second. It then leaves an error of their squares.
 _LAST_STEP, _LAST_RISE = 1e-7, 1e-15
 _VALUE_NOISE = 1e-12
 # A curvature this far below the largest may be round-off, so the optimum may not be a single point.
@@ -127,6 +127,5 @@ def _solution(
     carried = np.linalg.solve(hessian[np.ix_(free, free)], jacobian.T)
     influence, covariance = scores[:, free] @ carried, jacobian @ carried
     position = np.where(lost, -np.inf, np.where(on_edge, 0, moved.real))
-    return Solution(
-        Optimum(position, *map(np.asarray, report)), (covariance + covariance.T) / 2, influence.T @ influence
-    )  # type: ignore[arg-type]
+    optimum: Any = position, *map(np.asarray, report)
+    return Solution(Optimum(*optimum), (covariance + covariance.T) / 2, influence.T @ influence)

@@ -17,7 +17,8 @@ from jaxrisk.estimation.regression.families import count_distribution, loss_dist
 from jaxrisk.estimation.regression.likelihood import active_weights
 from jaxrisk.estimation.regression.links import applied, mean_at
 from jaxrisk.estimation.regression.part import RegressionPart
-from jaxrisk.numerics.stages import entrywise, taken
+from jaxrisk.numerics.kernels import entrywise
+from jaxrisk.numerics.stages import taken
 
 Parts = Mapping[str, RegressionPart]
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxrisk.distributions import Severity, Truncated
 from jaxrisk.estimation.severity.losses import Losses
-from jaxrisk.numerics.stages import entrywise
+from jaxrisk.numerics.kernels import entrywise
 
 _MOST_EXTREMES = 10  # More would test the body, which the two distances do.
 

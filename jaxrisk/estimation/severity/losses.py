@@ -91,10 +91,10 @@ def condensed(terms: Terms, count: int) -> Terms:
     half = np.sqrt(middle**2 + second)
     tilt = middle / (half + 1e-300)
     inner = np.exp(mean + middle + [-half, half]), mass * [1 + tilt, 1 - tilt] / 2
-    return Terms(
-        *(np.r_[own[:ends], new.ravel(), own[-ends:]] for own, new in zip(terms, inner, strict=False)),
-        *terms[2:],
+    amounts, weights = (
+        np.r_[own[:ends], new.ravel(), own[-ends:]] for own, new in zip(terms, inner, strict=False)
     )
+    return terms._replace(amounts=amounts, weights=weights)
 
 
 def padded(values: np.ndarray, least: int = 4096, fill: float | None = None) -> np.ndarray:

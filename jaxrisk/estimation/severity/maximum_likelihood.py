@@ -234,7 +234,7 @@ def _search(
 
 
 def _to_second_order(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array, Array]:
-    """The value, gradient and Hessian. Forward mode twice makes the smallest program, and so the quickest to load."""
+    """The value, gradient and Hessian. Forward mode twice makes the program that is quickest to load."""
 
     def first(at: Array) -> tuple[Array, tuple[Array, Array]]:
         gradient, value = jax.jacfwd(lambda at: (function(at),) * 2, has_aux=True)(at)

@@ -63,18 +63,21 @@ def chain(length):
 def test_the_loop_equals_enumeration(seed, given):
     model = random_network(seed, 7)
     network, _ = prepare(model, given, None)
-    assert network._circuit((), columns=1) is not None
     logs = np.array([0, -0.3 + 0.4j, -2 - 1j])
     one_column = jax.jit(type(network).log_transform)
     found = [one_column(network, np.full((network.rows, 1), log))[0] for log in logs]
     weights, rates = enumerated(model, given)
-    np.testing.assert_allclose(np.exp(found), weights @ np.exp(np.outer(rates, np.expm1(logs))), rtol=1e-12)
+    exact = weights @ np.exp(np.outer(rates, np.expm1(logs)))
+    np.testing.assert_allclose(np.exp(found), exact, rtol=1e-12)
+    # So many columns take several copies of the circuit, and several calls.
+    plain = network.log_transform(np.tile(logs, (network.rows, 700)))
+    np.testing.assert_allclose(np.exp(plain), np.tile(exact, 700), rtol=1e-12)
     assert network.expected_counts().sum() == pytest.approx(weights @ rates, rel=1e-12)
 
 
 @pytest.mark.slow
 def test_figures_posteriors_and_gradients_through_the_loop(monkeypatch):
-    monkeypatch.setattr("jaxrisk.aggregation.network.factor_graph._MOST_UNROLLED", 0)
+    monkeypatch.setattr("jaxrisk.aggregation.network.elimination_plan._MOST_UNROLLED", 0)
     model = random_network(3, 6)
     weights, rates = enumerated(model, {})
     counts = np.arange(1, 150)
@@ -88,6 +91,8 @@ def test_figures_posteriors_and_gradients_through_the_loop(monkeypatch):
         moved = (jaxrisk.with_parameters(model, {path: found.parameters[path] + h}) for h in (1e-4, -1e-4))
         up, down = (jaxrisk.aggregate(changed).value_at_risk(0.999) for changed in moved)
         assert found.derivatives[path] == pytest.approx(float(up - down) / 2e-4, rel=1e-4)
+    traced = jaxrisk.parameters(jax.grad(lambda m: jaxrisk.aggregate(m).value_at_risk(0.999))(model))
+    assert traced[path] == pytest.approx(found.derivatives[path], rel=1e-8)
     share = enumerated(model, {"c0": "a"})[0]
     expected = model.causes["c0"].probabilities[0] * beyond(25.0, share, rates) / beyond(25.0, weights, rates)
     assert jaxrisk.deconvolve(model, above=25.0).causes["c0"]["a"] == pytest.approx(expected, abs=1e-7)
@@ -96,9 +101,9 @@ def test_figures_posteriors_and_gradients_through_the_loop(monkeypatch):
 def test_a_chain_of_1100_causes_does_not_overflow():
     network, _ = prepare(chain(1100), None, None)
     found = jax.jit(type(network).log_transform)(network, np.full((network.rows, 1), -1e-4))
-    assert found[0] == pytest.approx(
-        1100 * np.log(np.exp(np.expm1(-1e-4) * np.array([1, 2])).mean()), rel=1e-9
-    )
+    exact = 1100 * np.log(np.exp(np.expm1(-1e-4) * np.array([1, 2])).mean())
+    assert found[0] == pytest.approx(exact, rel=1e-9)
+    assert network.log_transform(np.full((network.rows, 1), -1e-4))[0] == pytest.approx(exact, rel=1e-9)
 
 
 def test_the_program_hardly_grows_with_a_chain():

@@ -47,7 +47,7 @@ def test_the_device_holds_for_the_command_alone():
     assert run().stdout.split()[0] == "None"
 
 
-@pytest.mark.skipif(not devices.cpu_only(), reason="There may be a GPU.")
+@pytest.mark.skipif(not programs.cpu_only(), reason="There may be a GPU.")
 def test_an_absent_gpu_is_bad_input_with_a_remedy():
     result = run("capital", "unread.toml", "--device", "gpu", "--json", program=app)
     assert (result.exit_code, result.stdout) == (2, "")
