@@ -27,6 +27,8 @@ _SAVING, _LEAST_SAVING = 4, 64
 # Under `jit`, a step of the program for each cause runs several times as fast as the loop of a circuit, but
 # takes longer to compile. On one column speed does not matter, unless the circuit is very large.
 _MOST_UNROLLED, _MOST_UNROLLED_ON_ONE_COLUMN, _MOST_LOOPED_ENTRIES = 16, 4, 256
+# A network with a wider table may be about to be refused, so its circuit is not built just to be measured.
+_MOST_COUNTED = 2**18
 
 
 class Backward(NamedTuple):
@@ -135,7 +137,9 @@ class EliminationPlan:
     def widest(self) -> tuple[int, Scope]:
         """The most entries that a table on the grid has in one column, and its causes."""
         entries, scope = max(((self.size(scope), scope) for _, scope in self.order), default=(1, ()))
-        return max(entries, self._circuit.rows if len(self.order) > _MOST_UNROLLED else 0), scope
+        if len(self.order) <= _MOST_UNROLLED or entries > _MOST_COUNTED:
+            return entries, scope
+        return max(entries, self._circuit.rows), scope
 
     @functools.cached_property
     def widest_off_grid(self) -> tuple[int, Scope]:

@@ -117,13 +117,14 @@ def test_fewer_statements_give_the_nearest_solution(total, loss, guess):
 
 
 @slow
-def test_a_year_of_quarters_given_a_state_from_a_quantile_of_zero():
-    before = with_jacobian._cache_size()
+def test_a_year_of_quarters_given_a_state_from_a_quantile_of_zero(monkeypatch):
+    programs, prepare = [], with_jacobian._prepare
+    monkeypatch.setattr(with_jacobian, "_prepare", lambda *given: programs.append(given) or prepare(*given))
     statement = Statement(total=6, years=20, cell="fraud", given={"economy": "calm"})
     result = calibrate(bank(calm=1e-3, period="quarter"), CALM, statement)
     assert result.statements[0].original_figure == 0
     assert survival(6, 4 * values(result)[0], 1, 0) == pytest.approx(1 / 20, rel=1e-5)
-    assert with_jacobian._cache_size() == before + 1
+    assert len(programs) == 1
 
 
 @slow
