@@ -43,6 +43,5 @@ class Sheet:
         self._targets.append(f"| {name} | {_number(value)} | {bound}{accuracy} | {verdict} |")
 
     def __str__(self) -> str:
-        return "\n\n".join(
-            [self._introduction, "\n".join(self._rows), "\n".join(self._targets), *self._absent]
-        )
+        tables = ("\n".join(table) for table in (self._rows, self._targets) if table[2:])
+        return "\n\n".join([self._introduction, *tables, *self._absent])
