@@ -74,7 +74,7 @@ def test_a_bad_device_is_refused(arguments, message):
 )
 def test_quick_compiles_are_for_the_cpu_alone(platforms, plugin, quick, monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "")
-    monkeypatch.setattr(devices, "jax", mock.Mock(**{"config.values": {"jax_platforms": platforms}}))
+    monkeypatch.setattr(programs, "jax", mock.Mock(**{"config.values": {"jax_platforms": platforms}}))
     with mock.patch("importlib.util.find_spec", lambda name: plugin):
         programs.prefer_quick_compiles()
     assert ("optimization_level=0" in os.environ["XLA_FLAGS"]) == quick
