@@ -11,7 +11,7 @@ from experiments.benchmark import inputs
 from experiments.benchmark.inputs import BANK_VAR, CELL_VAR
 from experiments.benchmark.processes import Runner, Timing
 from experiments.benchmark.sheet import Sheet
-from experiments.benchmark.waiting import waiting
+from experiments.benchmark.waiting import ledger, waiting
 
 CALLS = {"plain call": False, "under `jit`": True}
 GRID = (64.0, 256)
@@ -200,5 +200,5 @@ def command(run: Runner) -> Sheet:
 
 CASES = {
     case.__name__: case
-    for case in (cell, grid, gradient, bank, cells, chain, regression, bootstrap, command, waiting)
+    for case in (cell, grid, gradient, bank, cells, chain, regression, bootstrap, command, waiting, ledger)
 }

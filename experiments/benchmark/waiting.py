@@ -1,5 +1,6 @@
 """The time to a first answer: a whole process on an input that has not been run, after one other has."""
 
+import math
 import statistics
 import tempfile
 from pathlib import Path
@@ -32,6 +33,15 @@ print(counts.fit(disp=0, maxiter=500).summary())
 rows, family = rows[rows.Claims > 0], sm.families.Gamma(sm.families.links.Log())
 formula = "I(Payment / Claims) ~ " + terms
 print(smf.glm(formula, rows, family=family, var_weights=rows.Claims).fit().summary())
+"""
+# The command, which prints its peak memory in kB last. The count of getrusage would begin at the parent's.
+MEASURED = """
+import atexit, pathlib, re
+status = pathlib.Path("/proc/self/status")
+peak = lambda: re.findall("VmHWM:(.*)kB", status.read_text())[0] if status.exists() else "nan"
+atexit.register(lambda: print(peak()))
+from jaxrisk.__main__ import main
+main()
 """
 FACTORS = {"Kilometres": 5, "Zone": 7, "Bonus": 7, "Make": 9}
 
@@ -98,6 +108,32 @@ def waiting(run: Runner) -> Sheet:
         _models(folder := Path(name))
         _tables(folder)
         return _waiting(run, folder, Path(run.data or folder))
+
+
+def ledger(run: Runner) -> Sheet:
+    from experiments.reading import write_losses
+
+    rows = 10_000 if run.quick else 1_000_000
+    sheet = Sheet(
+        f"`fit` of a lognormal to a synthetic ledger of {rows:,} rows with four columns, as a whole process, "
+        "after another ledger that is a tenth shorter, from an empty cache."
+    )
+    with tempfile.TemporaryDirectory() as name:
+        for count in (rows - rows // 10, rows):
+            write_losses(count, file := Path(name) / "losses.csv")
+            options = ["--amount", "amount", "--date", "date", "--family", "lognormal"]
+            ours = run.process(
+                ["-c", MEASURED, "fit", str(file), *options], JAXRISK_CACHE_DIR=f"{name}/cache"
+            )
+            if count < rows:
+                sheet.target("The other ledger, s", ours.first)
+        peer = run.process(["-c", f"import pandas; pandas.read_csv({str(file)!r})"])
+    sheet.target("Seconds", ours.first, most=6)
+    sheet.target(
+        "Peak memory, MB", math.nan if ours.absent else float(ours.figure.split()[-1]) / 1e3, most=600
+    )
+    sheet.target("Times a process in which pandas only reads the file", ours.first / peer.first)
+    return sheet
 
 
 def _waiting(run: Runner, folder: Path, data: Path) -> Sheet:

@@ -12,20 +12,20 @@ from jaxrisk.cli.options import DEFAULT_LEVEL, AsJson, Text, described, number_o
 from jaxrisk.cli.output import write_model
 from jaxrisk.cli.progress import counting
 from jaxrisk.cli.report import ReportFile, write_report
-from jaxrisk.cli.table_options import reads_tables
+from jaxrisk.cli.table_options import index_file, ledger_options, reads_ledgers
 from jaxrisk.cli.terminal import show
 from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.estimation.severity.families import FAMILIES
 from jaxrisk.presentation.averages import average_record, average_view, scope
 from jaxrisk.presentation.records import strict_json
 from jaxrisk.reporting.fit_pages import average_document
-from jaxrisk.tables import find_column, numbers, read_table
+from jaxrisk.tables import read_table
 
 _FAMILY_HELP = f"{', '.join(FAMILIES)}. Repeat it to average over several.  [default: lognormal]"
 _PRIOR_HELP = "size, flat, hierarchical or inclusion.  [default: size]"
 
 
-@reads_tables
+@reads_ledgers
 def average(
     internal: Annotated[str, typer.Argument(metavar="INTERNAL", help="A table of your own losses.")],
     external: Annotated[str, typer.Argument(metavar="EXTERNAL", help="A table of others' losses.")],
@@ -81,7 +81,9 @@ def average(
       jaxrisk average ours.csv theirs.csv --amount loss --threshold 10000 \\
         --external-threshold 1e6 --date date --output model.toml
     """
-    check_outputs([internal, external], output=output, report=report)
+    ledger = ledger_options(reading)
+    files = [internal, external, *index_file(ledger)]
+    check_outputs(files, output=output, report=report)
     if output is not None:
         if frequency is None and date is None:
             raise InputError("needs --frequency or --date, since a model has a frequency too.", "--output")
@@ -113,12 +115,14 @@ def average(
         seed=seed,
         top=top,
         progress=counting("Fitting subsets"),
+        **ledger,
     )
     if output is not None:
         _write(result, mixture or len(result.families) > 1, output)
-    lines, amounts = list(theirs.index), numbers(theirs, find_column(theirs, amount, "--amount"))
+    used = result._run[1]  # The external losses as they were fitted, after the ledger's options.
+    lines, amounts = list(used.frame.index), used.values
     if report is not None:
-        write_report(report, [internal, external], output, partial(average_document, result, lines, amounts))
+        write_report(report, files, output, partial(average_document, result, lines, amounts))
     if as_json:
         print(strict_json(average_record(result)))
     else:

@@ -12,7 +12,7 @@ from jaxrisk.cli.options import DEFAULT_LEVEL, AsJson, Text, described, number_o
 from jaxrisk.cli.output import tell, write_model
 from jaxrisk.cli.progress import stage
 from jaxrisk.cli.report import ReportFile, write_report
-from jaxrisk.cli.table_options import reads_tables
+from jaxrisk.cli.table_options import index_file, ledger_options, reads_ledgers
 from jaxrisk.cli.terminal import show
 from jaxrisk.errors import InputError
 from jaxrisk.estimation.severity.families import FAMILIES
@@ -25,7 +25,7 @@ from jaxrisk.tables import read_table
 _FAMILY_HELP = f"{', '.join(FAMILIES)}. Repeat it to rank several; leave it out to rank all."
 
 
-@reads_tables
+@reads_ledgers
 def fit(
     table: Annotated[str, typer.Argument(metavar="TABLE", help="A CSV or Excel file, a row for each loss.")],
     amount: Annotated[str, described("--amount", "COL", "The amount of each loss.")],
@@ -68,7 +68,9 @@ def fit(
       jaxrisk fit losses.csv --amount amount --date date --threshold 10000 \\
         --cell risk_type --family lognormal --output model.toml
     """
-    check_outputs([table], output=output, plots=plots, report=report)
+    ledger = ledger_options(reading)
+    files = [table, *index_file(ledger)]
+    check_outputs(files, output=output, plots=plots, report=report)
     if output is not None and date is None:
         raise InputError("needs --date, since a model has a frequency as well as a severity.", "--output")
     frame = read_table(table, **reading)
@@ -89,6 +91,7 @@ def fit(
         end=end,
         level=level,
         capital=capital,
+        **ledger,
     )
     if output is not None and result.model is not None:
         write_model(result.model, output, scope(result))
@@ -96,7 +99,7 @@ def fit(
         save_plots(result, os.path.expanduser(plots))
         tell(f"Wrote the plots to {plots}")
     if report is not None:
-        write_report(report, [table], output, partial(fit_document, result))
+        write_report(report, files, output, partial(fit_document, result))
     if as_json:
         print(strict_json(fit_record(result)))
     else:

@@ -22,7 +22,7 @@ from jaxrisk.cli.options import (
 from jaxrisk.cli.output import tell
 from jaxrisk.cli.progress import counting
 from jaxrisk.cli.sensitivity import Level, Measure, Top
-from jaxrisk.cli.table_options import READING
+from jaxrisk.cli.table_options import LEDGER, READING, index_file, ledger_options
 from jaxrisk.cli.terminal import show
 from jaxrisk.io.spreadsheet import write_csv
 from jaxrisk.presentation.influences import influence_record, influence_view
@@ -70,8 +70,10 @@ def influence(
     """
     level = single_level(levels, "influence")
     files = [file for file in (table, external) if file is not None]
-    check_outputs(files, output=output)
-    reading = {name: options.pop(name) for name in READING}
+    ledger = ledger_options(options)
+    check_outputs([*files, *index_file(ledger)], output=output)
+    reading = {name: options.pop(name) for name in READING if name in options}
+    options |= ledger
     frames = [read_table(file, **reading) for file in files]
     for name, at in (("threshold", 0), ("limit", 0), ("external_threshold", -1), ("probability", -1)):
         options[name] = number_or_column(options[name], list(frames[at].columns), name)
@@ -90,4 +92,4 @@ def influence(
 
 
 _LENT = options_of(average) | options_of(fit)
-with_options(influence, (_LENT[name] for name in (*_OF_FIT, *_OF_AVERAGE, *READING)))
+with_options(influence, (_LENT[name] for name in (*_OF_FIT, *_OF_AVERAGE, *LEDGER, *READING)))

@@ -13,7 +13,7 @@ from jaxrisk.cli.options import AsJson, Text, described
 from jaxrisk.cli.output import tell
 from jaxrisk.cli.progress import stage
 from jaxrisk.cli.report import ReportFile, write_report
-from jaxrisk.cli.table_options import reads_tables
+from jaxrisk.cli.table_options import index_file, ledger_options, reads_ledgers
 from jaxrisk.cli.terminal import show
 from jaxrisk.errors import InputError
 from jaxrisk.estimation.regression.examination import examine
@@ -31,7 +31,7 @@ Table = Annotated[
 ]
 
 
-@reads_tables
+@reads_ledgers
 def regress(
     table: Table,
     frequency: Annotated[
@@ -103,22 +103,32 @@ def regress(
     """
     if all_tests and not diagnostics:
         raise InputError("contradicts --no-diagnostics. Give one of them.", "--all-tests")
+    ledger = ledger_options(reading)
     check_outputs(
-        [table, covariates, model], output=output, output_model=output_model, plots=plots, report=report
+        [table, covariates, model, *index_file(ledger)],
+        output=output,
+        output_model=output_model,
+        plots=plots,
+        report=report,
     )
     if output_model is None and (model or tie or hold or cell):
         raise InputError(
             "is missing. --model, --tie, --hold and --cell are for writing a model.", "--output-model"
         )
     embedding = embedding_options(model, tie, hold, cell)
-    frame = read_table(table, **reading)
-    del reading["sheet"], reading["delimiter"]  # These are of the first table alone.
+    frame = read_table(table, where=ledger.pop("where"), **reading)
+    del reading["sheet"], reading["delimiter"], reading["header_row"]  # These are of the first table alone.
     if date is not None and amount is not None:
         period, count = period or "quarter", count or (None if frequency else "count")
         beside = None if covariates is None else read_table(covariates, **reading)
         window: dict[str, Any] = {"start": start, "end": end, "covariate_date": covariate_date}
-        frame = by_period(frame, date=date, amount=amount, period=period, covariates=beside, **window)
-    elif any(given is not None for given in (date, amount, covariates, covariate_date, start, end)):
+        frame = by_period(
+            frame, date=date, amount=amount, period=period, covariates=beside, **window, **ledger
+        )
+    elif any(
+        given is not None
+        for given in (date, amount, covariates, covariate_date, start, end, *ledger.values())
+    ):
         raise InputError("a list of dated losses needs both --date and --amount.")
     stage("Fitting")
     fit = jaxrisk.regress(
@@ -143,7 +153,12 @@ def regress(
         save_plots(fit, os.path.expanduser(plots))
         tell(f"Wrote the plots to {plots}")
     if report is not None:
-        write_report(report, [table, covariates], output, partial(regression_document, fit, record))
+        write_report(
+            report,
+            [table, covariates, *index_file(ledger)],
+            output,
+            partial(regression_document, fit, record),
+        )
     if output_model is not None:
         embedded(fit, embedding, output_model)
     if as_json:

@@ -1,12 +1,16 @@
 """Dates as people write them: days, months, quarters and years."""
 
 import datetime
+import functools
+import itertools
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from jaxrisk.errors import in_command
+import numpy as np
+
+from jaxrisk.errors import InputError, in_command
 from jaxrisk.tables.notices import Notify
 from jaxrisk.tables.numerals import Flaw
 
@@ -25,7 +29,21 @@ _MONTHS = (
     "november novembre noviembre",
     "december dezember decembre dicembre diciembre",
 )
-_TIME = re.compile(r"[t ,]+\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|gmt|[-+]\d\d:?(\d\d)?)?$")
+_TIME = re.compile(
+    r"(?:[t ,]+|(?<=[a-z]\d{4}):|(?<=[a-z]\d\d):)\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?"
+    r"( ?(z|utc|gmt|[-+]\d\d:?(\d\d)?))?(?= \d{4}$|$)",
+    re.IGNORECASE,
+)
+# "Mar" is left out: it is Tuesday in three of the languages, but more often March.
+_WEEKDAY = (
+    r"(?:(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?|mo|di|mi|do|fr|sa|so|mittwoch"
+    r"|(?:mon|diens|donners|frei|sams|sonn)tag|(?:lun|mar|mercre|jeu|vendre|same)di|dimanche"
+    r"|(?:lune|marte|mercole|giove|vener)di|sabato|domenica|lunes|martes|miercoles|jueves|viernes|sabado|domingo"
+    r"|(?:maan|dins|woens|donder|vrij|zater|zon)dag)"
+)
+_WEEKDAYS = re.compile(rf"^{_WEEKDAY}[., ]+|[, ]+\(?{_WEEKDAY}\)?$")
+_FISCAL_YEAR = re.compile(r"(?:FY ?)?(\d{4})(?: ?[-/\u2013] ?(\d{4}|\d\d))?", re.IGNORECASE)
+_LONGEST_GAP = 20  # Between numbered years. A longer one shows years of two digits, such as 99 and 1.
 # `a` and `b` are a day and a month in an order that the column must settle.
 _FORMS = [
     re.compile(form.replace("Y", r"(?P<y>\d{4})").replace("Z", r"(?P<y>\d{4}|\d\d)").replace("_", "[-/., :]"))
@@ -60,12 +78,18 @@ class Span(NamedTuple):
     months: int
 
 
+def without_times(text: str) -> str:
+    """The text of a date without its time of day."""
+    return _TIME.sub("", text) if len(text) <= _LONGEST and ":" in text else text
+
+
+@functools.lru_cache(maxsize=2**14)  # A column is read more than once.
 def date_parts(text: str) -> dict[str, str] | None:
     """The named parts of a text that has the form of a date."""
     if len(text) > _LONGEST:  # The search for a time is quadratic.
         return None
     plain = unicodedata.normalize("NFKD", text).lower()
-    plain = _TIME.sub("", " ".join(re.sub("[\u0300-\u036f]", "", plain).split()))
+    plain = without_times(_WEEKDAYS.sub("", " ".join(re.sub("[\u0300-\u036f]", "", plain).split())))
     found = next(filter(None, (form.fullmatch(plain) for form in _FORMS)), None)
     if found is None:
         return None
@@ -76,8 +100,15 @@ def date_parts(text: str) -> dict[str, str] | None:
     return parts
 
 
-def spans(texts: Sequence[str], day_first: bool | None, notify: Notify) -> list[Span] | Flaw:
-    """The dates of a column. Whether the day comes first is decided once, from all of them."""
+def spans(
+    texts: Sequence[str], day_first: bool | None, notify: Notify, *, numbered_years: bool = False
+) -> list[Span] | Flaw:
+    """The dates of a column. Whether the day comes first is decided once, from all of them.
+
+    With `numbered_years`, a column of small whole numbers names the years 1, 2, 3 and so on.
+    """
+    if years := _fiscal_years(texts, notify) or (_numbered_years(texts) if numbered_years else []):
+        return [Span(datetime.date(year, 1, 1), 12) for year in years]
     column = []
     for position, text in enumerate(texts):
         parts = date_parts(text)
@@ -122,6 +153,44 @@ def spans(texts: Sequence[str], day_first: bool | None, notify: Notify) -> list[
             text, start = texts[guessed[0]], result[guessed[0]].start
             notify(f"{text!r} was read as {reading}: {start}. If that is wrong, write dates like 2024-01-31.")
     return result
+
+
+def _fiscal_years(texts: Sequence[str], notify: Notify) -> list[int]:
+    """The first year that each cell names, if the column shows that 2007/08 is a year and not August."""
+    years, shown = [], False
+    for text in texts:
+        found = _FISCAL_YEAR.fullmatch(text)
+        if not found or int(found[1]) not in _YEARS or text == found[1]:
+            return []
+        if found[2] and not str(int(found[1]) + 1).endswith(found[2]):
+            return []
+        years.append(int(found[1]))
+        shown |= not text[0].isdigit() or not 1 <= int(found[2]) <= 12 or years[0] != years[-1]
+    if shown:
+        notify(f"{texts[0]!r} was read as a financial year, which is called {years[0]} here.")
+    return years if shown else []
+
+
+def _numbered_years(texts: Sequence[str]) -> list[int]:
+    if not all(re.fullmatch("[1-9][0-9]{0,2}", text) for text in texts):
+        return []
+    years = list(map(int, texts))
+    return years if all(b - a <= _LONGEST_GAP for a, b in itertools.pairwise(sorted(years))) else []
+
+
+def bound(value: object, option: str, day_first: bool | None, notify: Notify) -> tuple[Any, Any]:
+    """The first day of what an option such as `start` names, and the day after its last."""
+    text = str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+    found = spans([text], day_first, notify, numbered_years=True)
+    if isinstance(found, Flaw):
+        raise InputError(f"{value!r} {found.reason}", option)
+    begin = np.datetime64(found[0].start, "D")
+    return begin, day_after(begin, found[0].months)
+
+
+def day_after(begins: Any, months: Any) -> Any:
+    """The day after spans that begin on these days and last so many months."""
+    return np.where(months, (begins.astype("datetime64[M]") + months).astype("datetime64[D]"), begins + 1)[()]
 
 
 def _span(parts: dict[str, str], day_first: bool) -> Span:

@@ -1,14 +1,45 @@
 """From a file's bytes to its text."""
 
 import contextlib
+import gzip
+import io
 import re
+import zlib
 
+from jaxrisk import limits
 from jaxrisk.errors import InputError, as_typed
 from jaxrisk.files import marked_encoding
+from jaxrisk.tables.grid import TOO_LARGE
 from jaxrisk.tables.notices import Notify
 
 # What Windows writes. Offered every encoding there is, the detector picks exotic ones for short texts.
 _CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp932", "gbk", "cp949", "cp950"]
+# Central European words, which Windows-1252 would garble. In turn: Polish and Slovak letters that are signs
+# there; Czech letters beside others that no Western language joins with them; and the Hungarian long vowels.
+_CENTRAL_EUROPEAN = re.compile(
+    rb"[a-zA-Z][\xb3\xb9\xbf\xbe\x9f][a-z\xb9\xe6\xea\xf3]|[a-z]{3}[\xb3\xb9]|\b(?<![0-9])[\xa3\xaf][a-z\xf3]{2}[a-z\x9f]"
+    rb"|\x9c[\xe6clmnprw]|[a-z]{2}\xbf|[\xf8\xe8\xec\xf9][a-z]*[\x9a\x9e\xed\xe1\xfd]|[\x9a\x9e\xed\xe1\xfd][a-z]*[\xf8\xe8\xec\xf9]"
+    rb"|[\xe1\xf6\xfc][a-z]*[\xf5\xfb]|\xf5[a-df-z]+[\xe1\xe9]"
+)
+
+
+def unpacked(content: bytes) -> bytes:
+    """The content of a file that gzip compressed, and any other as it is."""
+    if not content.startswith(b"\x1f\x8b"):
+        return content
+    parts, size = [], 0
+    try:
+        with gzip.GzipFile(fileobj=io.BytesIO(content)) as file:
+            while size <= limits.TABLE_BYTES and (part := file.read(2**22)):
+                parts.append(part)
+                size += len(part)
+    except (OSError, EOFError, zlib.error):
+        raise InputError("is a damaged gzip file, and neither text nor a workbook. Copy it again.") from None
+    if size > limits.TABLE_BYTES:
+        raise InputError(
+            f"unpacks to more than the limit of {limits.TABLE_BYTES // 2**20:,} MiB. {TOO_LARGE}"
+        )
+    return b"".join(parts)
 
 
 def decode(content: bytes, encoding: str | None, notify: Notify) -> str:
@@ -30,7 +61,9 @@ def decode(content: bytes, encoding: str | None, notify: Notify) -> str:
                 f"If that looks wrong, name the encoding with {as_typed('encoding')}."
             )
     # Fixed-width exports pad with NUL, and DOS ends a file with 0x1a.
-    return re.sub("[\0\x1a\ufeff\u200b]", "", text).replace("\r\n", "\n").replace("\r", "\n")
+    for letter in "\0\x1a\ufeff\u200b":
+        text = text.replace(letter, "")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _unmarked_utf16(content: bytes) -> str | None:
@@ -62,6 +95,9 @@ def _guess(content: bytes) -> tuple[str, str]:
     if len(re.findall("[^\0-\x7f]", escaped)) >= 2 * len(stray.findall(escaped)):
         mended = stray.sub(lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "replace"), escaped)
         return mended, "UTF-8 with stray cp1252 letters"
+    if _CENTRAL_EUROPEAN.search(content) and not re.search(rb"[\x80-\xff]{5}", content):
+        with contextlib.suppress(UnicodeDecodeError):
+            return content.decode("cp1250"), "cp1250"
     # Western languages have their accents among plain letters; other scripts come in runs.
     if not re.search(rb"[\x80-\xff]{3}", content):
         with contextlib.suppress(UnicodeDecodeError):

@@ -8,8 +8,11 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 
+import numpy as np
+
 from jaxrisk.errors import InputError
-from jaxrisk.tables.layout import Row, check_cells, is_value
+from jaxrisk.tables.grid import Column, Grid, Row, check_cells
+from jaxrisk.tables.layout import is_value
 from jaxrisk.tables.notices import Notify
 
 # In order of preference: a comma also stands inside numbers, so it loses a tie.
@@ -21,7 +24,7 @@ _END = "\x02"
 _SAMPLE_ROWS = 200
 
 
-def split(text: str, delimiter: str | None, notify: Notify) -> tuple[list[Row], str]:
+def split(text: str, delimiter: str | None, notify: Notify) -> tuple[Grid, str]:
     """The rows that are not empty, and the delimiter that parts their cells."""
     # macOS stores an accent apart from its letter, and the two spellings must be one label.
     text = unicodedata.normalize("NFC", text)
@@ -31,6 +34,8 @@ def split(text: str, delimiter: str | None, notify: Notify) -> tuple[list[Row], 
     if len(delimiter) != 1 or delimiter in f'"\n\r\0{_END}':
         raise InputError(f"is {delimiter!r}. Give one character, or the word tab.", "delimiter")
     check_cells(text.count(delimiter) + text.count("\n"))
+    if (grid := _by_pandas(text, delimiter)) is not None:
+        return grid, delimiter
     # An open quote swallows the rest of the file, and then this last line too.
     *rows, last = _rows(f"{text}\n{_END}", delimiter)
     if last.cells != [_END]:
@@ -39,7 +44,50 @@ def split(text: str, delimiter: str | None, notify: Notify) -> tuple[list[Row], 
         if any("\n" in cell and cell.count(delimiter) >= max(len(row.cells) - 1, 1) for cell in row.cells):
             notify(f"line {row.line} has a quoted cell that runs over what look like rows. Check its quotes.")
             break
-    return rows, delimiter
+    return Grid.of(rows), delimiter
+
+
+def _by_pandas(text: str, delimiter: str) -> Grid | None:
+    """The rows, if each stands on one line. pandas is far quicker than `csv`, but does not count lines."""
+    import pandas as pd
+
+    if not delimiter.isascii() or delimiter == " ":
+        return None
+    content = text.rstrip("\n").encode(errors="replace") + b"\n"
+    widths, longest = _measured(content, delimiter)
+    # A few wide rows would pad all the others, and `csv` names the line of an overlong cell.
+    if widths.max() > 4 * widths.mean() or longest > csv.field_size_limit():
+        return None
+    check_cells(len(widths) * int(widths.max()))
+    try:
+        frame = pd.read_csv(
+            io.BytesIO(content),
+            sep=delimiter,
+            names=range(widths.max()),
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        )
+    except ValueError:
+        return None
+    del content
+    if len(frame) != len(widths):
+        return None
+    columns = [Column.of(frame.pop(name).to_numpy()) for name in list(frame)]
+    for column in columns if '"' in text else ():
+        widths -= np.array([cell.count(delimiter) for cell in column.cells])[column.codes]
+    columns = [column.stripped() for column in columns[: widths.max()]]
+    grid = Grid(np.arange(1, len(widths) + 1), widths, columns)
+    return grid.without(np.all([column.equals("") for column in columns], axis=0))
+
+
+def _measured(content: bytes, delimiter: str) -> tuple[np.ndarray, int]:
+    """The cells of each line, if no quotes hide a delimiter, and the length of the longest line."""
+    letters = np.frombuffer(content, np.uint8)
+    ends = np.flatnonzero(letters == ord("\n"))
+    before = np.searchsorted(np.flatnonzero(letters == ord(delimiter)), ends)
+    return 1 + np.diff(before, prepend=0).astype(np.int32), int(np.diff(ends, prepend=0).max())
 
 
 def _rows(text: str, delimiter: str) -> Iterator[Row]:

@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxrisk.errors import InputError, suggest
-from jaxrisk.tables.calendars import spans
-from jaxrisk.tables.columns import date_spans, find_column, first_column, numbers, place
-from jaxrisk.tables.layout import as_text
+from jaxrisk.tables.calendars import bound
+from jaxrisk.tables.columns import date_spans, find_column, first_column, negative_remedy, numbers, place
+from jaxrisk.tables.grid import as_text
+from jaxrisk.tables.inflation import Inflation
+from jaxrisk.tables.ledger import ledger
 from jaxrisk.tables.notices import note_input
-from jaxrisk.tables.numerals import Flaw
 from jaxrisk.tables.reading import TableSource, read_table
+from jaxrisk.tables.selection import Where
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,21 +33,29 @@ def by_period(
     covariate_date: str | None = None,
     start: Any = None,
     end: Any = None,
+    event: str | None = None,
+    where: Where = None,
+    inflation: Inflation = None,
+    prices: int | None = None,
 ) -> pd.DataFrame:
     """The `count` and `total` of the losses in each `period`: "month", "quarter" or "year".
 
     Periods run from `start` to `end`, both included, and by default from the first event's to the last's.
     One without events has zeros. `covariates` has a row for each period, dated by its column
     `covariate_date` (by default the one named like `date`, or "period", or like `period`). Its earlier rows
-    are kept for lags, with `observed` false and no count or total.
+    are kept for lags, with `observed` false and no count or total. `event`, `where`, `inflation` and
+    `prices` are as in `fit`.
     """
     import pandas as pd
 
     if period not in MONTHS:
         raise InputError(f"there is no period {period!r}. {suggest(period, MONTHS)}", "period")
-    table = read_table(events)
+    table = ledger(
+        read_table(events, where=where),
+        amount=amount, date=date, start=start, end=end, event=event, inflation=inflation, prices=prices,
+    ).frame  # fmt: skip
     when = ordinals(table, find_column(table, date, "date"), period)
-    amounts = _amounts(table, find_column(table, amount, "amount"))
+    amount = find_column(table, amount, "amount")
     if not len(when) and (start is None or end is None):
         raise InputError("has no rows. Give events, or both `start` and `end`.", "events")
     day_first = table.attrs.get("day_first")
@@ -56,13 +66,15 @@ def by_period(
         raise InputError(f"there are no periods from {window}. Give a start that comes before the end.")
     inside = (first <= when) & (when <= last)
     if not inside.all():
-        where = place(table, int(np.argmin(inside)))
+        row = place(table, int(np.argmin(inside)))
         note_input(
-            f"left out {np.sum(~inside):,} of {len(when):,} events, outside {window}; the first is {where}."
+            f"left out {np.sum(~inside):,} of {len(when):,} events, outside {window}; the first is {row}."
         )
     names = [period_label(ordinal, period) for ordinal in range(first, last + 1)]
     bins = when[inside] - first
-    counts, totals = (np.bincount(bins, weights, len(names)) for weights in (None, amounts[inside]))
+    counts, totals = (
+        np.bincount(bins, weights, len(names)) for weights in (None, _amounts(table[inside], amount))
+    )
     result = pd.DataFrame({"period": names, "count": counts, "total": totals.astype(float)}, index=names)
     if covariates is None:
         return result
@@ -95,8 +107,7 @@ def _amounts(table: pd.DataFrame, column: str) -> np.ndarray:
     if np.any(amounts < 0):
         at = int(np.argmax(amounts < 0))
         raise InputError(
-            f"{place(table, at)}, column {column!r}: {amounts[at]:.15g} is negative. "
-            "Take a recovery off its own loss, or delete the row."
+            f"{place(table, at)}, column {column!r}: {amounts[at]:.15g} is negative. {negative_remedy()}"
         )
     if np.any(amounts == 0):
         where, count = place(table, int(np.argmax(amounts == 0))), np.sum(amounts == 0)
@@ -107,12 +118,7 @@ def _amounts(table: pd.DataFrame, column: str) -> np.ndarray:
 
 
 def _bound(value: Any, option: str, period: str, day_first: bool | None) -> int:
-    found = spans([as_text(value)], day_first, note_input)
-    if isinstance(found, Flaw):
-        raise InputError(f"{value!r} {found.reason}", option)
-    edge = np.datetime64(found[0].start)
-    if option == "end":  # The edge is the day after.
-        edge = (edge.astype("datetime64[M]") + found[0].months) if found[0].months else edge + 1
+    edge = bound(value, option, day_first, note_input)[option == "end"]
     month = edge.astype("datetime64[M]")
     ordinal, rest = divmod(int(month.astype(int)), MONTHS[period])
     if rest or month != edge:

@@ -8,7 +8,8 @@ from typing import Any
 
 from jaxrisk import limits
 from jaxrisk.errors import InputError, as_typed, suggest
-from jaxrisk.tables.layout import Row, is_value
+from jaxrisk.tables.grid import Grid, Row
+from jaxrisk.tables.layout import is_value
 from jaxrisk.tables.notices import Notify
 
 # A zip archive (xlsx, xlsb, ods) or a compound file (xls). The content decides, since names mislead.
@@ -16,19 +17,26 @@ SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _STRAYS = "Delete any stray cell far from the table, or save the table alone as CSV."
 
 
-def sheet_rows(content: bytes, sheet: str | None, notify: Notify) -> list[Row]:
-    """The rows that are not empty, of the sheet named or else of the only visible one with numbers."""
+def sheet_grid(content: bytes, sheet: str | None, notify: Notify) -> tuple[Grid, list[list[int]]]:
+    """The sheet named, or else the only visible one with numbers, and where it has merged numbers.
+
+    A merged cell is repeated in each of its rows. Those places are given as a line and a column's position.
+    """
     book = _opened(content, None if sheet is None else str(sheet))
     if sheet is not None and not book["sheets"]:
         raise InputError(f"has no sheet {sheet!r}. {suggest(sheet, book['names'])}")
-    sheets = {name: [Row(*row) for row in rows] for name, rows in book["sheets"].items() if rows}
-    if len(sheets) < 2:
-        return next(iter(sheets.values()), [])
-    tables = [name for name, rows in sheets.items() if any(any(map(is_value, row.cells)) for row in rows)]
-    if len(tables) != 1:
-        raise InputError(f"has several sheets: {', '.join(sheets)}. Choose one with {as_typed('sheet')}.")
-    notify(f"read the sheet {tables[0]!r}, the only one with numbers. {as_typed('sheet')} chooses another.")
-    return sheets[tables[0]]
+    sheets = {name: rows for name, rows in book["sheets"].items() if rows}
+    names = list(sheets)
+    if len(sheets) > 1:
+        names = [name for name, rows in sheets.items() if any(any(map(is_value, cells)) for _, cells in rows)]
+        if len(names) != 1:
+            raise InputError(f"has several sheets: {', '.join(sheets)}. Choose one with {as_typed('sheet')}.")
+        notify(
+            f"read the sheet {names[0]!r}, the only one with numbers. {as_typed('sheet')} chooses another."
+        )
+    if not names:
+        return Grid.of([]), []
+    return Grid.of(Row(*row) for row in sheets[names[0]]), book["merged"][names[0]]
 
 
 def _opened(content: bytes, sheet: str | None) -> dict[str, Any]:

@@ -128,10 +128,7 @@ def test_numbers(read, cells, values):
         (["5", "1,234"], "'1,234' is 1234 with a decimal point and 1.234 with a decimal comma. Say which"),
         (["1.5", "2,5"], "'2,5' does not fit the decimal point that '1.5' has"),
         (["$5", "€5"], "'€5' is not in the currency of '$5'"),
-        *(
-            (["5", cell], f"{cell!r} is not a number")
-            for cell in ("5k", "5%", "5\u00b2", "1 2", "#REF!", "(5")
-        ),
+        *((["5", cell], f"{cell!r} is not a number") for cell in ("5k", "5%", "5\u00b2", "1 2", "(5")),
         (["5", ""], "the cell has no value"),
         (["5", "1e999"], "the cell is infinite"),
     ],

@@ -16,12 +16,13 @@ from jaxrisk.analysis.influences.results import Influence, LossEffects, LossInfl
 from jaxrisk.analysis.sensitivity import MEASURES, Sensitivity, sensitivity
 from jaxrisk.errors import InputError, NumericalError, suggest
 from jaxrisk.estimation.averaging.average import average
+from jaxrisk.estimation.averaging.data import ledgers
 from jaxrisk.estimation.averaging.model_space import whole
 from jaxrisk.estimation.severity.fit import fit
 from jaxrisk.model import Portfolio
 from jaxrisk.notices import Kind, issues_notices, notify
-from jaxrisk.tables import TableSource, find_column, numbers, place, read_table
-from jaxrisk.tables.layout import as_text
+from jaxrisk.tables import TableSource, find_column, ledger, numbers, place, read_table
+from jaxrisk.tables.grid import as_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,8 +71,8 @@ def influence(
     level = check_level(level)
     refits, rtol = whole(refits, 0, "refits"), check_rtol(rtol)
     options = _completed(options, external is not None) | {"amount": amount, "level": level}
-    frames = {"internal": read_table(table)}
-    frames |= {} if external is None else {"external": read_table(external)}
+    frames, terms = _losses(table, external, options)
+    options |= terms | dict.fromkeys(("event", "where", "inflation", "prices"))
     names = _names(frames, {"label": label, "date": options["date"], "cell": options.get("cell")})
     if external is None:
         traced = through_fit(frames["internal"], options | {"capital": False})
@@ -81,7 +82,7 @@ def influence(
 
     starts = {"internal": 0, "external": len(frames["internal"])}
     amounts = np.concatenate(
-        [numbers(frame, find_column(frame, amount, "amount")) for frame in frames.values()]
+        [numbers(frame, find_column(frame, amount, "amount"), allow_empty=True) for frame in frames.values()]
     )
     derivatives, estimates = np.zeros((2, len(amounts)))
     owners: dict[int, tuple[LossEffects, int]] = {}
@@ -118,6 +119,22 @@ def influence(
         losses=tuple(LossInfluence(*name, *rest) for name, *rest in zip(names, *columns, strict=True)),
         model=traced.model,
     )
+
+
+def _losses(
+    table: TableSource, external: TableSource | None, options: dict[str, Any]
+) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
+    """The tables with a row for each loss, as `fit` or `average` makes them, and their terms."""
+    if external is not None:
+        ours, theirs, terms = ledgers(read_table(table), read_table(external), options)
+        return {"internal": ours, "external": theirs}, terms
+    shared = ("amount", "date", "cell", "start", "end", "event", "inflation", "prices")
+    ours, terms, _ = ledger(
+        read_table(table, where=options["where"]),
+        terms={name: options[name] for name in ("threshold", "limit")},
+        **{name: options[name] for name in shared},
+    )
+    return {"internal": ours}, terms
 
 
 def _completed(options: dict[str, Any], has_external: bool) -> dict[str, Any]:

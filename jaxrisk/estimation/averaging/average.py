@@ -12,7 +12,7 @@ from jaxrisk.errors import InputError, as_typed, suggest
 from jaxrisk.estimation.averaging import posterior, sampling, summary
 from jaxrisk.estimation.averaging.comparison import compare
 from jaxrisk.estimation.averaging.covariances import with_covariance, with_warned_models
-from jaxrisk.estimation.averaging.data import PooledLosses, Source, combine
+from jaxrisk.estimation.averaging.data import LEDGER_OPTIONS, PooledLosses, Source, combine, ledgers
 from jaxrisk.estimation.averaging.frequency import frequency_of
 from jaxrisk.estimation.averaging.mixture import severity_of
 from jaxrisk.estimation.averaging.model_space import ModelSpace, space_of, whole
@@ -26,6 +26,7 @@ from jaxrisk.estimation.severity.losses import Losses
 from jaxrisk.model import Cell
 from jaxrisk.notices import Kind, issues_notices, notify
 from jaxrisk.numerics.pytree import held_fixed, is_traced
+from jaxrisk.tables import Inflation, Where
 
 _FEWEST_DRAWS = 1024  # With fewer, the stretches of a chain are too short to show its error.
 _TOO_MANY_SUBSETS = 2**32  # Hours of work.
@@ -58,6 +59,10 @@ def average(
     seed: int = 0,
     top: int = 10,
     progress: Callable[[float, int], None] | None = None,
+    event: str | None = None,
+    where: Where = None,
+    inflation: Inflation = None,
+    prices: int | None = None,
 ) -> Average:
     """Fit a severity to the internal losses with each subset of the external ones, and average the fits.
 
@@ -89,6 +94,10 @@ def average(
         seed: Of the chains.
         top: How many of the most probable subsets to list.
         progress: Called with the number of fits done and the number in all.
+        event: As in `fit`. It holds for the external table too, if that has the column.
+        where: Likewise.
+        inflation: As in `fit`. Both tables then need the column `date`.
+        prices: The year of the prices; by default that of the last internal loss.
     """
     families = _families(family, weights, background)
     if method not in METHODS:
@@ -97,6 +106,9 @@ def average(
         raise InputError("must be one number, such as 0.999.", "level")
     draws = None if draws is None else whole(draws, _FEWEST_DRAWS, "draws")
     seed, top = whole(seed, 0, "seed"), whole(top, 1, "top")
+    given = (amount, threshold, external_threshold, date, event, where, inflation, prices)
+    internal, external, terms = ledgers(internal, external, dict(zip(LEDGER_OPTIONS, given, strict=True)))
+    threshold, external_threshold = terms["threshold"], terms["external_threshold"]
     ours = Source(internal, "internal", amount, threshold, "threshold")
     if external_threshold is None:
         if np.ndim(threshold):

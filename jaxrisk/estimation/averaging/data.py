@@ -12,10 +12,22 @@ from jaxrisk.estimation.severity.diagnostics import threshold_warnings
 from jaxrisk.estimation.severity.families import Family
 from jaxrisk.notices import Kind, notify
 from jaxrisk.numerics.pytree import eager, held_fixed, is_traced
-from jaxrisk.tables import find_column, labels, numbers, place, read_table
+from jaxrisk.tables import find_column, labels, ledger, numbers, place, read_table
+from jaxrisk.tables.columns import first_column
+from jaxrisk.tables.selection import where_possible
 
 # Amounts closer than this, in proportion, are one amount to sums of squares.
 _SAME = 1e-5
+LEDGER_OPTIONS = (
+    "amount",
+    "threshold",
+    "external_threshold",
+    "date",
+    "event",
+    "where",
+    "inflation",
+    "prices",
+)
 
 
 class PooledLosses(NamedTuple):
@@ -52,7 +64,7 @@ class Source:
 
     def __init__(self, source: Any, name: str, amount: str | None, threshold: Any, option: str) -> None:
         self.name, self.frame = name, None
-        if isinstance(source, str | os.PathLike) or hasattr(source, "columns"):
+        if _is_table(source):
             self.frame = read_table(source)
             if amount is None:
                 raise InputError("is missing. Name the column that holds the losses.", "amount")
@@ -109,6 +121,51 @@ class Source:
 
     def _mismatch(self, shape: tuple[int, ...], option: str) -> InputError:
         return InputError(f"has shape {shape}. Give one for each of the {len(self.values)} losses.", option)
+
+
+def ledgers(internal: Any, external: Any, options: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
+    """Both sources with a row for each loss, at one year's prices, and the thresholds that then hold.
+
+    `options` has the keywords of `average` in `LEDGER_OPTIONS`. The external table need not have the columns
+    that `where` and `event` name.
+    """
+    amount, threshold, own, date, event, where, inflation, prices = (options[name] for name in LEDGER_OPTIONS)
+    terms = {"threshold": threshold, "external_threshold": own}
+    for option, value, sources in (
+        ("event", event, [internal]),
+        ("where", where, [internal]),
+        ("inflation", inflation, [internal, external]),
+    ):
+        if value is not None and not all(map(_is_table, sources)):
+            raise InputError("is for losses in tables, but these are an array. Leave it out.", option)
+    if amount is not None and _is_table(internal):
+        internal, moved, prices = ledger(
+            read_table(internal, where=where),
+            amount=amount,
+            terms={"threshold": threshold},
+            date=date,
+            event=event,
+            inflation=inflation,
+            prices=prices,
+        )
+        terms |= moved
+    if amount is not None and _is_table(external):
+        frame, option = read_table(external), "threshold" if own is None else "external_threshold"
+        external, moved, _ = ledger(
+            read_table(frame, where=where_possible(frame, where)),
+            amount=amount,
+            terms={option: threshold if own is None else own},
+            date=date if inflation is not None else first_column(frame, [date] if date and event else []),
+            event=first_column(frame, [event] if event else []),
+            inflation=inflation,
+            prices=prices,
+        )
+        terms |= moved
+    return internal, external, terms
+
+
+def _is_table(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike) or hasattr(source, "columns")
 
 
 def distinct(amounts: np.ndarray) -> int:

@@ -21,6 +21,8 @@ _CLOSE = 4.0
 _INDISTINCT = 1.92
 # A trend that leaves the latest rate within this share of the mean is not worth a shorter window.
 _SMALL_TREND = 0.1
+# Rounding puts a few losses on the threshold. More than both of these bend the fit.
+_FEWEST_TIES, _SHARE_OF_TIES = 5, 0.05
 
 
 def severity_warnings(cell: CellFit) -> Iterator[str]:
@@ -35,11 +37,12 @@ def severity_warnings(cell: CellFit) -> Iterator[str]:
     if cell.losses < _FEW and not tail_is_thin:
         yield f"only {cell.losses} losses were fitted, so the far tail is little more than a guess."
     yield from threshold_warnings(cell._data.amounts, cell.threshold, "losses", as_typed("threshold"))
+    yield from tie_warnings(cell._data)
     remedy = (
         f"Look at the plots, and try another family, a higher {as_typed('threshold')} "
         f"or a {as_typed('splice')}."
     )
-    yield from misfit_warnings(best.distribution, cell._data, name, remedy)
+    yield from misfit_warnings(best.distribution, cell._data, name, remedy, best.kolmogorov_smirnov)
     for found in best._estimates:
         if found.limit and found.log_likelihood - found.limit.log_likelihood < _INDISTINCT:
             yield (
@@ -70,9 +73,24 @@ def severity_warnings(cell: CellFit) -> Iterator[str]:
         )
 
 
-def misfit_warnings(severity: Severity, losses: Losses, name: str, remedy: str) -> Iterator[str]:
-    """The warnings if the losses contradict a law, as a whole or in its tail."""
-    poor = distances(severity, losses)[0] * np.sqrt(len(losses)) > _KOLMOGOROV
+def tie_warnings(losses: Losses) -> Iterator[str]:
+    """The warning if many losses equal their threshold, which no continuous severity allows."""
+    ties = int(np.sum(losses.amounts == losses.thresholds))
+    if ties >= max(_FEWEST_TIES, _SHARE_OF_TIES * len(losses)):
+        above = losses.amounts[losses.amounts > losses.floor].min(initial=2 * losses.floor)
+        example = f", such as {(losses.floor + above) / 2:.10g}," if np.ptp(losses.thresholds) == 0 else ""
+        yield (
+            f"{ties:,} of the {len(losses):,} losses equal the threshold exactly, as if smaller ones were "
+            f"raised to it. A {as_typed('threshold')} just above it{example} would leave them out."
+        )
+
+
+def misfit_warnings(
+    severity: Severity, losses: Losses, name: str, remedy: str, distance: float | None = None
+) -> Iterator[str]:
+    """The warnings if the losses contradict a law, as a whole or in its tail. `distance` is KS, if known."""
+    distance = distances(severity, losses)[0] if distance is None else distance
+    poor = distance * np.sqrt(len(losses)) > _KOLMOGOROV
     if poor:
         yield f"the {name} fits poorly: the Kolmogorov-Smirnov test rejects it at 1%. {remedy}"
     chance, amounts = least_likely_extremes(severity, losses)

@@ -11,7 +11,12 @@ from jaxrisk.aggregation import check_level
 from jaxrisk.aggregation.aggregate import aggregate_once
 from jaxrisk.errors import InputError, NumericalError, as_typed, suggest
 from jaxrisk.estimation.severity.covariances import cell_covariance, with_warnings
-from jaxrisk.estimation.severity.diagnostics import backtest_warnings, frequency_warnings, severity_warnings
+from jaxrisk.estimation.severity.diagnostics import (
+    backtest_warnings,
+    frequency_warnings,
+    severity_warnings,
+    tie_warnings,
+)
 from jaxrisk.estimation.severity.families import FAMILIES, Family, family_named
 from jaxrisk.estimation.severity.frequency import COUNT_FAMILIES, fit_frequency, scaled
 from jaxrisk.estimation.severity.losses import Losses
@@ -24,7 +29,7 @@ from jaxrisk.model import Cell, Portfolio
 from jaxrisk.model.covariance import joined
 from jaxrisk.notices import Kind, collected, issues_notices, notify
 from jaxrisk.numerics.programs import rehearsed
-from jaxrisk.tables import TableSource, find_column, read_table
+from jaxrisk.tables import Inflation, TableSource, Where, find_column, ledger, read_table
 
 # Enough to compare families, whose figures differ in the first digit, and the smallest grid often gives it.
 _RANKING_RTOL = 1e-4
@@ -48,6 +53,10 @@ def fit(
     end: Any = None,
     level: float = 0.999,
     capital: bool = True,
+    event: str | None = None,
+    where: Where = None,
+    inflation: Inflation = None,
+    prices: int | None = None,
 ) -> LossFit:
     """Fit a severity to the losses of each cell by maximum likelihood, and with dates a frequency too.
 
@@ -67,6 +76,12 @@ def fit(
         end: The last; by default the last row's period.
         level: That of the value at risk in a ranking.
         capital: Whether a ranking of several families computes it, which takes most of the time.
+        event: The column that names each posting's event. An event's postings are summed, net of negative
+            ones, to one loss with the date of the first.
+        where: The rows to use, as in `{"type": "Loss"}`.
+        inflation: A yearly rate such as 0.03, or a table of a price index. It brings each loss, with its
+            threshold and its limit, to one year's prices.
+        prices: That year; by default the last loss's.
 
     Raises:
         NumericalError: If a cell has no family with a finite estimate. The message names the limit.
@@ -83,15 +98,29 @@ def fit(
         raise InputError(
             "cannot be combined with a splice. Model the losses above the threshold.", "ground_up"
         )
-    frame = read_table(table)
+    frame, terms, _ = ledger(
+        read_table(table, where=where),
+        amount=amount,
+        terms={"threshold": threshold, "limit": limit},
+        date=date,
+        cell=cell,
+        start=start,
+        end=end,
+        event=event,
+        inflation=inflation,
+        prices=prices,
+    )
     if not len(frame):
         raise InputError(f"{frame.attrs.get('source', 'the table')} has no rows. Give one for each loss.")
     dates = None if date is None else calendar_of(frame, find_column(frame, date, "date"), period, start, end)
     inside = np.ones(len(frame), bool) if dates is None else dates.bins >= 0
-    data = losses_by_cell(frame, inside, amount, cell, threshold, limit)
+    data = losses_by_cell(frame, inside, amount, cell, **terms)
     prefixes = {name: "" if cell is None else f"cell {name!r}: " for name in data}
-    for name, (losses, below) in data.items():
-        _check_losses(losses, below, splice, prefixes[name])
+    if few := [_too_few(*data[name], prefixes[name]) for name in data if _has_too_few(data[name][0])]:
+        raise InputError("\n".join(few))
+    if splice is not None:
+        for name, (losses, _) in data.items():
+            _check_splice(losses, splice, prefixes[name])
 
     rankings = {}
     for name, (losses, _) in data.items():
@@ -100,7 +129,8 @@ def fit(
         except NumericalError as error:
             raise NumericalError(f"{prefixes[name]}{error}") from None
     if failed := [prefixes[name] + _refusal(why) for name, (fits, why) in rankings.items() if not fits]:
-        raise NumericalError("\n".join(failed))
+        ties = [prefixes[name] + text for name, (losses, _) in data.items() for text in tie_warnings(losses)]
+        raise NumericalError("\n".join(failed + ties))
 
     cells, parts, warnings = {}, {}, [] if dates is None else dates.warnings
     for name, (losses, below) in data.items():
@@ -140,15 +170,17 @@ def _families(names: str | Sequence[str] | None) -> list[Family]:
     return [family_named(name) for name in dict.fromkeys(chosen)]
 
 
-def _check_losses(losses: Losses, below: int, splice: float | None, prefix: str) -> None:
-    if len(np.unique(losses.exact)) < 2:
-        found = f"{len(losses):,} to fit, {losses.censored.sum():,} censored, {below:,} below the threshold"
-        merge = ", or merge the cell with another" if prefix else ""
-        raise InputError(
-            f"{prefix}a fit needs at least two different amounts (losses: {found}). Give more losses{merge}."
-        )
-    if splice is None:
-        return
+def _has_too_few(losses: Losses) -> bool:
+    return not len(losses.exact) or losses.exact.min() == losses.exact.max()
+
+
+def _too_few(losses: Losses, below: int, prefix: str) -> str:
+    found = f"{len(losses):,} to fit, {losses.censored.sum():,} censored, {below:,} below the threshold"
+    merge = ", or merge the cell with another" if prefix else ""
+    return f"{prefix}a fit needs at least two different amounts (losses: {found}). Give more losses{merge}."
+
+
+def _check_splice(losses: Losses, splice: float, prefix: str) -> None:
     body, tail = losses.split(splice)
     if np.ptp(losses.thresholds) > 0:
         raise InputError(

@@ -13,8 +13,9 @@ _MOST_EXTREMES = 10  # More would test the body, which the two distances do.
 
 def log_survivals(severity: Severity, x: np.ndarray) -> np.ndarray:
     """log P(X > x), which is 0 at a threshold of 0."""
-    distinct, at = np.unique(x, return_inverse=True)
-    return np.where(x > 0, entrywise(_log_survival, (), severity, distinct)[at], 0)
+    if len(x) > 1 and np.ptp(x) == 0:  # As thresholds usually are.
+        return np.repeat(log_survivals(severity, x[:1]), len(x))
+    return np.where(x > 0, entrywise(_log_survival, (), severity, x), 0)
 
 
 def _log_survival(severity: Severity, x: Any) -> Any:
@@ -53,6 +54,7 @@ def distances(severity: Severity, losses: Losses) -> tuple[float, float]:
     points, survival = product_limit(hazards, np.zeros(len(losses)), losses.censored)
     knots = np.concatenate([[0], points, [hazards.max() if survival[-1] > 0 else np.inf]])
     u, steps = -np.expm1(-knots), np.concatenate([[0], 1 - survival])
+    del hazards, points, survival  # A million losses take 8 MB in each.
     largest = max(np.abs(steps - u[:-1]).max(), np.abs(steps - u[1:]).max())
     rising = np.sum(steps[1:] ** 2 * np.diff(np.log(u[1:])))
     falling = np.sum((1 - steps[steps < 1]) ** 2 * np.diff(knots)[steps < 1])

@@ -9,10 +9,14 @@ import numpy as np
 
 from jaxrisk.errors import InputError, as_typed
 from jaxrisk.estimation.severity.losses import Losses
-from jaxrisk.tables import find_column, labels, numbers, place
+from jaxrisk.tables import find_column, place
+from jaxrisk.tables.columns import label_codes, negative_remedy, numbers_in, places
+from jaxrisk.tables.notices import note_input
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_FAR_ABOVE = 1.1  # Costs and interest may take a capped loss a little past its limit.
 
 
 def losses_by_cell(
@@ -25,11 +29,11 @@ def losses_by_cell(
 ) -> dict[str, tuple[Losses, int]]:
     """The losses of each cell among the rows that are `inside`, and how many fell below their threshold."""
     column = find_column(table, amount, "amount")
-    amounts = numbers(table, column)
-    thresholds = _by_row(table, threshold, "threshold", 0.0)
-    limits = _by_row(table, limit, "limit", np.inf)
+    amounts = numbers_in(table, column, inside)
+    thresholds = _by_row(table, inside, threshold, "threshold", 0.0)
+    limits = _by_row(table, inside, limit, "limit", np.inf)
     for wrong, reason in (
-        (amounts < 0, "is negative. Take a recovery off its own loss, or delete the row."),
+        (amounts < 0, f"is negative. {negative_remedy()}"),
         (
             (amounts == 0) & (thresholds == 0),
             f"is no loss. Delete the row, or give a {as_typed('threshold')} above 0.",
@@ -44,11 +48,20 @@ def losses_by_cell(
             at = int(np.argmax(wrong))
             others = f" There are {wrong.sum():,} such rows." if wrong.sum() > 1 else ""
             raise InputError(f"{place(table, at)}, column {column!r}: {amounts[at]:.15g} {reason}{others}")
-    names = np.full(len(table), "all") if cell is None else labels(table, find_column(table, cell, "cell"))
+    if isinstance(limit, str) and (above := inside & (amounts > _FAR_ABOVE * limits)).any():
+        note_input(
+            f"{place(table, at := int(np.argmax(np.where(above, amounts / limits, 0))))}: this loss is "
+            f"{amounts[at] / limits[at]:.3g} times its limit, so it was not capped. Such losses, on "
+            f"{places(table, above)}, were still fitted as known only to reach their limits. "
+            f"If the amounts are whole losses, leave out {as_typed('limit')}."
+        )
+    codes, names = np.zeros(len(table), dtype=int), ["all"]
+    if cell is not None:
+        codes, names = label_codes(table, find_column(table, cell, "cell"), inside)
     every = Losses(np.minimum(amounts, limits), thresholds, amounts >= limits, np.arange(len(table)))
     cells = {}
-    for name in dict.fromkeys(names.tolist()):
-        rows = inside & (names == name)
+    for code, name in enumerate(names):
+        rows = inside & (codes == code)
         kept = every.where(rows & (amounts >= thresholds))
         cells[name] = kept, int(rows.sum()) - len(kept)
     return cells
@@ -61,13 +74,15 @@ def check_number(value: object, option: str) -> float:
     return float(value)
 
 
-def _by_row(table: pd.DataFrame, given: float | str | None, option: str, none: float) -> np.ndarray:
+def _by_row(
+    table: pd.DataFrame, inside: np.ndarray, given: float | str | None, option: str, none: float
+) -> np.ndarray:
     if not isinstance(given, str):
         return np.full(len(table), none if given is None else check_number(given, option))
     column = find_column(table, given, option)
     # An empty limit plainly means none, but an empty threshold may be one that was forgotten.
-    values = numbers(table, column, allow_empty=option == "limit")
-    if np.any(values < 0):
-        at = int(np.argmax(values < 0))
+    values = numbers_in(table, column, inside, allow_empty=option == "limit")
+    if (negative := inside & (values < 0)).any():
+        at = int(np.argmax(negative))
         raise InputError(f"{place(table, at)}, column {column!r}: a {option} cannot be {values[at]:.15g}.")
     return np.where(np.isnan(values), none, values)

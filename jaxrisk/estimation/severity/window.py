@@ -9,10 +9,9 @@ import numpy as np
 from jaxrisk.errors import InputError, as_typed, suggest
 from jaxrisk.estimation.severity.results import Window
 from jaxrisk.tables import date_spans, place
-from jaxrisk.tables.calendars import spans
-from jaxrisk.tables.layout import as_text
+from jaxrisk.tables.calendars import bound, day_after
+from jaxrisk.tables.grid import as_text
 from jaxrisk.tables.notices import note_input
-from jaxrisk.tables.numerals import Flaw
 from jaxrisk.tables.periods import MONTHS, ordinals
 
 if TYPE_CHECKING:
@@ -41,10 +40,10 @@ def calendar_of(table: pd.DataFrame, column: str, period: str, start: Any, end: 
 
     when = ordinals(table, column, period)
     begins, months = date_spans(table, column)
-    ends = _day_after(begins, months)
+    ends = day_after(begins, months)
     day_first = table.attrs.get("day_first")
-    opens = first_day(when.min()) if start is None else _span(start, "start", day_first)[0]
-    closes = first_day(when.max() + 1) if end is None else _span(end, "end", day_first)[1]
+    opens = first_day(when.min()) if start is None else bound(start, "start", day_first, note_input)[0]
+    closes = first_day(when.max() + 1) if end is None else bound(end, "end", day_first, note_input)[1]
     inside = (begins >= opens) & (ends <= closes)
     if (cut := ~inside & (ends > opens) & (begins < closes)).any() and opens < closes:
         at = int(np.argmax(cut))
@@ -89,15 +88,3 @@ def _gaps(when: np.ndarray, period: str) -> list[str]:
         f"{empty:,} {period}s in a row have no loss, and they count toward the frequency. "
         f"Check for a mistyped date, or give {as_typed('start')} and {as_typed('end')}."
     ]
-
-
-def _span(value: Any, option: str, day_first: bool | None) -> tuple[Any, Any]:
-    found = spans([as_text(value)], day_first, note_input)
-    if isinstance(found, Flaw):
-        raise InputError(f"{value!r} {found.reason}", option)
-    begin = np.datetime64(found[0].start, "D")
-    return begin, _day_after(begin, found[0].months)
-
-
-def _day_after(begins: Any, months: Any) -> Any:
-    return np.where(months, (begins.astype("datetime64[M]") + months).astype("datetime64[D]"), begins + 1)[()]
