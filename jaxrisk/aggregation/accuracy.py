@@ -18,13 +18,17 @@ def traced_tolerance(rtol: float) -> float:
     return min(max(100 * rtol, 1e-4), WORST_ERROR)
 
 
-def judge(error: float, rtol: float, figure: str, remedy: str) -> None:
-    """Warn of a figure that misses `rtol`, and refuse one that is useless."""
+def judge(error: float, rtol: float, figure: str, remedy: str, stated: float = 0.0) -> None:
+    """Warn of a figure that misses `rtol`, and refuse one that is useless.
+
+    A tiny figure is judged against a floor. Its error over its own size is larger, and is the one `stated`.
+    """
+    stated = max(stated, error)
     if not error <= WORST_ERROR:
-        size = f"its relative error may be {error:.1g}" if error < 1 else "it could not be found"
+        size = f"its relative error may be {stated:.1g}" if stated < 1 else "it could not be found"
         raise NumericalError(f"No figure for {figure}: {size}. {remedy}")
     if error > rtol:
-        size = f"may be {error:.1e}, above the {rtol:g} asked for"
+        size = f"may be {stated:.1e}, above the {rtol:g} asked for" if stated < 1 else "may be 100% or more"
         notify(Kind.ACCURACY, f"The relative error for {figure} {size}. {remedy}")
 
 

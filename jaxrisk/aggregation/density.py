@@ -111,45 +111,46 @@ class Density(GriddedTotal, Tabular):
     def _at_level(self, measure: str, level: ArrayLike) -> Array:
         levels = check_levels(level, "level")
         tails = self._tails(levels.ravel())
-        value, errors = getattr(tails, measure), concrete(tails.error)
-        if errors is None:
-            value = nan_unless(
-                value, self._valid & (tails.error <= traced_tolerance(self._rtol)), self._source
-            )
-        elif levels.size:
-            worst = np.argmax(np.asarray(errors))
-            figure = f"the level {np.asarray(concrete(levels)).flat[worst]:.12g}"
-            if not (error := float(np.asarray(errors)[worst])) <= self._rtol:
-                judge(error, self._rtol, figure, self._remedy())
-        return as_jax(value.reshape(levels.shape))
+        errors = tails.shortfall_error if measure == "expected_shortfall" else tails.error
+        return self._judged(getattr(tails, measure), errors, None, levels, "the level {:.12g}")
 
     def _at_total(self, kind: str, x: ArrayLike) -> Array:
         totals = check_totals(x, "x")
         flat = totals.ravel()
         xp: Any = jnp if is_traced(flat) else np
         finite = xp.isfinite(flat)
-        value, errors = self._points(kind, xp.where(finite, flat, 0.0))
+        value, errors, absolute = self._points(kind, xp.where(finite, flat, 0.0))
         if xp is jnp or not finite.all():
             ends = {"cdf": (0, 1), "survival": (1, 0), "stop_loss": (np.inf, 0)}.get(kind, (0, 0))
             xp = library(value, flat)
             value = xp.where(finite, value, xp.where(flat < 0, *ends))
             errors = xp.where(finite, errors, xp.where(xp.isnan(flat), np.inf, 0))
+        return self._judged(value, errors, absolute, totals, kind + "({:.12g})")
+
+    def _judged(self, value: Any, errors: Any, absolute: Any, arguments: Any, named: str) -> Array:
+        """The figures in the shape of their arguments, with a warning or an error for the worst of them."""
         known = concrete(errors)
         if known is None:
             value = nan_unless(value, self._valid & (errors <= traced_tolerance(self._rtol)), self._source)
-        elif totals.size:
-            worst = np.argmax(np.asarray(known))
-            error, figure = (
-                float(np.asarray(known)[worst]),
-                f"{kind}({np.asarray(concrete(totals)).flat[worst]:.12g})",
+            return as_jax(value.reshape(arguments.shape))
+        errors, at = np.asarray(known), np.asarray(concrete(arguments)).ravel()
+        lost = ~(errors <= WORST_ERROR)
+        # One corner must not cost a whole curve, nor one level the others.
+        if lost.any() and self._sizes and (len(at) > 1 if absolute is not None else not lost.all()):
+            figure = named.format(at[np.argmax(errors)])
+            others = f", as are {lost.sum() - 1:,} more" * int(lost.sum() > 1)
+            notify(Kind.ACCURACY, f"{figure} cannot be resolved and is NaN{others}. {self._remedy()}")
+            value, errors = library(value).where(lost, np.nan, value), np.where(lost, 0.0, errors)
+        if not np.all(errors <= self._rtol):
+            stated = errors
+            if absolute is not None:
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    stated = np.fmax(errors, np.abs(np.divide(*concrete((absolute, value)) or ())))
+            worst = np.argmax(
+                errors if not errors.max() <= WORST_ERROR else np.where(errors > self._rtol, stated, 0)
             )
-            # One corner must not cost a whole curve.
-            if error > WORST_ERROR and totals.size > 1 and self._sizes:
-                value = library(value).where(errors > WORST_ERROR, jnp.nan, value)
-                notify(Kind.ACCURACY, f"{figure} cannot be resolved and is NaN. {self._remedy()}")
-            else:
-                judge(error, self._rtol, figure, self._remedy())
-        return as_jax(value.reshape(totals.shape))
+            judge(errors[worst], self._rtol, named.format(at[worst]), self._remedy(), stated[worst])
+        return as_jax(value.reshape(arguments.shape))
 
     def _remedy(self) -> str:
         if (

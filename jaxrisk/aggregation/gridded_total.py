@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.aggregation import refine_grid, sources
-from jaxrisk.aggregation.fourier import risk_measures
+from jaxrisk.aggregation.fourier import corners, risk_measures
 from jaxrisk.aggregation.fourier.grid import Grid
 from jaxrisk.aggregation.fourier.inversion import Inversion
+from jaxrisk.aggregation.network.transform import Total
 from jaxrisk.aggregation.refine import Candidate, refine
 from jaxrisk.aggregation.sources import Source
 from jaxrisk.errors import InputError
@@ -166,11 +167,24 @@ class GriddedTotal(Node):
             for size in sources.sizes_for(self._source, self._sizes):
                 inversions = sources.for_totals(self._source, kind, totals[[worst]], self._rtol, size)
                 figures = _better(figures, risk_measures.at_points(kind, inversions, x))
+                figures = self._with_corners(figures, kind, inversions, x, totals[worst])
                 yield Candidate(figures, figures.error)
                 if np.asarray(concrete(figures.error))[worst] <= self._rtol:
                     break
             # This grid was the best there is for the totals just below, too.
             untried &= totals < totals[worst] - 0.1 * (totals[worst] - np.asarray(concrete(inversions.start)))
+
+    def _with_corners(self, figures: Any, kind: str, inversions: Inversion, x: Any, served: float) -> Any:
+        """The figures, with those at a corner near the total that this grid serves found from below."""
+        if not isinstance(self._source, Total) or is_traced((figures, inversions, x)):
+            return figures
+        figures, totals = jax.tree.map(np.array, figures), np.asarray(x)
+        poor = np.flatnonzero((figures.error > self._rtol) & (np.abs(totals - served) <= 0.1 * abs(served)))
+        for at in poor[:_MOST_EXTRA_GRIDS]:
+            found = corners.from_below(self._source, inversions, kind, float(totals[at]))
+            if found is not None and found.error < figures.error[at]:
+                figures.value[at], figures.error[at], figures.absolute_error[at] = found
+        return figures
 
 
 def _better(first: Any, second: Any) -> Any:

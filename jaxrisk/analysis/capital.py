@@ -1,6 +1,8 @@
 """The capital figures of a model."""
 
+import contextlib
 import dataclasses
+import math
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -8,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrisk.aggregation import check_levels, check_rtol
+from jaxrisk.aggregation import Density, check_levels, check_rtol
 from jaxrisk.aggregation.aggregate import aggregate
 from jaxrisk.analysis import capital_checks
 from jaxrisk.analysis.allocation import CellFigures, allocate
@@ -42,8 +44,9 @@ def capital(
 ) -> Capital:
     """The value at risk and expected shortfall of the total loss at each level, with their error.
 
-    An error above `rtol` gives an `AccuracyWarning`, and one above 1e-2 a `NumericalError`. A simulation
-    is exempt: it answers with confidence intervals.
+    An error above `rtol` gives an `AccuracyWarning`, and one above 1e-2 a `NumericalError`. If only some
+    levels are so bad, their figures are NaN, with a warning. A simulation is exempt: it answers with
+    confidence intervals.
 
     If the model carries a covariance, "fft" adds the confidence intervals that come from the error of its
     estimates, except under a JAX transformation. Read `uncertainty.notes` with them.
@@ -96,21 +99,41 @@ def capital(
         return capital_checks.on_lattices(portfolio, plain, given, do, rtol, method)
 
     total = aggregate(portfolio, levels=asked, rtol=rtol, given=given, do=do)
-    figures = tuple(
-        LevelFigures(
-            _plain(level),
-            _plain(total.value_at_risk(level)),
-            _plain(total.expected_shortfall(level)),
-            _plain(total.relative_error(level)),
-        )
-        for level in asked
-    )
+    found, lost = _by_level(total, asked)
+    figures = tuple(whole for at, whole in enumerate(found) if at not in lost)
     if allocation:
         figures = tuple(_allocated(whole, portfolio, given=given, do=do, rtol=rtol) for whole in figures)
     result = Capital(_plain(total.mean), _plain(total.sd), figures, portfolio.period)
-    if request is None:
+    if request is not None:
+        result = with_confidence(result, portfolio, request, given=given, do=do, rtol=rtol, progress=progress)
+    if not lost:
         return result
-    return with_confidence(result, portfolio, request, given=given, do=do, rtol=rtol, progress=progress)
+    sound = iter(result.levels)
+    levels_in_order = tuple(whole if at in lost else next(sound) for at, whole in enumerate(found))
+    return dataclasses.replace(result, levels=levels_in_order)
+
+
+def _by_level(
+    total: Density, levels: tuple[Any, ...]
+) -> tuple[list[LevelFigures], dict[int, NumericalError]]:
+    """The figures, and by position the levels whose value at risk is NaN. Those do not cost the others."""
+    found, lost = [], {}
+    for at, level in enumerate(levels):
+        value = shortfall = math.nan
+        try:
+            value = _plain(total.value_at_risk(level))
+        except NumericalError as error:
+            lost[at] = error
+        with contextlib.suppress(NumericalError):  # Its error is never the larger.
+            shortfall = _plain(total.expected_shortfall(level))
+        found.append(LevelFigures(_plain(level), value, shortfall, _plain(total.relative_error(level))))
+    if len(lost) == len(levels):
+        shortfall = found[0].expected_shortfall
+        known = "" if math.isnan(shortfall) else f" The expected shortfall there is {shortfall:.6g}."
+        raise NumericalError(f"{lost[0]}{known}")
+    for reason in lost.values():
+        notify(Kind.ACCURACY, str(reason))
+    return found, lost
 
 
 def _allocated(whole: LevelFigures, portfolio: Portfolio, **options: Any) -> LevelFigures:

@@ -24,19 +24,24 @@ SMALL_PROBABILITY = 1e-5
 
 
 class Figure(NamedTuple):
-    """A value and a bound on its relative error."""
+    """A value and bounds on its error. `error` is relative to the value, or to a floor if that is small."""
 
     value: Array
     error: Array
+    absolute_error: Array
 
 
 class Tail(NamedTuple):
-    """The figures at a level. `upper` is a total that is surely not below the quantile; NaN if none is."""
+    """The figures at a level. `upper` is a total that is surely not below the quantile; NaN if none is.
+
+    `error` holds for both. The shortfall's own is far less where the level falls in a gap of the total.
+    """
 
     value_at_risk: Array
     expected_shortfall: Array
     error: Array
     upper: Array
+    shortfall_error: Array
 
 
 @jax.jit
@@ -197,19 +202,19 @@ def tail(inversion: Inversion, level: Array) -> Tail:
     shortfall = quantile + excess / (1 - level)
     # This form is stationary in the quantile, whose error therefore counts at most once.
     uncertainty = _stop_loss_error(inversion, quantile, excess) / (1 - level) + _bias(inversion, quantile)
-    uncertainty += distance * jnp.minimum(
-        (distance * jnp.abs(_cdf(inversion, quantile)[1]) + sum(_errors(inversion, quantile))) / (1 - level),
-        1,
+    reached, density = _cdf(inversion, quantile)
+    errors = sum(_errors(inversion, quantile))
+    # In a gap of the total the density is 0, and only the cdf shows how far the level was missed.
+    missed = jnp.maximum(
+        distance * jnp.abs(density), jnp.where(distance > inversion.step, jnp.abs(reached - level), 0)
     )
+    uncertainty += distance * jnp.minimum((missed + errors) / (1 - level), 1)
     # With gains a quantile may pass through 0, where no relative error is small.
     least = jnp.where(inversion.grid.has_gains, 1e-5 * (inversion.grid.reach - inversion.start), 0)
-    error = jnp.maximum(
-        _relative(distance, jnp.maximum(jnp.abs(quantile), least)),
-        jnp.where(
-            inversion.mean == jnp.inf, 0, _relative(uncertainty, jnp.maximum(jnp.abs(shortfall), least))
-        ),
-    )
-    return Tail(quantile, shortfall, error, upper)
+    of_quantile = _relative(distance, jnp.maximum(jnp.abs(quantile), least))
+    of_shortfall = _relative(uncertainty, jnp.maximum(jnp.abs(shortfall), least))
+    of_shortfall = jnp.where(inversion.mean == jnp.inf, 0, of_shortfall)
+    return Tail(quantile, shortfall, jnp.maximum(of_quantile, of_shortfall), upper, of_shortfall)
 
 
 def _point(kind: str, inversion: Inversion, x: Array) -> Figure:
@@ -256,7 +261,7 @@ def _point(kind: str, inversion: Inversion, x: Array) -> Figure:
             )
     # What is smaller than its own noise is given as 0, never as that noise or as a negative number.
     value = jnp.where(value < jnp.minimum(error, least) / 2, 0, value)
-    return Figure(value, _relative(error, jnp.maximum(value, least)))
+    return Figure(value, _relative(error, jnp.maximum(value, least)), stop_gradient(error))
 
 
 def _from_best_grid(function: Callable, inversions: Inversion, arguments: Array) -> tuple[Array, ...]:
