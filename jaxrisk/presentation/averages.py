@@ -80,6 +80,7 @@ def _figure(value: float, error: float) -> str:
 
 def _comparison(result: Average) -> Any:
     capital = ("Value at risk", "Relative error") if result.model is not None else ()
+    sampled = ("Monte Carlo error",) if capital and result.method == "sample" else ()
     rows = []
     for name, entry in (result.comparison or {}).items():
         label = ALTERNATIVES[name] + (" (penalised)" if entry.penalised else "")
@@ -89,10 +90,14 @@ def _comparison(result: Average) -> Any:
         ]
         row.append(significant(entry.quantile, 6 if entry.parameters else 4))
         if entry.value_at_risk is not None and entry.relative_error is not None:
-            row += [_figure(entry.value_at_risk, entry.relative_error), error_bound(entry.relative_error)]
+            chance = entry.monte_carlo_error
+            figure = _figure(entry.value_at_risk, entry.relative_error + (chance or 0))
+            row += [figure, error_bound(entry.relative_error)]
+            row += ["" if chance is None else error_bound(chance)] * len(sampled)
         rows.append(row)
     return Table(
-        (f"{result.family}, at {result.level}", *result.estimate, "Quantile of a loss", *capital), rows
+        (f"{result.family}, at {result.level}", *result.estimate, "Quantile of a loss", *capital, *sampled),
+        rows,
     )
 
 
@@ -147,7 +152,7 @@ def _notes(result: Average, has_amounts: bool) -> Iterator[str]:
         if check := part.convergence:
             yield (
                 f"Sampled for the {name}: {check.draws:,} draws, {check.effective_draws:,.0f} effective; "
-                f"R-hat {check.r_hat:.3f}. The relative errors leave out the Monte Carlo error."
+                f"R-hat {check.r_hat:.3f}. A Monte Carlo error is one standard error over seeds."
             )
     if isinstance(result.model, Cell):
         family, parameters = _frequency(result.model).values()

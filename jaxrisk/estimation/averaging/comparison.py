@@ -8,13 +8,13 @@ import numpy as np
 from jaxrisk.aggregation.aggregate import aggregate_once
 from jaxrisk.distributions import Frequency
 from jaxrisk.errors import NumericalError
-from jaxrisk.estimation.averaging import mixture
+from jaxrisk.estimation.averaging import mixture, sampling_error
 from jaxrisk.estimation.averaging.posterior import Posterior
 from jaxrisk.estimation.averaging.result import Alternative
 from jaxrisk.estimation.averaging.summary import by_name
 from jaxrisk.estimation.averaging.tails import FittedTails, severity_quantile
 from jaxrisk.model import Cell, Covariance, Model, Portfolio
-from jaxrisk.notices import Kind, notify
+from jaxrisk.notices import Kind, collected, notify
 from jaxrisk.numerics.programs import program
 
 # The mixture's capital comes with a warning above the first error, and not at all above the second.
@@ -59,19 +59,42 @@ def compare(
         else:
             notify(Kind.ACCURACY, f"the {name} fit did not converge, and is not shown.")
     found["averaged"] = single("averaged", list(estimate.values()), None)
-    groups = [
-        FittedTails(
-            p.scorer.fitter.family, p.running.fitted(share), floor / unit, threshold / unit, p.running.merges
+    if frequency is not None:
+
+        def figure(values: np.ndarray) -> float:
+            with collected():
+                return _capital(
+                    Cell(frequency, mixture.severity_of(family, list(values), floor, threshold)),
+                    level,
+                    1e-6,
+                    "",
+                )[0]
+
+        found["averaged"] = found["averaged"]._replaced(
+            monte_carlo_error=sampling_error.of_averaged(leading, figure)
+        )
+    pairs = [
+        (
+            p,
+            FittedTails(
+                p.scorer.fitter.family,
+                p.running.fitted(share),
+                floor / unit,
+                threshold / unit,
+                p.running.merges,
+            ),
         )
         for p, share in zip(posteriors, shares, strict=True)
         if share > 1e-7 * (1 - level)  # A family adds at most its share to the tail.
     ]
+    groups = [group for _, group in pairs]
     quantile, portfolio = unit * severity_quantile(groups, 1 - level), None
     found["mixture"] = Alternative({}, quantile)
     if frequency is not None:
         choices = mixture.selections(groups, frequency, level)
         padded = [mixture.portfolio_of(c, frequency, unit, floor, threshold, pad=True) for c in choices]
-        found["mixture"] = Alternative({}, quantile, None, *_checked_capital(padded, level))
+        sampled = sampling_error.of_mixture(pairs, frequency, level)
+        found["mixture"] = Alternative({}, quantile, None, *_checked_capital(padded, level), sampled)
         portfolio = mixture.portfolio_of(choices[0], frequency, unit, floor, threshold, pad=False)
         portfolio = mixture.with_covariances(portfolio, choices[0], counts)
     _warn_if_far(found["averaged"], found["mixture"])

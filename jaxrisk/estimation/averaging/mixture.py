@@ -14,7 +14,7 @@ import scipy
 
 from jaxrisk.distributions import Frequency, Severity, Truncated
 from jaxrisk.estimation.averaging.covariances import usable
-from jaxrisk.estimation.averaging.tails import FittedTails, crossing, rough_total, severity_quantile
+from jaxrisk.estimation.averaging.tails import FittedTails, crossing, rough_total, usual_cap
 from jaxrisk.estimation.averaging.weighted_sums import WeightedFits
 from jaxrisk.estimation.severity.covariances import parameter_path
 from jaxrisk.estimation.severity.families import Family
@@ -49,7 +49,7 @@ def selections(groups: Sequence[FittedTails], frequency: Frequency, level: float
     if all(len(group.fitted.weights) <= states_for(group.family) and not group.merged for group in groups):
         return [list(groups)]
     mean, variance = float(frequency.mean), float(frequency.variance)
-    cap = min(severity_quantile(groups, (1 - level) / max(mean, 2 * (1 - level)), 1e-2), 1e100)
+    cap = usual_cap(groups, mean, level)
     coarse = [g._replace(fitted=g.fitted.merged(coarseness=2.0)) if g.merged else g for g in groups]
     fine_tails, coarse_tails = ([rough_total(g, cap, mean, variance) for g in gs] for gs in (groups, coarse))
 

@@ -63,6 +63,7 @@ class Alternative(Node):
         penalised: Whether the penalty decides this fit, for the internal and the pooled one.
         value_at_risk: Of a period's total, if a frequency is known.
         relative_error: Its numerical error; for the mixture, that of standing a few fits for all is in it.
+        monte_carlo_error: If subsets were sampled, the standard error of the value at risk, over its size.
     """
 
     parameters: dict[str, float]
@@ -70,6 +71,7 @@ class Alternative(Node):
     penalised: bool | None = None
     value_at_risk: float | None = None
     relative_error: float | None = None
+    monte_carlo_error: float | None = None
 
 
 class Average(Node, Tabular):

@@ -156,6 +156,12 @@ def diagnose(chains: list[Chain], losses: int) -> ChainDiagnostics:
     return ChainDiagnostics(float(r_hat), float(effective), moves / steps, *errors, float(evidence))
 
 
+def error_of_mean(by_chain: list[np.ndarray]) -> float:
+    """The standard error of the mean of a figure, from its value at each step of each chain."""
+    stretches = (np.split(steps[: len(steps) // _STRETCHES * _STRETCHES], _STRETCHES) for steps in by_chain)
+    return float(_error(np.array([[part.mean()] for parts in stretches for part in parts]))[0])
+
+
 def _error(means: np.ndarray) -> np.ndarray:
     """From the scatter of the stretches or of whole chains, whichever is larger."""
     by_chain = means.reshape(len(means) // _STRETCHES, _STRETCHES, means.shape[1]).mean(axis=1)

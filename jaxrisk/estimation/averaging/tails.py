@@ -68,6 +68,11 @@ def severity_quantile(groups: Sequence[FittedTails], tail: float, rtol: float = 
     return crossing(lambda x: sum(group.fitted.weights @ group.survival(x) for group in groups), tail, rtol)
 
 
+def usual_cap(groups: Sequence[FittedTails], mean: float, level: float) -> float:
+    """The `cap` of `rough_total`: the one loss that is as rare as the level, if `mean` are expected."""
+    return min(severity_quantile(groups, (1 - level) / max(mean, 2 * (1 - level)), 1e-2), 1e100)
+
+
 def rough_total(
     models: FittedTails, cap: float, mean: float, variance: float
 ) -> Callable[[float], np.ndarray]:

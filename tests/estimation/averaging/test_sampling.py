@@ -89,3 +89,16 @@ def test_chains_that_disagree_are_refused(monkeypatch):
     monkeypatch.setattr(posterior.sampling, "run_chain", one_is_stuck)
     with pytest.raises(jaxrisk.NumericalError, match="have not converged"):
         jaxrisk.average(OURS, THEIRS, method="sample", draws=2048)
+
+
+def test_the_monte_carlo_error_of_capital_is_its_scatter_over_seeds():
+    exact = jaxrisk.average(OURS, THEIRS, frequency=10).comparison
+    runs = [
+        jaxrisk.average(OURS, THEIRS, frequency=10, method="sample", draws=2048, seed=seed).comparison
+        for seed in range(10)
+    ]
+    for name in ("averaged", "mixture"):
+        assert exact[name].monte_carlo_error is runs[0]["internal"].monte_carlo_error is None
+        gaps = np.array([run[name].value_at_risk / exact[name].value_at_risk - 1 for run in runs])
+        stated = np.mean([run[name].monte_carlo_error for run in runs])
+        assert 0.5 < stated / np.sqrt(np.mean(gaps**2)) < 2.5
