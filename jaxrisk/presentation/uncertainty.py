@@ -1,6 +1,7 @@
 """The confidence intervals of capital figures, and the parameters that they come from."""
 
 import math
+import re
 
 from jaxrisk.analysis.results import Capital, ConfidenceInterval, LevelFigures, Uncertainty
 from jaxrisk.presentation.blocks import Heading, Notes, Table, View
@@ -11,6 +12,8 @@ _DIGITS = 4
 _MOST_SHARES, _MOST_FIXED = 10, 4
 # A share below this is printed as negative.
 _NEGATIVE = -5e-4
+# The end of a parameter's path. Those that share the rest of it were estimated together.
+_GROUP = re.compile(r"\.[^.]*$")
 
 
 def uncertainty_view(result: Capital) -> View:
@@ -72,22 +75,36 @@ def share_tables(result: Capital) -> list[Table]:
     if not columns:
         return []
     shares = list(columns.values())
-    paths = sorted(shares[0], key=lambda path: -max(abs(column[path]) for column in shares))
-    groups = {path: [path] for path in paths}
-    if len(paths) > _MOST_SHARES + 1:
-        groups = {path: [path] for path in paths[:_MOST_SHARES]}
-        groups[f"{len(paths) - _MOST_SHARES:,} more"] = paths[_MOST_SHARES:]
-    apart = len(groups)
-    # Shares that offset each other say little, until they are added up.
-    for path in paths[:_MOST_SHARES]:
-        parent = path.rpartition(".")[0] + "."
-        members = [other for other in paths if other.startswith(parent)]
-        if len(members) > 1 and any(column[path] < _NEGATIVE for column in shares):
-            groups[f"{parent}* together"] = members
-    rows = [
-        (name, *(f"{sum(column[path] for path in group):z.1%}" for column in shares))
-        for name, group in groups.items()
-    ]
+    families: dict[str, list[str]] = {}
+    for path in shares[0]:
+        families.setdefault(_GROUP.sub("", path), []).append(path)
+    # Shares that offset each other say little, so their sum comes first, and they are only its parts.
+    groups = {}
+    for parent, members in families.items():
+        if len(members) > 1 and any(column[path] < _NEGATIVE for path in members for column in shares):
+            groups[f"{parent}.* together"] = members
+        else:
+            groups |= {path: [path] for path in members}
+
+    def row(name: str, group: list[str]) -> tuple[str, ...]:
+        return (name, *(f"{sum(column[path] for path in group):z.1%}" for column in shares))
+
+    def size(group: list[str]) -> float:
+        return max(abs(sum(column[path] for path in group)) for column in shares)
+
+    names = sorted(groups, key=lambda name: -size(groups[name]))
+    shown, rest = (
+        (names[:_MOST_SHARES], names[_MOST_SHARES:]) if len(names) > _MOST_SHARES + 1 else (names, [])
+    )
+    rows = [row(name, groups[name]) for name in shown]
+    if others := [path for name in rest for path in groups[name]]:
+        rows.append(row(f"{len(others):,} more", others))
+    parts = sorted(
+        (path for name in shown if len(groups[name]) > 1 for path in groups[name]),
+        key=lambda path: -size([path]),
+    )
+    apart = len(rows)
+    rows += [row(f"of which {path}", [path]) for path in parts[:_MOST_SHARES]]
     assert result.uncertainty is not None
     heading = "Share of the variance" + (", by the delta method" * (result.uncertainty.method != "delta"))
     return [Table((heading, *columns), rows, rules=[apart])]
