@@ -78,7 +78,10 @@ def main() -> None:
         gc.freeze()
         gc.set_threshold(100_000)
         gc.enable()
-        app(prog_name="jaxrisk", obj=_prepare_compiler)
+        # Pictures go to files. A notebook hands its own backend down, and matplotlib may not have it here.
+        os.environ["MPLBACKEND"] = "agg"
+        # On Windows the arguments would be expanded as a shell does, and with them the ~ of a formula.
+        app(prog_name="jaxrisk", obj=_prepare_compiler, windows_expand_args=False)
     except KeyboardInterrupt:
         raise SystemExit(INTERRUPTED) from None
     except SystemExit as end:

@@ -17,6 +17,7 @@ from jaxrisk.plots.style import (
     amount_ticks,
     axes_or_new,
     dot_style,
+    own_settings,
     save_figure,
 )
 
@@ -84,6 +85,7 @@ def plot_autocorrelation(fit: Regression, of: str | None = None, ax: Axes | None
     return ax
 
 
+@own_settings()
 def save_plots(fit: Regression, file: str) -> None:
     """Write the three plots of the counts and of the totals as one picture. It needs no display."""
     from matplotlib.figure import Figure

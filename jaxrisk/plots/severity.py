@@ -15,7 +15,16 @@ from jaxrisk.estimation.severity.goodness_of_fit import log_survivals, product_l
 from jaxrisk.estimation.severity.losses import padded
 from jaxrisk.estimation.severity.results import CellFit, LossFit, SeverityFit
 from jaxrisk.plots.labels import literal
-from jaxrisk.plots.style import ACCENT, INK, TINT, amount_ticks, axes_or_new, dot_style, save_figure
+from jaxrisk.plots.style import (
+    ACCENT,
+    INK,
+    TINT,
+    amount_ticks,
+    axes_or_new,
+    dot_style,
+    own_settings,
+    save_figure,
+)
 from jaxrisk.tables.periods import MONTHS
 
 if TYPE_CHECKING:
@@ -93,6 +102,7 @@ def draw_counts(fit: LossFit, cell: str | None = None, ax: Axes | None = None) -
     return ax
 
 
+@own_settings()
 def save_plots(fit: LossFit, file: str) -> None:
     """Write the three plots of every cell as one picture. It needs no display."""
     from matplotlib.figure import Figure

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import io
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -68,6 +70,15 @@ def amount_ticks(*axes: Axis) -> None:
 def percent(level: float) -> str:
     """A level such as 99.9%."""
     return f"{100 * level:.10g}%"
+
+
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """Draw without TeX, which the user may have set. The labels are plain text, and have % and _."""
+    import matplotlib
+
+    with matplotlib.rc_context({"text.usetex": False}):
+        yield
 
 
 def save_figure(figure: Figure, file: str, dpi: float) -> None:
