@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxrisk.errors import InputError, as_typed
 from jaxrisk.tables.columns import date_spans, numbers, place
+from jaxrisk.tables.notices import note_input
 from jaxrisk.tables.reading import TableSource, read_table
 
 if TYPE_CHECKING:
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 Inflation: TypeAlias = "float | TableSource | None"
 
 _HIGHEST_RATE = 1.0  # A rate of 3 is far more likely to mean 3% than 300%.
+_STEEP_FALL = 0.1  # Prices seldom fall so far from one period to the next, but rates of inflation often do.
 
 
 def price_factors(
@@ -86,6 +88,11 @@ class _Index:
                 f"{self.source} doubles or halves at {month}, and again later, as rates of inflation do. "
                 "Give price levels, such as 100, 102.5 and 106.1.",
                 "inflation",
+            )
+        if (falls := np.diff(np.log(self.levels)) < np.log(1 - _STEEP_FALL)).any():
+            month = np.datetime64(self.first + int(falls.argmax()) + 1, "M")
+            note_input(
+                f"{self.source} falls steeply at {month}. Check that it holds price levels, and not rates."
             )
 
     def mean(self, starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:

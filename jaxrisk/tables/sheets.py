@@ -82,12 +82,17 @@ def _hidden_from_calamine(content: bytes, sheet: str) -> Iterator[tuple[int, int
     xml, currencies = archive.read(target[1:] if target[0] == "/" else f"xl/{target}"), _currencies(archive)
     if len(set(currencies.values())) < 2 and not re.search(rb"""t=["']e["']|<(\w+:)?f[ >/]""", xml):
         return
+    # Libraries that cannot calculate write no value, or else write 0 and ask for a calculation on opening.
+    asks = any(
+        x.get("fullCalcOnLoad") in ("1", "true") for x in _elements(archive, "xl/workbook.xml", "calcPr")
+    )
+    unknown = (None, "", "0") if asks else (None, "")
     priced: dict[int, list[tuple[int, str, float]]] = {}
     for row, column, cell in _cells(xml):
         value, kind = cell.findtext("{*}v"), cell.get("t", "n")
         if kind == "e":
             yield row, column, value or "#VALUE!"
-        elif not value and cell.find("{*}f") is not None and kind not in ("str", "inlineStr"):
+        elif value in unknown and cell.find("{*}f") is not None and kind not in ("str", "inlineStr"):
             yield row, column, "#UNCALCULATED"
         elif value and kind == "n" and cell.get("s") in currencies:
             priced.setdefault(column, []).append((row, currencies[cell.attrib["s"]], float(value)))

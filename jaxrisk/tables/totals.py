@@ -156,7 +156,7 @@ def _slack(sums: np.ndarray, terms: np.ndarray, rounding: float) -> np.ndarray:
 
 
 def _by_arithmetic(values: np.ndarray) -> Iterator[_Mark]:
-    """The largest row if it is the sum of the others, and those that close, or open, one run after another."""
+    """The largest row if it is the sum of the others, and those that close or open one run after another."""
     rounding = _rounding(values[:1000])
     rest, largest = values.sum() - values[at := np.argmax(np.abs(values))], np.zeros(len(values), dtype=bool)
     largest[at] = abs(values[at] - rest) <= _slack(rest, np.array(len(values)), rounding)

@@ -1,7 +1,10 @@
 """Tables as databases, web applications, SAS and spreadsheets export them."""
 
 import gzip
+import io
 import math
+import re
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -207,3 +210,14 @@ def test_pandas_splits_rows_as_the_csv_module_does(seed, monkeypatch):
     quick = rows()
     monkeypatch.setattr(delimited, "_by_pandas", lambda *_: None)
     assert quick == rows()
+
+
+def test_a_formula_whose_writer_stored_zero_for_it_is_not_zero(read):
+    saved, changed = io.BytesIO(), io.BytesIO()
+    workbook(["id", "x"], ["A1", 5], ["A2", "=B2*2"]).save(saved)
+    with zipfile.ZipFile(saved) as source, zipfile.ZipFile(changed, "w") as target:
+        for name in source.namelist():
+            target.writestr(name, re.sub(rb"</f><v ?(/>|></v>)", b"</f><v>0</v>", source.read(name)))
+    assert b"</f><v>0</v>" in changed.getvalue()
+    with pytest.raises(InputError, match="never calculated"):
+        numbers(read(changed.getvalue()), "x")

@@ -185,3 +185,8 @@ def test_the_commands_take_the_options(tmp_path):
     assert sorted(loss["amount"] for loss in found) == pytest.approx(sorted(inflated(losses())))
     by_hand = jaxrisk.average(inflated(losses()).to_numpy(), inflated(losses(2, 3)).to_numpy())
     assert run("average", ours, theirs)["estimate"] == pytest.approx(by_hand.estimate)
+
+
+def test_an_index_that_looks_like_rates_gets_a_warning():
+    rates = pd.DataFrame({"year": range(2019, 2024), "cpi": [2.1, 2.5, 1.8, 2.4, 3.0]})
+    assert "falls steeply at 2021-01" in said(losses(), inflation=rates)
