@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrisk.errors import InputError, in_command
+from jaxrisk.tables.grid import as_text
 from jaxrisk.tables.notices import Notify
 from jaxrisk.tables.numerals import Flaw
 
@@ -180,8 +181,7 @@ def _numbered_years(texts: Sequence[str]) -> list[int]:
 
 def bound(value: object, option: str, day_first: bool | None, notify: Notify) -> tuple[Any, Any]:
     """The first day of what an option such as `start` names, and the day after its last."""
-    text = str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
-    found = spans([text], day_first, notify, numbered_years=True)
+    found = spans([as_text(value)], day_first, notify, numbered_years=True)
     if isinstance(found, Flaw):
         raise InputError(f"{value!r} {found.reason}", option)
     begin = np.datetime64(found[0].start, "D")

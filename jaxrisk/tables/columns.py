@@ -116,11 +116,9 @@ def labels(frame: pd.DataFrame, column: str, *, allow_empty: bool = False) -> np
 def label_codes(frame: pd.DataFrame, column: str, rows: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """`labels` as positions in a list of distinct names. Outside the mask `rows`, a flawed cell has -1."""
     cells = distinct(frame, column).mapped(as_text)
-    labels_inside = frame if rows.all() else frame.loc[rows, [column]]
-    if (flawed := cells.equals("") | cells.matches(ERROR_CELL))[rows].any() or len(
-        cells.cells
-    ) < _MANY_LABELS:
-        labels(labels_inside, column)  # For its refusals and warnings.
+    flawed = cells.equals("") | cells.matches(ERROR_CELL)
+    if flawed[rows].any() or len(cells.cells) < _MANY_LABELS:
+        labels(frame.loc[rows, [column]], column)  # For its refusals and warnings.
     sound, codes = cells.take(~flawed), np.full(len(frame), -1)
     codes[~flawed] = sound.codes
     return codes, sound.cells.tolist()
