@@ -190,3 +190,20 @@ def test_the_commands_take_the_options(tmp_path):
 def test_an_index_that_looks_like_rates_gets_a_warning():
     rates = pd.DataFrame({"year": range(2019, 2024), "cpi": [2.1, 2.5, 1.8, 2.4, 3.0]})
     assert "falls steeply at 2021-01" in said(losses(), inflation=rates)
+
+
+def test_a_loss_far_above_its_limit_gets_a_warning():
+    table = losses().assign(cap=1e6)
+    table.loc[5, "amount"] = 37e6
+    assert "row 5: this loss is 37 times its limit" in said(table, limit="cap")
+
+
+def test_losses_that_equal_the_threshold_are_counted():
+    table = losses()
+    table.loc[:9, "amount"] = 1000
+    assert "10 of the 60 losses equal the threshold" in said(table, threshold=1000)
+
+
+def test_all_cells_with_too_few_losses_are_named_at_once():
+    with pytest.raises(InputError, match=r"cell 'tornado'.*\ncell 'quake'"):
+        estimates(losses().assign(peril=["hail"] * 58 + ["tornado", "quake"]), cell="peril")
