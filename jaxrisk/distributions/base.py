@@ -236,6 +236,10 @@ class Severity(Distribution):
         """
         raise NotImplementedError
 
+    def _grid_knots(self) -> Array | None:
+        """The `_knots` that a grid is to span. A lower loss counts as the first, and shows as a bias."""
+        return self._knots()
+
     def _atoms(self) -> tuple[Array, Array] | None:
         """Values and their probabilities, in any order, repeats and zeros allowed; None if there are none."""
         return None

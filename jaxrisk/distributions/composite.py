@@ -14,20 +14,20 @@ from jaxrisk.numerics.elementary import at_least, at_most, log_complement, with_
 from jaxrisk.numerics.logspace import LOG_ZERO
 
 
-def _weighted(weight: Array, is_present: Array, amount: Array) -> Array:
+def weighted(weight: Array, is_present: Array, amount: Array) -> Array:
     """weight * amount, for an amount that may be infinite and a weight that may be 0 or have underflowed."""
     infinite = amount == jnp.inf
     return jnp.where(infinite & is_present, jnp.inf, weight * jnp.where(infinite, 0, amount))
 
 
-def _piece_moments(piece: Piece) -> tuple[Array, Array]:
+def piece_moments(piece: Piece) -> tuple[Array, Array]:
     window = piece.window
     if window.is_whole:
         return piece.base.mean + piece.shift, piece.base.variance
     return window.moments(-piece.shift)
 
 
-def _piece_stop_loss(piece: Piece, x: Array) -> Array:
+def piece_stop_loss(piece: Piece, x: Array) -> Array:
     is_present = piece.weight.factor > 0
     beyond = piece.within(x, None)
     window, mass = beyond.window, value(beyond.mass())
@@ -35,7 +35,7 @@ def _piece_stop_loss(piece: Piece, x: Array) -> Array:
     if piece.upper is not None:
         return mass * window.mean_excess(x - piece.shift)
     excess = piece.base._scaled_stop_loss(window.lower, piece.weight.log_scale)
-    return _weighted(piece.weight.factor, is_present, excess) + mass * (beyond.lower - x)
+    return weighted(piece.weight.factor, is_present, excess) + mass * (beyond.lower - x)
 
 
 def _flat_atoms(parts: Parts) -> tuple[Array, Array]:
@@ -141,7 +141,7 @@ class Composite(Severity):
     def _components(self) -> tuple[Array, Array, Array, Array]:
         """For each piece and each atom: its probability, whether it can occur, its mean and its variance."""
         parts = self._parts()
-        rows = [(value(p.mass()), p.weight.factor > 0, *_piece_moments(p)) for p in parts.pieces]
+        rows = [(value(p.mass()), p.weight.factor > 0, *piece_moments(p)) for p in parts.pieces]
         if parts.atoms:
             values, probabilities = _flat_atoms(parts)
             rows.append((probabilities, probabilities > 0, values, jnp.zeros_like(values)))
@@ -151,27 +151,30 @@ class Composite(Severity):
     @compiled_property
     def mean(self) -> Array:
         weights, is_present, means, _ = self._components()
-        return jnp.sum(_weighted(weights, is_present, means))
+        return jnp.sum(weighted(weights, is_present, means))
 
     @compiled_property
     def variance(self) -> Array:
         weights, is_present, means, variances = self._components()
         means = jnp.where(means == jnp.inf, 0, means)
-        return jnp.sum(_weighted(weights, is_present, variances + (means - weights @ means) ** 2))
+        return jnp.sum(weighted(weights, is_present, variances + (means - weights @ means) ** 2))
 
     def _stop_loss(self, x: Array) -> Array:
         parts = self._parts()
         finite = at_most(at_least(x, -1e300), 1e300)
-        shares = [_piece_stop_loss(piece, finite) for piece in parts.pieces]
+        shares = [piece_stop_loss(piece, finite) for piece in parts.pieces]
         result = sum(shares + [group.stop_loss(finite) for group in parts.atoms], jnp.zeros(()))
         return jnp.where(x == -jnp.inf, jnp.inf, result)
 
-    @jax.jit
-    def _knots(self) -> Array | None:
+    def _grid_knots(self) -> Array | None:
+        return self._knots(True)
+
+    @jax.jit(static_argnums=1)
+    def _knots(self, for_grid: bool = False) -> Array | None:
         knots = []
         for piece in self._parts().pieces:
             window = piece.window
-            inner = window.knots()
+            inner = piece.base._for_grid(window.knots()) if for_grid else window.knots()
             own = inner + piece.shift
             # Shifting there and back may miss an end by one rounding.
             for end, inner_end in ((piece.lower, window.lower), (piece.upper, window.upper)):

@@ -40,6 +40,8 @@ class Continuous(Severity):
 
     # Whether the formulas hold at the lower end of the support itself.
     _includes_lower_end: ClassVar[bool] = False
+    # False if the density may jump or have several peaks. The family's own knots then serve its windows too.
+    _is_smooth: ClassVar[bool] = True
 
     def _inner_log_density(self, x: Array) -> Array:
         raise NotImplementedError
@@ -71,6 +73,10 @@ class Continuous(Severity):
     def _pole(self) -> Any:
         """Quadrature runs in the log of the distance from this point, or in x itself if it is None."""
         return 0.0
+
+    def _window_moments(self, window: Window, origin: Array) -> tuple[Array, Array] | None:
+        """`Window.moments`, for a family that its quadrature does not suit; otherwise None."""
+        return None
 
     def _locate(self, x: Array) -> tuple[Array, Array, Array]:
         """Whether x is below or above the support, and a stand-in that gives no NaN derivative there."""
@@ -121,6 +127,13 @@ class Continuous(Severity):
     def _knots(self) -> Array:
         whole = Window(self)
         return snap(whole.quantiles_at(SCORES), *whole.ends())
+
+    def _for_grid(self, knots: Array) -> Array:
+        """The `_grid_knots` of the family or of a window of it, from its knots."""
+        return knots
+
+    def _grid_knots(self) -> Array:
+        return self._for_grid(self._knots())
 
     def _parts(self) -> Parts:
         return Parts((Piece(self, Term(jnp.ones(()), jnp.zeros(())), jnp.zeros(())),))

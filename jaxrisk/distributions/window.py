@@ -135,7 +135,16 @@ class Window(NamedTuple):
 
     def knots(self) -> Array:
         """See `Severity._knots`."""
-        return self.base._knots() if self.is_whole else snap(self.quantiles_at(SCORES), *self.ends())
+        if self.is_whole:
+            return self.base._knots()
+        low, high = self.ends()
+        knots = snap(self.quantiles_at(SCORES), low, high)
+        if self.base._is_smooth:
+            return knots
+        own = self.base._knots()
+        return jnp.sort(
+            jnp.concatenate([knots, jnp.where(own <= low, low, jnp.where(own >= high, high, own))])
+        )
 
     def _panels(self) -> tuple[Array, Array, Array, Array]:
         """The median, the last edge, and Gauss nodes (as distances from the median) with their weights."""
@@ -165,6 +174,8 @@ class Window(NamedTuple):
         About the median c, E[(X - c)^k] is the integral of k (x - c)^(k - 1) times the survival above c, less
         the same of the cdf below it. No digits cancel, and a density that is unbounded does no harm.
         """
+        if (own := self.base._window_moments(self, origin)) is not None:
+            return own
         median, last, distances, weights = self._panels()
         start, end = self._end_tails()
         log_cdf, log_survival = self.base._log_tails(median + distances)

@@ -107,14 +107,16 @@ def log_gamma_stop_loss(a: Array, x: Array, log_x: Array) -> Array:
 
 
 @jax.jit
-def log_beta_tails(log_beta_kernel: Array, a: Array, pull: Array, q: Array) -> tuple[Array, Array]:
+def log_beta_tails(
+    log_beta_kernel: Array, a: Array, pull: Array, q: Array, least_pull: float = 0.0
+) -> tuple[Array, Array]:
     """The logs of the regularised incomplete beta function I_q(a, b) and of 1 minus it, for q <= 1/2.
 
     The kernel is q^a (1 - q)^b / B(a, b), and `pull` is (a + b) q: both stay smooth as b grows without
     bound. With s the change in logit q, either tail is the kernel times the integral over a half line of
-    exp(a s - (a + b) log(1 + q (exp(s) - 1))).
+    exp(a s - (a + b) log(1 + q (exp(s) - 1))). Up to `least_pull` it is the lower tail that is integrated.
     """
-    is_upper = pull > a
+    is_upper = (pull > a) & (pull > least_pull)
     width = 0.5 / (1 + jnp.abs(a - pull) + jnp.sqrt(pull))
     reach = jnp.maximum(512 * width, jnp.where(is_upper, 0, 2 * _DEPTH / a))
     edges = width[..., None] * (reach / width)[..., None] ** np.linspace(0, 1, 20)

@@ -28,7 +28,7 @@ def log_density(z: Array) -> Array:
     return -z * z / 2 - LOG_ROOT_TWO_PI
 
 
-def survival(z: Array) -> Array:
+def survival(z: Array | np.ndarray) -> Array:
     """Q(z)."""
     return erfc(z * np.sqrt(0.5)) / 2
 

@@ -195,6 +195,16 @@ def rehearsed(compute: Callable[[], T]) -> T:
     return compute()
 
 
+def is_rehearsing() -> bool:
+    """Whether programs are giving zeros, so that a long loop may stop after its first turn."""
+    return bool(compiling.get())
+
+
+def in_earnest(compute: Callable[[], T]) -> T:
+    """A result that needs nothing from the rehearsal around it, and is too dear to find more than once."""
+    return _traced(compute, ())
+
+
 def program(*static: int, work: Work = "usual") -> Callable[[Callable[..., T]], Callable[..., T]]:
     """A decorator that makes a `Program`, with the arguments at these positions static."""
     return lambda function: Program(function, static, work)

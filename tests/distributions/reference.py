@@ -69,6 +69,61 @@ def _inverse_gaussian(d, k, a, b):
     return beyond(a, 1) - beyond(b, 1) if a > d.mean else beyond(b, -1) - beyond(a, -1)
 
 
+def _beta(p, q, low, high, k, a, b):
+    """Each tail is a series of positive terms, taken from the end that makes it converge quickly."""
+    width = high - low
+
+    def tail(p, q, u):
+        return u**p * (1 - u) ** q / p * mp.hyp2f1(p + q, 1, p + 1, u, maxterms=10**6)
+
+    def standard(j):
+        u, v = (min(max((x - low) / width, mp.zero), mp.one) for x in (a, b))
+        middle = (p + j) / (p + j + q)
+        below = tail(p + j, q, min(v, middle)) - tail(p + j, q, u) if u < middle else 0
+        above = tail(q, p + j, 1 - max(u, middle)) - tail(q, p + j, 1 - v) if v > middle else 0
+        return (below + above) / mp.beta(p, q)
+
+    return _moved(standard, k, low, width)
+
+
+def _uniform(low, high, k, a, b):
+    return _power(k + 1, *(min(max(x, low), high) for x in (a, b))) / (high - low)
+
+
+def _g_and_h(d, k, a, b):
+    g = d.g or mp.mpf("1e-40")
+
+    def score(x):
+        y = (x - d.location) / d.scale
+        if abs(x) == INF or y == 0:
+            return y
+        if d.h == 0:
+            return mp.log1p(g * y) / g if g * y > -1 else mp.sign(y) * INF
+
+        def excess(log_size):
+            z = mp.sign(y) * mp.exp(log_size)
+            return mp.log(mp.expm1(g * z) / (g * y)) + d.h * z * z / 2
+
+        low, high = -400, 10
+        for _ in range(20):
+            low, high = ((low + high) / 2, high) if excess((low + high) / 2) < 0 else (low, (low + high) / 2)
+        return mp.sign(y) * mp.exp(mp.findroot(excess, (low, high), verify=False))
+
+    def standard(j):
+        """(exp(g z) - 1)^j is a sum of exponentials, each of which makes a normal integral."""
+        root = mp.sqrt(1 - j * d.h)
+        shifts = [i * g / root for i in range(j + 1)]
+        terms = [mp.exp(s * s / 2) * _normal(root * start - s, root * end - s) for s in shifts]
+        return sum(mp.binomial(j, i) * (-1) ** (j - i) * term for i, term in enumerate(terms)) / (root * g**j)
+
+    if k * d.h >= 1:
+        assert INF in (-a, b)
+        return INF
+    with mp.workdps(mp.dps + (0 if d.g else 90)):
+        start, end = score(a), score(b)
+        return _moved(standard, k, d.location, d.scale)
+
+
 def _plain(d, k, a, b):
     held = vars(d)
     if d.family == "normal":
@@ -78,6 +133,19 @@ def _plain(d, k, a, b):
         return _moved(standard.__getitem__, k, d.mean, d.sd)
     if d.family == "generalized_pareto":
         return _generalized_pareto(d, k, a, b)
+    match d.family:
+        case "uniform":
+            return _uniform(d.low, d.high, k, a, b)
+        case "beta":
+            return _beta(d.alpha, d.beta, d.low, d.high, k, a, b)
+        case "pert":
+            alpha = 1 + 4 * (d.mode - d.low) / (d.high - d.low)
+            return _beta(alpha, 6 - alpha, d.low, d.high, k, a, b)
+        case "histogram":
+            bins = zip(d.probabilities, d.edges[:-1], d.edges[1:], strict=True)
+            return sum(p * _uniform(low, high, k, a, b) for p, low, high in bins) / sum(d.probabilities)
+        case "g_and_h":
+            return _g_and_h(d, k, a, b)
     a, b = max(a, mp.zero), max(b, mp.zero)
     if b == 0:
         return mp.zero
@@ -89,6 +157,10 @@ def _plain(d, k, a, b):
         case "gamma":
             scale = d.scale if "scale" in held else d.mean / d.shape
             return scale**k * _gamma(d.shape + k, a / scale, b / scale) / mp.gamma(d.shape)
+        case "gamma_mixture":
+            parts = zip(d.weights, d.means / d.shapes, d.shapes, strict=True)
+            terms = (w * s**k * _gamma(shape + k, a / s, b / s) / mp.gamma(shape) for w, s, shape in parts)
+            return sum(terms) / sum(d.weights)
         case "exponential":
             return d.mean**k * _gamma(1 + k, a / d.mean, b / d.mean)
         case "weibull":

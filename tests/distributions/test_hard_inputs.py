@@ -3,10 +3,12 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 from jaxrisk import distributions as D
 
 from .cases import compiled
+from .reference import exact, moment
 
 
 @pytest.mark.parametrize("d", [D.LogNormal(0, 1), D.Weibull(0.5, 1), D.Gamma(0.5, 1)], ids=repr)
@@ -55,3 +57,20 @@ def test_a_mean_of_zero_keeps_its_derivative():
 def test_a_deductible_of_zero_has_its_one_sided_derivative():
     gradient = compiled(jax.grad(lambda d: d.mean))(D.Layer(D.Exponential(2), 0, 3))
     assert gradient.deductible == pytest.approx(np.exp(-1.5) - 1, rel=1e-12)
+
+
+def test_a_level_on_an_empty_bin_gives_its_lower_edge():
+    law = D.Histogram([0, 1, 2, 3, 4, 5], [0.1, 0.2, 0, 0.7, 0])
+    assert law.quantile([0.3, 0.65, 1]).tolist() == pytest.approx([2, 3.5, 4], rel=1e-14)
+
+
+@pytest.mark.slow
+def test_a_beta_with_a_pole_at_each_end():
+    figures = compiled(lambda d, x: (d.cdf(x), d.survival(x), D.Truncated(d, 0.25).mean))
+    x = np.array([1e-30, 1e-3, 0.3, 0.5, 0.8, 1 - 1e-12])
+    for a, b in [(0.5, 0.5), (0.02, 0.05), (3, 0.01), (0.01, 2)]:
+        twin, (cdf, survival, mean) = exact(D.Beta(a, b)), figures(D.Beta(a, b), x)
+        assert cdf == pytest.approx([float(moment(twin, 0, b=at)) for at in x], rel=1e-11, abs=0)
+        assert survival == pytest.approx([float(moment(twin, 0, at)) for at in x], rel=1e-11, abs=0)
+        expected = a / (a + b) * stats.beta.sf(0.25, a + 1, b) / stats.beta.sf(0.25, a, b)
+        assert mean == pytest.approx(expected, rel=1e-11)

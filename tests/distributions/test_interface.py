@@ -46,6 +46,13 @@ def test_every_family_has_cases():
         (lambda: D.Truncated(UNIT, upper=0), "upper"),
         (lambda: D.Spliced(UNIT, UNIT, -1, 0.1), "threshold"),
         (lambda: D.Layer(UNIT, limit=0), "limit"),
+        (lambda: D.Uniform(2, 2), "high"),
+        (lambda: D.Beta(1, 1, low=3), "high"),
+        (lambda: D.Pert(1, 5, 4), "mode"),
+        (lambda: D.Histogram([0, 2, 2], [0.5, 0.5]), "edges"),
+        (lambda: D.Histogram([0, 2], [0.5, 0.5]), "probabilities"),
+        (lambda: D.GAndH(0, 1, 1, -0.1), "h"),
+        (lambda: D.GammaMixture([1], [1], [1, 2]), "shapes"),
         (lambda: UNIT.quantile(99.9), "level"),
     ],
 )
@@ -95,6 +102,11 @@ def test_a_traced_window_with_nothing_in_it_gives_nan():
         (D.Exponential(3), stats.expon(scale=3)),
         (D.Normal(2, 3), stats.norm(2, 3)),
         (D.InverseGaussian(2, 3), stats.invgauss(2 / 3, scale=3)),
+        (D.Uniform(2, 7), stats.uniform(2, 5)),
+        (D.Beta(2, 3, 1, 6), stats.beta(2, 3, 1, 5)),
+        (D.Pert(1, 2, 6), stats.beta(1.8, 4.2, 1, 5)),
+        (D.Histogram([1, 2, 6], [0.3, 0.7]), stats.rv_histogram(([0.3, 0.7], [1, 2, 6]), density=False)),
+        (D.GAndH(3, 2, 0.5, 0), stats.lognorm(0.5, -1, 4)),
     ],
     ids=lambda value: getattr(value, "family", ""),
 )
@@ -111,8 +123,22 @@ def test_the_reference_has_the_documented_scipy_parameters(d, law):
         D.Truncated(D.Gamma(2, 1), lower=900),
         D.Truncated(D.Pareto(2.01, 1), lower=1e6),
         D.Layer(D.Shifted(D.Mixture([0.7, 0.3], [UNIT, D.Discrete([2, 50], [0.5, 0.5])]), -1), 0.5, 20),
+        D.Layer(D.Histogram([1, 2, 4.5, 9, 30], [0.2, 0.35, 0.3, 0.15]), 1.5, 10),
+        *(
+            pytest.param(d, marks=pytest.mark.slow)
+            for d in (
+                D.Layer(D.Pert(1, 10, 200), 0, 60),
+                D.Truncated(D.Beta(2, 3e4, 0, 1e6), lower=900),
+                D.Truncated(D.GAndH(1, 1, 2, 0.25), lower=0),
+                D.Truncated(D.GAndH(1, 1, 0.5, 0.48), lower=1e12),
+                D.Truncated(D.GammaMixture([0.9, 0.1], [1, 1e3], [4, 400]), 0.5, 1020),
+            )
+        ),
     ],
-    ids=["beyond underflow", "barely a variance", "nested"],
+    ids=[
+        *("beyond underflow", "barely a variance", "nested", "histogram", "pert", "far in a beta"),
+        *("g-and-h", "far in a g-and-h", "two peaks"),
+    ],
 )
 def test_wrappers_over_hard_bases(d):
     twin = exact(d)
