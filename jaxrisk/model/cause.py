@@ -143,13 +143,17 @@ def all_parents(cause: Cause) -> tuple[str, ...]:
     return tuple(dict.fromkeys((*table.parents, *linked_causes(cause))))
 
 
+def _is_smooth(kind: type) -> bool:
+    return issubclass(kind, Continuous) and kind._is_smooth
+
+
 def _check_density(distribution: Any, path: str) -> None:
     core = distribution
     while isinstance(core, Truncated | Shifted):
         core = core.base
-    if not isinstance(core, Continuous):
+    if not _is_smooth(type(core)):
         found = getattr(core, "family", f"{core!r:.60}")
-        choices = ", ".join(sorted(name for name, kind in FAMILIES.items() if issubclass(kind, Continuous)))
+        choices = ", ".join(sorted(name for name, kind in FAMILIES.items() if _is_smooth(kind)))
         raise InputError(
             f"a continuous cause cannot be {found}. Choose from: {choices}; or one of these truncated or "
             "shifted. For a mixture, add a discrete parent; for a few numbers, use `states` with `values`.",

@@ -4,14 +4,16 @@ import dataclasses
 import graphlib
 import itertools
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 from jaxrisk import limits
 from jaxrisk.errors import InputError, suggest
 from jaxrisk.model.cause import Cause, all_parents
 from jaxrisk.model.cell import Cell, Conditional
+from jaxrisk.model.copula import Copula, bound_copula
 from jaxrisk.model.covariance import Covariance, bound
+from jaxrisk.model.cover import Cover, check_covers, covers_on
 from jaxrisk.model.links import Derived, Link, linked_causes
 from jaxrisk.model.names import check_count, check_name, dotted, inside
 from jaxrisk.model.paths import parameters
@@ -20,16 +22,19 @@ from jaxrisk.numerics.constraints import REAL
 from jaxrisk.numerics.pytree import Node, concrete, given_fields, is_traced
 
 Part = TypeVar("Part")
+BASES = ("net", "gross", "ceded")
 
 
 class Portfolio(Node):
-    """Cells and causes, each by name. Given the states of the causes, the cells are independent.
+    """Cells and causes, each by name. Given the causes, the cells are independent, or have a `copula`.
 
     Causes may stand in any order, and both orders are kept. Every `when` table is put in the order of
     its parents' states, the last parent changing fastest. `period` is a label for the time that the
     frequencies count losses over; it changes no figure.
 
-    `covariance` covers the parameters that were estimated, from which `capital` finds confidence
+    `covers` are insurance contracts, by name. The total is net of them, unless another basis is asked for.
+
+    `covariance` is that of the parameters that were estimated, from which `capital` finds confidence
     intervals. It is no part of the pytree: `==` ignores it, and a gradient or a tree map has none.
     """
 
@@ -37,8 +42,11 @@ class Portfolio(Node):
     causes: Mapping[str, Cause] = None  # type: ignore[assignment]
     period: str = "year"
     covariance: Covariance | None = dataclasses.field(default=None, kw_only=True)
+    covers: Mapping[str, Cover] = dataclasses.field(default=None, kw_only=True)  # type: ignore[arg-type]
+    copula: Copula | None = dataclasses.field(default=None, kw_only=True)
+    _ceded: bool | None = dataclasses.field(default=None, init=False)  # The total is the covers' recoveries.
 
-    static_fields = ("period",)
+    static_fields = ("period", "_ceded")
     _side_fields = ("covariance",)
 
     def __post_init__(self) -> None:
@@ -60,6 +68,11 @@ class Portfolio(Node):
             cells[name] = Cell.unchecked(**parts)
         vars(self).update(cells=cells, causes=causes)
         _check_links(self)
+        covers = _by_name({} if self.covers is None else self.covers, Cover, limits.COVERS, "covers")
+        vars(self)["covers"] = covers or None
+        check_covers(covers, cells)
+        if self.copula is not None:
+            vars(self)["copula"] = bound_copula(self.copula, cells, covers)
         if self.covariance is not None:
             known = concrete(self)
             with inside("covariance"):
@@ -89,6 +102,41 @@ def as_portfolio(model: Model) -> Portfolio:
     return Portfolio.unchecked(
         cells=OrderedDict(all=model), causes=OrderedDict(), period="year", covariance=model.covariance
     )
+
+
+def on_basis(model: Model, basis: str) -> Portfolio:
+    """The portfolio whose total is this one's "net" of its covers, its "gross" total, or what is "ceded"."""
+    portfolio = as_portfolio(model)
+    if not isinstance(basis, str) or basis not in BASES:
+        raise InputError(f"there is no basis {basis!r:.60}. {suggest(basis, BASES)}", "basis")
+    if basis == "ceded" and not portfolio.covers:
+        raise InputError("is ceded, but the model has no covers. Add one, or leave the basis out.", "basis")
+    if basis == "net":
+        return portfolio
+    return (
+        portfolio._replaced(covers=None, _ceded=None)
+        if basis == "gross"
+        else portfolio._replaced(_ceded=True)
+    )
+
+
+def only_cells(portfolio: Portfolio, names: Sequence[str]) -> Portfolio:
+    """The portfolio of some of the cells, which then have their covers to themselves, and no copula."""
+    covers = OrderedDict()
+    for name, cover in (portfolio.covers or {}).items():
+        if own := tuple(filter(cover._applies_to, names)):
+            covers[name] = cover._replaced(cells=own)
+    cells = OrderedDict((name, portfolio.cells[name]) for name in names)
+    return portfolio._replaced(cells=cells, covers=covers or None, copula=None)
+
+
+def has_open_tail(portfolio: Portfolio, cell: str) -> bool:
+    """Whether the total grows without end with a loss of this cell. It cannot be traced."""
+    covers = covers_on(portfolio.covers, cell).values()
+    endless = [c for c in covers if c.limit is None and c.aggregate_limit is None]
+    if portfolio._ceded:
+        return any(cover.share > 0 for cover in endless)
+    return bool(sum(c.share for c in endless if c.payment_probability in (None, 1)) < 1)
 
 
 def check_states(portfolio: Portfolio, mapping: Mapping[str, Any] | None, name: str) -> dict[str, Any]:

@@ -12,6 +12,8 @@ from jax import Array
 
 from jaxrisk.distributions.base import Distribution, are_consistent, formulas
 from jaxrisk.errors import InputError
+from jaxrisk.model.copula import check_dependence, members_of
+from jaxrisk.model.cover import are_apart, check_covers
 from jaxrisk.model.names import inside
 from jaxrisk.model.walk import Slot, nodes, slots
 from jaxrisk.numerics.constraints import within
@@ -37,7 +39,8 @@ class Ranges:
         self._in_row = each(lambda slot: slot.constraint.sums_to_one).astype(bool)
         self._of_cause = self._in_row & each(lambda slot: slot.states is not None).astype(bool)
         self._leaf = np.repeat(np.arange(len(found)), self._sizes)
-        self.has_joint_conditions = bool(_with_joint_conditions(model))
+        self.has_joint_conditions = bool(_with_joint_conditions(model)) or len(_covers(model)) > 1
+        self.has_joint_conditions |= vars(model).get("copula") is not None
         self.has_links = bool(formulas(model))
 
     def model_of(self, values: np.ndarray) -> Any:
@@ -99,6 +102,11 @@ def check_model(model: Node) -> None:
         for slot in slots(known):
             if not slot.constraint.holds(np.asarray(slot.value)):
                 slot.constraint.check(slot.value, slot.path)
+    if len(_covers(known)) > 1:
+        check_covers(known.covers, known.cells)  # type: ignore[attr-defined]
+    if (copula := vars(known).get("copula")) is not None:
+        with inside("copula"):
+            check_dependence(copula, len(members_of(copula, known.cells)))  # type: ignore[attr-defined]
     joint = _with_joint_conditions(known) if ranges.has_joint_conditions else []
     agree = concrete(are_consistent([node for _, node in joint])) if joint else None
     for position in [] if agree is None else np.flatnonzero(~np.asarray(agree)):
@@ -112,9 +120,17 @@ def is_valid(model: Node, flat: tuple[Ranges, Any] | None = None) -> Array:
     """Whether every parameter is in range. It may be traced. `flat` is the model `flattened`, if at hand."""
     ranges, values = flat or flattened(model)
     valid = ranges.hold(values)
-    if ranges.has_joint_conditions:
-        valid &= are_consistent([node for _, node in _with_joint_conditions(model)]).all()
+    if ranges.has_joint_conditions and (joint := _with_joint_conditions(model)):
+        valid &= are_consistent([node for _, node in joint]).all()
+    if len(_covers(model)) > 1:
+        valid &= are_apart(model.covers, model.cells)  # type: ignore[attr-defined]
+    if (copula := vars(model).get("copula")) is not None and copula.correlation is not None:
+        valid &= copula.correlation >= 0  # One below 0 is sampled, which a traced call cannot do.
     return valid
+
+
+def _covers(model: Node) -> Any:
+    return vars(model).get("covers") or {}
 
 
 def _check_shape(slot: Slot) -> None:

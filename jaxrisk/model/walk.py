@@ -8,6 +8,7 @@ import numpy as np
 from jaxrisk.distributions.base import Formula
 from jaxrisk.model.cause import Cause
 from jaxrisk.model.cell import Cell
+from jaxrisk.model.copula import Copula
 from jaxrisk.model.links import LinkedRow
 from jaxrisk.model.names import dotted
 from jaxrisk.numerics.constraints import PROBABILITY, REAL, ROW, VALUES, Constraint
@@ -23,7 +24,7 @@ class Slot(NamedTuple):
     keys: tuple[object, ...]
     value: Any
     constraint: Constraint
-    states: tuple[str, ...] | None = None
+    states: tuple[Any, ...] | None = None  # What its entries are called. One may have several keys.
     field: str = ""
     drives: Any = None
 
@@ -38,7 +39,8 @@ class Slot(NamedTuple):
         if not self.constraint.is_list:
             return [self.path]
         path = self.path
-        return [f"{path}.{dotted(label)}" for label in self.states or range(np.shape(self.value)[-1])]
+        labels = self.states or range(np.shape(self.value)[-1])
+        return [f"{path}.{dotted(*label) if isinstance(label, tuple) else dotted(label)}" for label in labels]
 
 
 def nodes(model: Node) -> list[tuple[tuple[object, ...], Node]]:
@@ -64,7 +66,8 @@ def _walk(place: Slot) -> Iterator[Any]:
         drives = place if isinstance(value, Formula) else None
         for name, child in given_fields(value).items():
             if name not in value.static_fields:
-                yield from _walk(Slot((*keys, name), child, *_range_of(value, name), name, drives))
+                public = "correlations" if name == "_pairs" else name
+                yield from _walk(Slot((*keys, public), child, *_range_of(value, name), name, drives))
         yield keys, value
     elif isinstance(value, Mapping | tuple):
         for key, child in value.items() if isinstance(value, Mapping) else enumerate(value):
@@ -78,4 +81,5 @@ def _walk(place: Slot) -> Iterator[Any]:
 def _range_of(node: Node, field: str) -> tuple[Constraint, Any]:
     if isinstance(node, Cause):
         return VALUES if field == "values" else ROW, node.states
-    return getattr(node, "constraints", {}).get(field, REAL), None
+    labels = node._labels(field) if isinstance(node, Copula) else None
+    return getattr(node, "constraints", {}).get(field, REAL), labels
