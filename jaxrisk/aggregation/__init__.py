@@ -14,6 +14,7 @@ from jaxrisk.aggregation.fourier.atoms import atoms_of
 from jaxrisk.aggregation.fourier.exceedance import Exceedance
 from jaxrisk.aggregation.fourier.grid import TILT, Grid
 from jaxrisk.aggregation.fourier.posterior import GridPosterior, PosteriorQuery, observe_on_grids
+from jaxrisk.aggregation.fourier.posterior_members import with_member_counts
 from jaxrisk.aggregation.fourier.posterior_moments import (
     COUNTS_AT_ONCE,
     cell_moments,
@@ -23,12 +24,23 @@ from jaxrisk.aggregation.fourier.posterior_moments import (
     sweep_parts,
 )
 from jaxrisk.aggregation.fourier.risk_measures import at_points
-from jaxrisk.aggregation.network.build import Trials
 from jaxrisk.aggregation.network.continuous.hybrid import Hybrid
+from jaxrisk.aggregation.network.copulas import has_blocks, loosened, needs_sample
+from jaxrisk.aggregation.network.covers import NeedsSimulation, aggregate_covers
 from jaxrisk.aggregation.network.factor_graph import Network
 from jaxrisk.aggregation.network.recurrence import recurs
 from jaxrisk.aggregation.network.standalone import cells_alone
 from jaxrisk.aggregation.network.transform import Total
+from jaxrisk.aggregation.network.trials import Trials
 from jaxrisk.aggregation.refine_grid import SIZES
 from jaxrisk.aggregation.refine_posterior import at_and_above, observe
-from jaxrisk.aggregation.sources import DEFAULT_LEVELS, Source, exceedance, for_totals, total_of
+from jaxrisk.aggregation.sharing import sharing_blocks
+from jaxrisk.aggregation.sources import (
+    DEFAULT_LEVELS,
+    Source,
+    exceedance,
+    for_totals,
+    has_copula,
+    posterior_rtol,
+    total_of,
+)

@@ -14,17 +14,26 @@ from jaxrisk.aggregation.fourier import risk_measures
 from jaxrisk.aggregation.fourier.grid import Grid, check_points
 from jaxrisk.aggregation.gradient import mean_gradient, tail_gradient
 from jaxrisk.aggregation.network.continuous.hybrid import Hybrid, hybrid_of
+from jaxrisk.aggregation.network.copulas import (
+    SAMPLED_RTOL,
+    check_sampled,
+    sampled_rtol,
+    with_chances,
+    with_draws,
+)
+from jaxrisk.aggregation.network.covers import check_blocks
 from jaxrisk.aggregation.network.factor_graph import Network, check_width
 from jaxrisk.aggregation.network.recurrence import count_request
 from jaxrisk.aggregation.network.template import template_of
 from jaxrisk.aggregation.network.transform import Choice, Sum, Total
+from jaxrisk.aggregation.sharing import shared
 from jaxrisk.aggregation.sources import Source
 from jaxrisk.errors import InputError, as_typed
-from jaxrisk.model import Model, Portfolio, as_portfolio, check_model, is_valid
+from jaxrisk.model import Model, Portfolio, as_portfolio, check_model, is_valid, on_basis
 from jaxrisk.model.validity import flattened
 from jaxrisk.numerics.constraints import ROW
 from jaxrisk.numerics.programs import compiles_quickly
-from jaxrisk.numerics.pytree import concrete, eager, runs_now
+from jaxrisk.numerics.pytree import concrete, eager, held_fixed, runs_now
 from jaxrisk.numerics.stages import taken
 
 
@@ -37,20 +46,22 @@ def aggregate(
     do: Mapping[str, Any] | None = None,
     grid: Grid | None = None,
     points: int | None = None,
+    basis: str = "net",
 ) -> Density:
     """The distribution of a period's total loss. It works under `jit`, `grad`, `hessian` and `vmap`.
 
     Args:
         model: A cell or a portfolio.
         levels: The levels that the grid must serve; by default, those from 0.5 to 0.9999.
-        rtol: The relative error to aim for in VaR and ES.
+        rtol: The relative error to aim for in VaR and ES. A sampled copula takes 1e-6 or less as 1e-3.
         given: States of causes that are known. They tell about the causes' parents too.
         do: States that are imposed on causes, which leaves their parents as they were.
         grid: The grid to use, such as that of an earlier result. It skips the search.
         points: The size of the grid. By default an eager call tries several. A traced call takes
             2,048, or 4,096 if there are causes.
+        basis: "net" of the model's covers, "gross", or "ceded" to them.
     """
-    source, valid = prepare(model, given, do)
+    source, valid = prepare(on_basis(model, basis), given, do, rtol)
     if runs_now(source) and not compiles_quickly():
         count_request(sources.total_of(source))
     return density_of(source, valid, levels=levels, rtol=rtol, grid=grid, points=points)
@@ -58,7 +69,7 @@ def aggregate(
 
 def aggregate_once(model: Model, levels: Any, rtol: float, given: Any = None, do: Any = None) -> Density:
     """`aggregate` as a step of another analysis, which does not count toward a model's `recurrence`."""
-    return density_of(*prepare(model, given, do), levels=levels, rtol=rtol)
+    return density_of(*prepare(model, given, do, rtol), levels=levels, rtol=rtol)
 
 
 def convolve(*densities: Density) -> Density:
@@ -83,22 +94,36 @@ def total_mean(
     return moment("mean", *prepare(model, given, do), rtol=1e-6)
 
 
-def prepare(model: Model, given: Mapping[str, Any] | None, do: Mapping[str, Any] | None) -> tuple[Any, Any]:
-    """A checked model as a network or a hybrid, and whether it is valid, as a traced one may not be."""
-    portfolio = as_portfolio(model)
+def prepare(
+    model: Model, given: Mapping[str, Any] | None, do: Mapping[str, Any] | None, rtol: float = 1e-6
+) -> tuple[Any, Any]:
+    """A checked model as a network or a hybrid, and whether it is valid, as a traced one may not be.
+
+    `rtol` sets the number of draws, if it has a copula that is sampled.
+    """
+    portfolio = with_draws(as_portfolio(model), check_rtol(rtol))
     ranges, values = flattened(portfolio)
     numbers = concrete(values)
     if numbers is not None and (ranges.has_joint_conditions or not ranges.hold(np.asarray(numbers))):
         check_model(portfolio)
     valid = is_valid(portfolio, (ranges, values)) if numbers is None else np.True_
     given, do = check_scenario(portfolio, given, do)
+    if portfolio.covers:
+        valid = check_blocks(held_fixed(portfolio)) & valid
+    if portfolio.copula is not None and portfolio.copula._draws:
+        check_sampled(portfolio, {**given, **do})
     source: Source
     if ranges.has_links or any(cause.states is None for cause in portfolio.causes.values()):
         source, links_hold = hybrid_of(portfolio, given, do)
         valid = links_hold & valid
     else:
         template = template_of(ranges, tuple(given.items()), tuple(do.items()))
-        source = template.filled(ranges.normalised(values))
+
+        def build() -> Network:
+            return with_chances(template.filled(ranges.normalised(values)))
+
+        is_dear = portfolio.copula is not None and numbers is not None and runs_now(values)
+        source = shared("network", (id(template), values.tobytes()), build, template) if is_dear else build()
     known = eager(source) if given else None
     if known is not None and not sources.total_of(known).is_possible():
         case = " and ".join(f"{name} = {state}" for name, state in given.items())
@@ -126,9 +151,10 @@ def network_gradient(total: Density, measure: str, level: float) -> Network:
     stack, levels = total._inversions, np.array([level], float)
     ones = [taken(stack, [at]) for at in range(len(stack.step))]
     best = min(ones, key=lambda one: risk_measures.tails(one, levels).error[0])
-    return tail_gradient(
-        sources.total_of(total._source), measure, levels[0], taken(best.grid, 0), stack.smooth.shape[-1]
-    )
+    network, grid, points = sources.total_of(total._source), taken(best.grid, 0), stack.smooth.shape[-1]
+    # A report asks for the same one twice, for its interval and for its sensitivities.
+    key = measure, float(level), points, float(grid.start), float(grid.step)
+    return network._remembered(key, lambda: tail_gradient(network, measure, levels[0], grid, points))
 
 
 def gradient_of_mean(model: Model, given: Any = None, do: Any = None) -> Portfolio:
@@ -141,7 +167,7 @@ def gradient_of_mean(model: Model, given: Any = None, do: Any = None) -> Portfol
 def _in_model(gradient: Network, source: Source, model: Model, given: Any, do: Any) -> Portfolio:
     if isinstance(source, Hybrid):
         return source.pull_back(gradient)
-    ranges, values = flattened(portfolio := as_portfolio(model))
+    ranges, values = flattened(portfolio := with_draws(as_portfolio(model), SAMPLED_RTOL))
     template = template_of(
         ranges, *(tuple(states.items()) for states in check_scenario(portfolio, given, do))
     )
@@ -167,7 +193,7 @@ def density_of(
     points: int | None = None,
 ) -> Density:
     """The density of any total; the options are those of `aggregate`."""
-    rtol = check_rtol(rtol)
+    rtol = sampled_rtol(check_rtol(rtol)) if sources.is_sampled(source) else check_rtol(rtol)
     named, inversions = None if levels is None else check_levels(levels, "levels").ravel(), None
     if named is not None and not len(named):
         raise InputError("is empty. Name a level, such as 0.999.", "levels")

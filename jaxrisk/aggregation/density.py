@@ -16,6 +16,7 @@ from jaxrisk.aggregation.gridded_total import GriddedTotal
 from jaxrisk.aggregation.network import moments
 from jaxrisk.aggregation.network.continuous.hybrid import Hybrid
 from jaxrisk.aggregation.sources import Source
+from jaxrisk.distributions import GAndH
 from jaxrisk.errors import as_typed
 from jaxrisk.notices import Kind, notify
 from jaxrisk.numerics.programs import as_jax
@@ -153,6 +154,11 @@ class Density(GriddedTotal, Tabular):
         return as_jax(value.reshape(arguments.shape))
 
     def _remedy(self) -> str:
+        if self._sizes and sources.is_sampled(self._source):
+            return (
+                "The copula is sampled. An `rtol` of 5e-4 takes the most draws. With loadings, or with one "
+                "correlation, nothing is sampled."
+            )
         if (
             self._sizes
             and isinstance(self._source, Hybrid)
@@ -162,6 +168,13 @@ class Density(GriddedTotal, Tabular):
                 "The likely cause is that several continuous causes share a table, which leaves each few "
                 f"nodes. Combine them into one, set some with {as_typed('do')}, "
                 f"or simulate with {as_typed('method', 'monte-carlo')}."
+            )
+        if self._sizes and any(
+            isinstance(batch, GAndH) for batch, *_ in sources.total_of(self._source).components()
+        ):
+            return (
+                "The likely cause is a g_and_h severity, whose rare gains are so large that they take up the "
+                'grid. Cut them off, with family = "truncated" and lower = 0.'
             )
         if self._sizes:
             return (
@@ -181,14 +194,18 @@ def moment(name: str, source: Source, valid: Any, rtol: float) -> Array:
         source = source.for_moments()
     total, function = sources.total_of(source), getattr(moments, name)
     value = function(total)
+    has_copula = any(block.is_copula for block in total.blocks)
+    if has_copula and name == "variance":  # Far tails, which no grid resolves, count toward covariances.
+        rtol = max(rtol, WORST_ERROR if total.is_sampled else 1e-3)
     if total.cruder() is not None:
         ours, cruder = held_fixed(value), function(held_fixed(total).cruder())
         with np.errstate(all="ignore"):
             error = library(ours).where(ours == cruder, 0, abs(ours - cruder) / abs(ours))
-        known = concrete(error)
-        valid = valid & (error <= (traced_tolerance(rtol) if known is None else WORST_ERROR))
+        known, worst = concrete(error), 10 * WORST_ERROR if has_copula else WORST_ERROR
+        valid = valid & (error <= (traced_tolerance(rtol) if known is None else worst))
         if known is not None and not known <= rtol:
-            outcome = f"its relative error may be {known:.1e}" if known <= WORST_ERROR else "it is NaN"
-            message = f"The {name} does not settle over the range of the continuous causes: {outcome}."
+            outcome = f"its relative error may be {known:.1e}" if known <= worst else "it is NaN"
+            over = "under the aggregate terms" if total.blocks else "over the range of the continuous causes"
+            message = f"The {name} does not settle {'under the copula' if has_copula else over}: {outcome}."
             notify(Kind.ACCURACY, message)
     return as_jax(nan_unless(value, valid, source))

@@ -5,57 +5,31 @@ the measure and the inversion, the elimination, the counts' generating functions
 As in JAX, the *slope* of a real figure in a complex z is the c for which it changes by Re(c dz).
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxrisk.aggregation.fourier import inversion, risk_measures
-from jaxrisk.aggregation.fourier.atoms import atom_transforms, atoms_pull_back, exact_shares
+from jaxrisk.aggregation.fourier.atoms import has_atoms
 from jaxrisk.aggregation.fourier.grid_selection import TiltedGrid
-from jaxrisk.aggregation.fourier.severity_transform import (
-    LARGEST_LOG_RATIO,
-    batch_pull_back,
-    batch_transforms,
-    in_parts,
-    severity_transforms,
-)
+from jaxrisk.aggregation.fourier.severity_gradient import Arguments, Slopes, through_severities
+from jaxrisk.aggregation.fourier.severity_transform import severity_transforms
+from jaxrisk.aggregation.network.block import AT_ZERO, BlockSlopes, View
 from jaxrisk.aggregation.network.factor_graph import Network
-from jaxrisk.aggregation.network.mixtures import Mixtures
 from jaxrisk.aggregation.network.moments import complex_step, row_means, weighted_sum
-from jaxrisk.aggregation.network.transform import group_size, outline, outline_pull_back
-from jaxrisk.distributions import Severity
 from jaxrisk.numerics import logspace
-from jaxrisk.numerics.stages import Array, joined, stage, staged, taken
-
-
-class _Slopes(NamedTuple):
-    """By row, a figure's slopes in what a severity gives the engine. Those that play no part are None."""
-
-    mean: Any
-    logs: Any = None
-    atoms: Any = None
-    moved: Any = None
-    share: Any = None
-
-
-class _Arguments(NamedTuple):
-    """What the severities' transforms need to know of a grid."""
-
-    s: Array
-    step: Array
-    on_grid: Array
+from jaxrisk.numerics.programs import is_rehearsing
+from jaxrisk.numerics.stages import Array, by_segment, joined, stage, staged, taken
 
 
 @staged()
 def mean_gradient(network: Network) -> Network:
     """The gradient of the total's mean, in the network's tables, frequencies and severities."""
-    gradient, slopes = _through_network(
+    gradient, slopes = through_network(
         network, np.zeros((network.rows, 0)), np.zeros(0), row_means(network), 1.0
     )
-    return gradient._replaced(
-        severities=_through_severities(network, _Slopes(slopes[:, -1].real), None, None)
-    )
+    return _completed(network, gradient, Slopes(slopes[:, -1].real), None, AT_ZERO)
 
 
 @staged(1, 4)
@@ -66,33 +40,92 @@ def tail_gradient(network: Network, measure: str, level: Array, grid: TiltedGrid
     columns = inversion.severity_columns(network, grid, s, logs)
     transform = inversion.transform_of(network, grid, s, columns)
     mean = weighted_sum(network.expected_counts(), means)
-    by_column, by_moved, by_mean = _through_inversion(measure, transform, mean, grid, level, points)
-    gradient, found = _through_network(network, columns, by_column, means, by_mean)
-    slopes, values = _Slopes(found[:, -1].real, found[:, : len(s)]), _Slopes(means, logs)
-    if by_moved is not None:
-        atoms, shares = columns[:, len(s) + 1 : -1], np.exp(columns[:, -1].real)
-        by_share = logspace.guarded_ratio(found[:, -2].real, shares)
-        slopes = slopes._replace(
-            atoms=found[:, len(s) + 1 : -2], moved=network.slopes(atoms) * by_moved, share=by_share
-        )
-        values = values._replace(atoms=atoms)
-    return gradient._replaced(
-        severities=_through_severities(network, slopes, values, _Arguments(s, grid.step, grid.on_grid))
+    ceiling = inversion.ceiling_of(network) if network.blocks else None
+    by_column, by_moved, by_mean = _through_inversion(measure, transform, mean, grid, level, ceiling, points)
+    gradient, found = through_network(network, columns, by_column, means, by_mean)
+    moved = None if by_moved is None else network.slopes(columns[:, len(s) + 1 : -1]) * by_moved
+    view = View(s, grid.step, grid.on_grid)
+    return _through_columns(network, gradient, view, columns, found[:, :-1], moved, found[:, -1].real)
+
+
+def through_compounds(
+    network: Network, view: View, columns: Any, by_logs: Any, by_moved: Any, by_means: Any
+) -> Network:
+    """The gradient but for the tables, from the slopes in the compounds' logs and in the severities' means.
+
+    `by_logs` is in the `severity_columns`, and `by_moved` is for the movement of the atoms.
+    """
+    (frequencies, by_column), moved = network.compounds_pull_back(columns, by_logs), None
+    if has_atoms(network):
+        by_moved = network.compound_logs(columns[:, len(view.s) + 1 : -1], 1)[1] * by_moved
+        moved = by_segment("sum", by_moved, joined(network.severity_rows), network.rows)
+    gradient = network._replaced(frequencies=frequencies)
+    return _through_columns(network, gradient, view, columns, by_column, moved, by_means)
+
+
+def through_means(network: Network, by_mean: Any) -> Network:
+    """The same from the slopes in the compounds' means, each of which is a complex step."""
+    means = np.nan_to_num(row_means(network), posinf=0)
+    step = complex_step(np.ones(len(means)), means)
+    frequencies, by_row = network.compounds_pull_back(
+        1j * step * means[:, None], -1j * by_mean[:, None] / step
     )
+    slopes = Slopes((1j * step * by_row[:, 0]).real)
+    return _completed(network, network._replaced(frequencies=frequencies), slopes, None, AT_ZERO)
 
 
-@stage(0, 5)
+def _through_columns(
+    network: Network, gradient: Network, view: View, columns: Any, by_column: Any, moved: Any, by_means: Any
+) -> Network:
+    size = len(view.s)
+    slopes, values = Slopes(by_means, by_column[:, :size]), Slopes(None, columns[:, :size])
+    if moved is not None:
+        by_share = logspace.guarded_ratio(by_column[:, -1].real, np.exp(columns[:, -1].real))
+        slopes = slopes._replace(atoms=by_column[:, size + 1 : -1], moved=moved, share=by_share)
+        values = values._replace(atoms=columns[:, size + 1 : -1])
+    return _completed(network, gradient, slopes, values, view)
+
+
+def _completed(network: Network, gradient: Network, slopes: Slopes, values: Any, view: View) -> Network:
+    """The gradient with its severities and its blocks."""
+    blocks = []
+    for block in network.blocks:
+        own, transforms = taken((slopes, values), block.rows)
+        by_transform = (
+            () if values is None else zip(own[1:4], (*transforms[1:3], transforms.atoms), strict=True)
+        )
+        by_value = (logspace.guarded_ratio(slope, np.exp(logs)) for slope, logs in by_transform)
+        by_block = BlockSlopes(own.mean, *by_value)
+        # Most rungs of a copula's ladder do not serve a given cell.
+        is_idle = (
+            not block.is_copula and not is_rehearsing() and not any(map(np.any, jax.tree.leaves(by_block)))
+        )
+        blocks.append(jax.tree.map(np.zeros_like, block) if is_idle else block.pull_back(view, by_block))
+    severities = through_severities(network, slopes, values, None if values is None else Arguments(*view[:3]))
+    if not blocks:
+        return gradient._replaced(severities=severities)
+    unused = jax.tree.map(np.zeros_like, network.stand_in)
+    return gradient._replaced(severities=severities, blocks=tuple(blocks), stand_in=unused)
+
+
+@stage(0, 6)
 def _through_inversion(
-    measure: str, transform: inversion.Transform, mean: Array, grid: TiltedGrid, level: Array, points: int
+    measure: str,
+    transform: inversion.Transform,
+    mean: Array,
+    grid: TiltedGrid,
+    level: Array,
+    ceiling: Any,
+    points: int,
 ) -> Any:
     def figure(logs: Array, moved: Array | None, mean: Array) -> Array:
         found = inversion.inverse(transform._replace(logs=logs, moved=moved), mean, grid, points)
-        return getattr(risk_measures.tail(found, level), measure)
+        return getattr(risk_measures.tail(found._replace(ceiling=ceiling), level), measure)
 
     return jax.grad(figure, (0, 1, 2))(transform.logs, transform.moved, mean)
 
 
-def _through_network(
+def through_network(
     network: Network, columns: Any, by_column: Any, means: Any, by_mean: Any
 ) -> tuple[Network, Any]:
     """The gradient in the tables and the frequencies; and the slopes in each column, and last in the means.
@@ -109,55 +142,3 @@ def _through_network(
     by_row[:, -1] *= 1j * step
     tables = network.plan().pull_back(network.tables, found.tables)
     return network._replaced(tables=tuple(tables), frequencies=frequencies), by_row
-
-
-def _through_severities(network: Network, slopes: _Slopes, values: Any, grid: Any) -> tuple[Any, ...]:
-    found, first = [], 0
-    for group in network.severities:
-        own = taken((slopes, values), slice(first, first := first + group_size(group)))
-        found.append(
-            _through_mixtures(group, *own, grid)
-            if isinstance(group, Mixtures)
-            else _through_batch(group, own[0], grid)
-        )
-    return tuple(found)
-
-
-def _through_mixtures(group: Mixtures, slopes: _Slopes, values: _Slopes, grid: Any) -> Mixtures:
-    """A mixture's transforms and expectations are linear in its components', and in their probabilities."""
-    batches: dict[Any, list[Severity]] = {}
-    by_weight = []
-    for batch, rows, weights in in_parts(group, 1 if grid is None else len(grid.s)):
-        own, ours = taken(slopes, rows), _Slopes(outline(batch).mean)
-        if grid is not None:
-            (logs,), means, _ = batch_transforms(batch, grid.s, grid.step, 0)
-            ours, own = _Slopes(means), own._replace(logs=own.logs * _ratio(logs, values.logs[rows]))
-        if own.atoms is not None:
-            ratio = _ratio(
-                atom_transforms(batch, grid.s, grid.step, grid.on_grid, 0, 0.0)[0], values.atoms[rows]
-            )
-            ours = ours._replace(share=exact_shares(batch, grid.on_grid))
-            own = own._replace(atoms=own.atoms * ratio, moved=own.moved * ratio)
-        terms = [own.mean * np.where(np.isfinite(ours.mean), ours.mean, 0)]
-        terms += [part.real.sum(axis=1) for part in (own.logs, own.atoms) if part is not None]
-        by_weight.append(sum(terms) + (0 if own.share is None else own.share * ours.share))
-        own = jax.tree.map(lambda part, weights=weights: (weights * part.T).T, own)
-        found = _through_batch(batch, own, grid)
-        shapes = tuple(leaf.shape[1:] for leaf in jax.tree.leaves(batch))
-        batches.setdefault((jax.tree.structure(batch), shapes), []).append(found)
-    probabilities = group.pull_back(np.concatenate(by_weight))
-    return group._replaced(batches=tuple(map(joined, batches.values())), probabilities=probabilities)
-
-
-def _ratio(logs: np.ndarray, of_mixture: np.ndarray) -> np.ndarray:
-    """A component's transform over its mixture's; 0 where that vanishes, as its log has no derivative."""
-    gap = logs - of_mixture
-    ratio = np.exp(np.where(gap.real > LARGEST_LOG_RATIO, LARGEST_LOG_RATIO, gap))
-    return np.where(of_mixture.real > logspace.LOG_ZERO / 2, ratio, 0)
-
-
-def _through_batch(batch: Severity, slopes: _Slopes, grid: Any) -> Severity:
-    if grid is None:
-        return outline_pull_back(batch, mean=slopes.mean)
-    by_atom = outline(batch).atoms and atoms_pull_back(batch, grid.s, grid.step, grid.on_grid, slopes[2:])
-    return batch_pull_back(batch, grid.s, grid.step, slopes.logs, slopes.mean, by_atom)

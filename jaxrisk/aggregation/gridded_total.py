@@ -176,7 +176,7 @@ class GriddedTotal(Node):
 
     def _with_corners(self, figures: Any, kind: str, inversions: Inversion, x: Any, served: float) -> Any:
         """The figures, with those at a corner near the total that this grid serves found from below."""
-        if not isinstance(self._source, Total) or is_traced((figures, inversions, x)):
+        if not isinstance(self._source, Total) or self._source.blocks or is_traced((figures, inversions, x)):
             return figures
         figures, totals = jax.tree.map(np.array, figures), np.asarray(x)
         poor = np.flatnonzero((figures.error > self._rtol) & (np.abs(totals - served) <= 0.1 * abs(served)))

@@ -110,7 +110,8 @@ def affordable(total: Total, sizes: tuple[int, ...], inversions: int) -> tuple[i
         max(total.widest_table()[0], 8 * total.rows, total.component_count // _COMPONENTS_BY_ENTRY)
         * inversions
     )
-    return sizes[:1] + tuple(size for size in sizes[1:] if entries * size <= 2 * MOST_ENTRIES)
+    most = min([2 * MOST_ENTRIES / entries, *(block.most_points() for block in total.blocks)])
+    return sizes[:1] + tuple(size for size in sizes[1:] if size <= most)
 
 
 def serve(total: Total, levels: np.ndarray, rtol: float, sizes: tuple[int, ...]) -> tuple[Plan, Solved]:

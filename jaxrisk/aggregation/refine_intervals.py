@@ -29,6 +29,7 @@ _TRACED_ROUNDS = 3  # A traced call cannot see that it is done, and pays for eve
 def _recut(
     network: Network, edges: dict[str, Array], attempt: Attempt, points: int, separate: bool, growth: int
 ) -> dict[str, Array]:
+    network = network.of_cells  # Intervals that serve without a copula's factor serve with it.
     xp, scopes = library(network, attempt), {name: (network.causes.index(name),) for name in edges}
     (logs,), _ = evidence_columns(network, attempt.grids, points, 0)
     logs = xp.column_stack([logs, last_column(network, attempt.zero)])

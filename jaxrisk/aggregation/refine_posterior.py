@@ -92,7 +92,7 @@ def _best_tilt(
     """The usual tilt or, far in a light tail, a negative one, which lifts the evidence out of round-off."""
     usual = observe_on_grids(network, kind, totals, wanted, points, TILT)
     round_off = eager(usual.attempt.round_off)
-    if round_off is None or float(round_off) < rtol / 3:
+    if round_off is None or float(round_off) < rtol / 3 or any(block.is_copula for block in network.blocks):
         return usual
 
     def candidates() -> Iterator[Candidate[GridPosterior]]:

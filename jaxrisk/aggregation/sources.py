@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.aggregation import refine_grid
+from jaxrisk.aggregation.accuracy import WORST_ERROR
 from jaxrisk.aggregation.fourier import risk_measures
 from jaxrisk.aggregation.fourier.backward_pass import EVIDENCE, Attempt
 from jaxrisk.aggregation.fourier.exceedance import Exceedance, exceedance_on
@@ -29,6 +30,25 @@ def total_of(source: Source) -> Any:
         if isinstance(source, Hybrid)
         else source
     )
+
+
+def has_copula(source: Source) -> bool:
+    """Whether one joins some of its cells."""
+    if isinstance(source, Hybrid):
+        return source.portfolio.copula is not None
+    return any(block.is_copula for block in source.blocks)
+
+
+def is_sampled(source: Source) -> bool:
+    """Whether it has a copula that is sampled."""
+    if isinstance(source, Hybrid):
+        return source.portfolio.copula is not None and bool(source.portfolio.copula._draws)
+    return source.is_sampled
+
+
+def posterior_rtol(source: Source, rtol: float) -> float:
+    """The error to aim for in a posterior. That of a sample is stated, but is only refused or accepted."""
+    return WORST_ERROR if is_sampled(source) else rtol
 
 
 def sizes_for(source: Source, sizes: tuple[int, ...]) -> tuple[int, ...]:

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
-from jaxrisk.aggregation.network.build import Trials
+from jaxrisk.aggregation.network.trials import Trials
 from jaxrisk.distributions import Binomial, Fixed, Frequency
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.aggregation.network.mixtures import as_mixture
-from jaxrisk.distributions import Poisson
+from jaxrisk.distributions import LogNormal, Poisson, Truncated
 from jaxrisk.errors import InputError
 from jaxrisk.model import Cause, Conditional, Portfolio, is_valid
 from jaxrisk.model.links import linked_causes, resolve
@@ -20,6 +20,9 @@ from jaxrisk.numerics.stages import taken
 
 CHUNK = 2**14  # Draws in one call. Every call has this shape, so a family is compiled once.
 _LARGEST_PLAIN_MEAN = 1e6  # Far above this, NumPy's test of a Poisson draw loses its digits.
+# Inverting a truncated law costs as much as ten draws from its base, so rejection pays above this share.
+_LEAST_KEPT = 0.15
+_REFILL = 8  # The chunks that are drawn from a base at a time.
 
 # By cause, an entry for each period: the position of its state, or its value if it is continuous.
 Causes = dict[str, np.ndarray]
@@ -57,6 +60,7 @@ class RandomStream:
     def __init__(self, seed: int) -> None:
         self.generator = np.random.default_rng(seed)
         self._mixtures: dict[int, Any] = {}
+        self._kept: dict[int, tuple[Any, np.ndarray | None]] = {}
 
     def draw(self, node: Any, values: Mapping[str, np.ndarray], size: int) -> np.ndarray:
         """Up to `CHUNK` draws from a distribution, each at its own values of the causes."""
@@ -72,7 +76,34 @@ class RandomStream:
         """
         if (mixture := self._mixture(node)) is not None:
             return (self._from_mixture(*mixture) for _ in values)
+        if type(node) is Truncated and not linked_causes(node) and self._unused(node) is not None:
+            return (self._by_rejection(node) for _ in values)
         return on_devices(_draw, None, node, ((_padded(node, own), self._key()) for own in values))
+
+    def _accepted(self, node: Truncated, chunks: int) -> np.ndarray:
+        if (
+            type(base := node.base) is LogNormal
+        ):  # The usual fit above a threshold. NumPy is four times as fast.
+            draws = np.exp(self.generator.normal(base.mu, base.sigma, chunks * CHUNK))
+        else:
+            draws = np.concatenate(list(self.chunks(base, [{}] * chunks)))
+        low = -np.inf if node.lower is None else node.lower
+        high = np.inf if node.upper is None else node.upper
+        return draws[(draws > low) & (draws <= high)]
+
+    def _unused(self, node: Truncated) -> np.ndarray | None:
+        """The accepted draws that are left over; None if a pilot shows that too few would be accepted."""
+        if id(node) not in self._kept:
+            pilot = self._accepted(node, 1)
+            self._kept[id(node)] = node, pilot if len(pilot) >= _LEAST_KEPT * CHUNK else None
+        return self._kept[id(node)][1]
+
+    def _by_rejection(self, node: Truncated) -> np.ndarray:
+        draws: Any = self._unused(node)
+        while len(draws) < CHUNK:
+            draws = np.append(draws, self._accepted(node, _REFILL))
+        self._kept[id(node)] = node, draws[CHUNK:]
+        return draws[:CHUNK]
 
     def _key(self) -> np.ndarray:
         return self.generator.integers(2**32, size=2, dtype=np.uint32)

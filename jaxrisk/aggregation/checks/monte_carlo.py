@@ -8,11 +8,14 @@ import numpy as np
 
 from jaxrisk import limits
 from jaxrisk.aggregation.checks.cause_draws import BoundExceeded, Scenarios
-from jaxrisk.aggregation.checks.loss_draws import CHUNK, Case, RandomStream, cases
+from jaxrisk.aggregation.checks.claims import Claim, Claims
+from jaxrisk.aggregation.checks.loss_draws import CHUNK, Case, Causes, RandomStream, cases
+from jaxrisk.aggregation.checks.reordering import Reordering
 from jaxrisk.aggregation.checks.sample_quantiles import SimulatedTotals
 from jaxrisk.distributions import Gamma
 from jaxrisk.errors import InputError, NumericalError, as_typed
 from jaxrisk.model import Conditional, Portfolio
+from jaxrisk.model.cover import covers_on
 from jaxrisk.model.names import dotted
 
 # Called with the periods done so far, which may be fractional, and the periods in all.
@@ -40,23 +43,32 @@ def simulate(
 
 
 def _default_years(scenarios: Scenarios) -> int:
-    losses = sum(counts.mean() for _, counts in _counts(scenarios, 1024))
+    losses = sum(counts.mean() for _, counts in _counts(scenarios, scenarios.draw(1024), 1024))
     return next((years for years in (10**6, 10**5) if years * losses <= _MOST_DEFAULT_LOSSES), 10**4)
 
 
 def _run(scenarios: Scenarios, years: int, progress: Progress) -> SimulatedTotals:
-    sample = SimulatedTotals()
+    sample, generator = SimulatedTotals(), scenarios.stream.generator
+    reordering = Reordering(scenarios.portfolio, scenarios.fixed, generator)
     for done in range(0, years, CHUNK):
         size = min(CHUNK, years - done)
-        totals, work = np.zeros(size), list(_counts(scenarios, size))
+        causes = scenarios.draw(size)
+        totals, work, joined = np.zeros(size), list(_counts(scenarios, causes, size)), {}
         losses, drawn = sum(counts.sum(dtype=float) for _, counts in work), 0
         if not done:
             _check_work(scenarios.portfolio, [counts for _, counts in work], years / size)
-        for severities, counts in work:
+        claims = Claims(scenarios.portfolio, generator, size)
+        for cell, (severities, counts) in zip(scenarios.portfolio.cells, work, strict=True):
+            is_joined = cell in reordering.parents  # It is then settled by itself, before it is reordered.
+            sums = np.zeros(size) if is_joined else totals
+            own = Claims(scenarios.portfolio, generator, size) if is_joined else claims
             for case in severities:
-                for more in _add_losses(scenarios.stream, case, counts[case.periods], totals):
+                for more in _add_losses(scenarios.stream, case, counts[case.periods], sums, own.of(cell)):
                     drawn += more
                     progress(done + size * drawn / max(losses, 1), years)
+            if is_joined:
+                joined[cell] = own.settled(sums)
+        totals = claims.settled(totals) + reordering.summed(joined, causes, size)
         if np.isnan(totals).any():
             raise NumericalError("a simulated total is not a number. Check the model with the method fft.")
         sample.add(totals)
@@ -67,9 +79,9 @@ def _run(scenarios: Scenarios, years: int, progress: Progress) -> SimulatedTotal
 def _check_work(portfolio: Portfolio, counts: list[np.ndarray], chunks: float) -> None:
     """Refuse a simulation that would take days, as soon as its counts show it. Gamma losses cost nothing."""
     losses = 0.0
-    for cell, own in zip(portfolio.cells.values(), counts, strict=True):
+    for (name, cell), own in zip(portfolio.cells.items(), counts, strict=True):
         entries = cell.severity.when.values() if isinstance(cell.severity, Conditional) else [cell.severity]
-        if not any(isinstance(entry, Gamma) for entry in entries):
+        if covers_on(portfolio.covers, name) or not any(isinstance(entry, Gamma) for entry in entries):
             losses += chunks * own.sum(dtype=float)
     if losses > limits.SIMULATED_LOSSES:
         raise InputError(
@@ -79,9 +91,9 @@ def _check_work(portfolio: Portfolio, counts: list[np.ndarray], chunks: float) -
         )
 
 
-def _counts(scenarios: Scenarios, size: int) -> Iterator[tuple[Iterator[Case], np.ndarray]]:
-    """For each cell, the cases of its severity and its number of losses in each of `size` new periods."""
-    portfolio, causes = scenarios.portfolio, scenarios.draw(size)
+def _counts(scenarios: Scenarios, causes: Causes, size: int) -> Iterator[tuple[Iterator[Case], np.ndarray]]:
+    """For each cell, the cases of its severity and its number of losses in each of these periods."""
+    portfolio = scenarios.portfolio
     for name, cell in portfolio.cells.items():
         counts = np.zeros(size, int)
         for case in cases(portfolio, cell.frequency, causes, size):
@@ -94,9 +106,13 @@ def _counts(scenarios: Scenarios, size: int) -> Iterator[tuple[Iterator[Case], n
         yield cases(portfolio, cell.severity, causes, size), counts
 
 
-def _add_losses(stream: RandomStream, case: Case, counts: np.ndarray, totals: np.ndarray) -> Iterator[int]:
+def _add_losses(
+    stream: RandomStream, case: Case, counts: np.ndarray, totals: np.ndarray, claim: Claim | None
+) -> Iterator[int]:
     """Add the losses to their periods' totals, a chunk at a time even within a period; yield its size."""
-    if isinstance(case.node, Gamma):  # Its single draws cost twenty times those of other families.
+    if (
+        isinstance(case.node, Gamma) and claim is None
+    ):  # Its single draws cost twenty times those of other families.
         totals[case.periods] += stream.gamma_sums(case.node, case.values, counts)
         yield int(counts.sum())
         return
@@ -117,4 +133,6 @@ def _add_losses(stream: RandomStream, case: Case, counts: np.ndarray, totals: np
     )
     for drawn, (size, offsets, owners) in zip(stream.chunks(case.node, values), behind, strict=True):
         totals[case.periods[owners]] += np.add.reduceat(drawn[:size], offsets)
+        if claim is not None:
+            claim(drawn[:size], offsets, case.periods[owners])
         yield size

@@ -31,6 +31,7 @@ def atoms_of(total: Total) -> Array | None:
         if (atoms := outline(batch).atoms) is not None:
             occurs = (total.active_rows()[rows] & (shares > 0))[:, None] & (atoms[1] > 0)
             found.append(xp.where(occurs, xp.abs(atoms[0]), 0).ravel())
+    found += [block.atom_sizes() * total.active_rows()[block.rows].any() for block in total.blocks]
     return joined(found) if found else None
 
 

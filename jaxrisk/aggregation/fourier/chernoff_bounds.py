@@ -19,7 +19,7 @@ from jaxrisk.aggregation.network.transform import Total
 from jaxrisk.numerics.kernels import rowwise
 from jaxrisk.numerics.stages import Array, library, repeat
 
-_LOG_NEGLIGIBLE = np.log(1e-20)
+LOG_NEGLIGIBLE = np.log(1e-20)
 # A state that cannot occur has derivatives too, so the grid must start below its totals as well.
 _LEAST_PROBABILITY = 1e-10
 _ARGUMENTS = np.geomspace(0.2, 2e5, 40)  # s, times a rough size of the total
@@ -69,24 +69,30 @@ def _lower_bound(coarse: CoarseSeverities, s: Array) -> _Bound:
     xp = library(s)
 
     def read(values: Array) -> Array:
-        bounds = (_LOG_NEGLIGIBLE - values) / s
+        bounds = (LOG_NEGLIGIBLE - values) / s
         bound = xp.max(xp.where(xp.isnan(bounds), -xp.inf, bounds))
         return xp.where(has_gains(coarse), bound, xp.maximum(bound, 0))
 
     return _Bound(coarse.log_transform(s), _LEAST_PROBABILITY, read)
 
 
-def choose_grid(
-    total: Total, summary: Summary, level: Array, upper: Array, points: Array
-) -> tuple[Array, Array, Array]:
-    """The least total, and the start and step that serve a level or, unless it is NaN, the total `upper`."""
-    xp, (coarse, counts, _, span, nonzero) = library(total, level, upper), summary
+class Bounds(NamedTuple):
+    """The least total, one that is not below a level's quantile, and a rough size."""
+
+    lower: Array
+    upper: Array
+    size: Array
+
+
+def bounds_at(total: Total, summary: Summary, level: Array) -> Bounds:
+    """The bounds for a level."""
+    xp, (coarse, counts, _, _, nonzero) = library(total, level), summary
     # Inside the atom at zero any grid will do, so take one that shows the losses.
     tail = xp.where((1 - level < nonzero) | has_gains(coarse), 1 - level, nonzero / 2)
     tail = xp.clip(xp.minimum(tail, 0.999 * nonzero), 1e-15, 1)
     # The far tail of a continuous cause would rule the upper bound, as that of a severity would.
     usual = total if total.cruder() is None else total.trimmed(tail)
-    large, size = _rough_size(coarse, counts if usual is total else usual.expected_counts(), tail)
+    large, size = rough_size(coarse, counts if usual is total else usual.expected_counts(), tail)
     s = _ARGUMENTS / size
     # Rare gains set the lower bound on a scale of their own, however small the quantile.
     deepest = xp.maximum(-coarse.lowest.min(), size)
@@ -97,6 +103,12 @@ def choose_grid(
         if usual is total
         else _evaluate(total, below) + _evaluate(usual, above)
     )
+    return Bounds(lower, bound, size)
+
+
+def choose_grid(bounds: Bounds, span: Array, upper: Array, points: Array) -> tuple[Array, Array, Array]:
+    """The least total, and the start and step that serve the bounds or, unless it is NaN, `upper`."""
+    xp, (lower, bound, size) = library(bounds, span, upper), bounds
     share = xp.where(xp.isnan(upper), BOUND_SHARE, TOTAL_SHARE)
     upper = xp.where(xp.isnan(upper), bound, upper)
     width = xp.where(upper > lower, upper - lower, size)
@@ -106,7 +118,7 @@ def choose_grid(
     return lower, (xp.floor(lower / step) - _MARGIN) * step, step
 
 
-def _rough_size(coarse: CoarseSeverities, counts: Array, tail: Array) -> tuple[Array, Array]:
+def rough_size(coarse: CoarseSeverities, counts: Array, tail: Array) -> tuple[Array, Array]:
     """A size that single losses exceed less often than `tail`, and that plus the mean of those below it."""
     xp = library(counts, tail)
     sizes, rates = xp.abs(coarse.values), counts[coarse.rows, None] * coarse.weights

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxrisk.aggregation.fourier import chernoff_bounds
 from jaxrisk.aggregation.fourier.aliasing import Aliasing, hidden_periods, probe
 from jaxrisk.aggregation.fourier.atoms import are_multiples, atoms_of, common_span
+from jaxrisk.aggregation.fourier.block_bounds import lowest_with_copulas, with_block_bounds
 from jaxrisk.aggregation.fourier.chernoff_bounds import Summary
 from jaxrisk.aggregation.fourier.coarse_severity import CoarseSeverities, coarse_severities
 from jaxrisk.aggregation.fourier.grid import REACH, TILT
@@ -61,23 +62,50 @@ def _summarise(total: Total) -> Summary:
 
 @staged()
 def _choose(total: Total, levels: Array, uppers: Array, points: Array) -> TiltedGrid:
-    summary = summary_of(total)
+    def frame(level: Array, upper: Array) -> tuple[Array, Array, Array]:
+        bounds = _bounds(total, level)
+        if total.blocks:
+            bounds = with_block_bounds(
+                total, bounds, lambda one: _bounds(one, level), _unblocked(total), level
+            )
+        return chernoff_bounds.choose_grid(bounds, summary_of(total).span, upper, points)
 
-    def grid(level: Array, upper: Array) -> TiltedGrid:
-        return _described(summary, *chernoff_bounds.choose_grid(total, summary, level, upper, points), points)
+    return _grids(total, each(frame, levels, uppers), points)
 
-    return _probed(total, summary.coarse, each(grid, levels, uppers))
+
+def _bounds(total: Total, level: Array) -> chernoff_bounds.Bounds:
+    return chernoff_bounds.bounds_at(total, summary_of(total), level)
 
 
 @staged()
 def _adopt(total: Total, starts: Array, steps: Array, points: Array) -> TiltedGrid:
-    xp, summary = library(total), summary_of(total)
+    xp = library(total)
 
-    def grid(start: Array, step: Array) -> TiltedGrid:
-        lower = chernoff_bounds.lower_bound(total, summary.coarse, _ARGUMENTS / (points * step))
-        return _described(summary, lower, xp.floor(start / step + 1e-9) * step, step, points)
+    def frame(start: Array, step: Array) -> tuple[Array, Array, Array]:
+        totals = (total, _unblocked(total)) if total.blocks else (total,)
+        s = _ARGUMENTS / (points * step)
+        lowers = [chernoff_bounds.lower_bound(one, summary_of(one).coarse, s) for one in totals]
+        return lowest_with_copulas(total, lowers[0], lowers[-1]), xp.floor(start / step + 1e-9) * step, step
 
-    return _probed(total, summary.coarse, each(grid, starts, steps))
+    return _grids(total, each(frame, starts, steps), points)
+
+
+def _unblocked(total: Total) -> Total:
+    return total._remembered("unblocked", total.unblocked) if total.blocks else total
+
+
+def _grids(total: Total, frames: tuple[Array, ...], points: Array) -> TiltedGrid:
+    """The grids with these least totals, starts and steps. A block's gains and combs are its members'."""
+    plain = _unblocked(total)
+    summary = summary_of(plain)
+    grids = _probed(
+        plain,
+        summary.coarse,
+        each(lambda lower, start, step: _described(summary, lower, start, step, points), *frames),
+    )
+    if not total.blocks:
+        return grids
+    return grids._replace(on_grid=each(lambda step: are_multiples(summary_of(total).atoms, step), grids.step))
 
 
 def _probed(total: Total, coarse: CoarseSeverities, grids: TiltedGrid) -> TiltedGrid:

@@ -22,7 +22,9 @@ from jaxrisk.aggregation.fourier.severity_transform import (
     lattice_shares,
     lattice_transforms,
     severity_transforms,
+    with_cruder_blocks,
 )
+from jaxrisk.aggregation.network.block import View
 from jaxrisk.aggregation.network.moments import weighted_sum
 from jaxrisk.aggregation.network.transform import Total, outline
 from jaxrisk.numerics import logspace
@@ -50,7 +52,9 @@ class Inversion(NamedTuple):
     wrapped: Array  # The part of `noise` that is wrap-around, which the pdf does not count.
     bias: Array  # Of a total, from the quadrature of the severities,
     relative_bias: Array  # and the same over the total, which may hold far more losses than are expected.
-    excess_error: Array | None  # Of the stop-loss, from the nodes of continuous causes.
+    excess_error: Array | None  # Of the stop-loss, from the rules of continuous causes and of blocks.
+    node_error: Array | None = None  # Of the stop-loss exactly at a node, from the limited band.
+    ceiling: Array | None = None  # No total lies above it.
 
     @property
     def start(self) -> Array:
@@ -98,7 +102,7 @@ def nodes_around(grid: TiltedGrid, points: int, x: Array) -> tuple[Array, Array]
     return jnp.abs(node - position) <= slack, node < position - slack
 
 
-def severity_columns(total: Total, grid: TiltedGrid, s: Array, logs: Array) -> Array:
+def severity_columns(total: Total, grid: TiltedGrid | View, s: Array, logs: Array) -> Array:
     """The log transforms of the severities, with the further columns that part the atoms from the rest.
 
     After those of the grid comes one for the periods without a loss. If there are atoms, then come those
@@ -106,7 +110,7 @@ def severity_columns(total: Total, grid: TiltedGrid, s: Array, logs: Array) -> A
     """
     columns = [logs, np.full((total.rows, 1), logspace.LOG_ZERO)]
     if has_atoms(total):
-        shares = logspace.log(lattice_shares(total, grid.on_grid))[:, None]
+        shares = logspace.log(lattice_shares(total, grid.on_grid, View(s, grid.step)))[:, None]
         columns += [*lattice_transforms(total, s, grid.step, grid.on_grid), shares]
     return library(logs).hstack(columns)
 
@@ -130,7 +134,7 @@ def transform_of(total: Total, grid: TiltedGrid, s: Array, columns: Array) -> Tr
         plain = library(total, columns) is np
         moved = np.zeros(len(s), complex) if plain else jax.jvp(of_atoms, (0.0,), (1.0,))[1]
     discrete = all(outline(batch).knots is None for batch, _, _ in total.components())
-    return Transform(total.log_transform(columns), moved, grid.on_grid & discrete)
+    return Transform(total.log_transform(columns), moved, grid.on_grid & discrete & (not total.blocks))
 
 
 class Split(NamedTuple):
@@ -169,14 +173,24 @@ def invert(total: Total, grids: TiltedGrid, points: int) -> Inversion:
     def one(grid: TiltedGrid) -> Inversion:
         s = arguments(grid, points)
         (logs,), means, biases = severity_transforms(total, s, grid.step)
+        own_logs = logs
         transform = transform_of(total, grid, s, severity_columns(total, grid, s, logs))
         mean = weighted_sum(counts, means)
         found = inverse(transform, xp.where(total.unbounded_moments()[0], np.inf, mean), grid, points)
         if cruder is not None:
             fixed, logs, means, ours, mean = held_fixed((cruder, logs, means, transform.logs[: len(s)], mean))
+            if total.blocks:
+                logs, means = with_cruder_blocks(fixed, held_fixed(View(s, grid.step)), logs, means)
             gap = mean - weighted_sum(fixed.expected_counts(), means)
             more, excess_error = _gap_to_cruder_rule(ours, fixed.log_transform(logs), gap, grid)
             found = found._replace(error=found.error + more, excess_error=excess_error)
+        if total.is_sampled:
+            more, excess_error = _sampling_errors(total, grid, s, transform.logs[: len(s)], own_logs)
+            excess_error = excess_error + (0 if found.excess_error is None else found.excess_error)
+            found = found._replace(error=found.error + more, excess_error=excess_error)
+        if total.blocks:
+            node_error = _error_at_nodes(held_fixed(transform), grid, points)
+            found = found._replace(node_error=node_error, ceiling=ceiling_of(held_fixed(total)))
         within, sizes = losses_within(summary, xp.abs(grid.start) + points * grid.step)
         relative = xp.where(within * sizes > 0, biases / sizes, 0).max()
         return found._replace(bias=within @ biases, relative_bias=relative)
@@ -217,16 +231,61 @@ def inverse(transform: Transform, mean: Array, grid: TiltedGrid, points: int) ->
     return Inversion(grid, mean, parts.zero, *by_node, wrapped, none, none, None)
 
 
+def _sampling_errors(total: Total, grid: TiltedGrid, s: Array, logs: Array, rows: Any) -> tuple[Array, Array]:
+    """Three standard errors of the cdf and of the stop-loss, from the replicates of the sampled blocks."""
+    sampled = [(block.rows, *block.replicates(View(s, grid.step))) for block in total.blocks if block.draws]
+    count, counts = len(sampled[0][1]), total.expected_counts()
+    rows = np.repeat(rows[:, None], count, axis=1)
+    for own, transforms, _ in sampled:
+        rows[own] = logspace.log(transforms).swapaxes(0, 1)
+    means = sum((means - means.mean(axis=0)) @ counts[own] for own, _, means in sampled)
+    replicates = total.log_transform(rows.reshape(len(rows), -1)).reshape(count, -1)
+    return _spread_of_replicates(logs, replicates, means, grid)
+
+
+@stage(work="light")
+def _spread_of_replicates(
+    logs: Array, replicates: Array, means: Array, grid: TiltedGrid
+) -> tuple[Array, Array]:
+    gaps = jax.vmap(_gaps, (None, 0, 0, None))(logs, replicates, -means, grid)
+    cdf, stop_loss = 3 * gaps.std(axis=0, ddof=1) / np.sqrt(len(means))
+    return cdf, stop_loss
+
+
+def ceiling_of(total: Total) -> Array:
+    """The most that a total with blocks can be. It is finite if only capped blocks have losses."""
+    xp, summary = library(total), summary_of(total)
+    times = (xp.ceil(summary.counts[block.rows].sum() - 1e-9) for block in total.blocks)
+    ceilings = (xp.where(n > 0, block.ceiling(), 0) * n for n, block in zip(times, total.blocks, strict=True))
+    return xp.where(summary.coarse.values.max() > 0, np.inf, sum(ceilings))
+
+
+@stage(2)
+def _error_at_nodes(transform: Transform, grid: TiltedGrid, points: int) -> Array:
+    """The ringing about a corner integrates to 0 at the corner itself, where aggregate terms put an atom.
+
+    The envelope hides that. So this is the gap itself, to several narrower filters, lest one pass through 0.
+    """
+    s, angles = arguments(grid, points), 2 * np.pi * np.arange(points // 2 + 1) / points
+    narrower = np.vectorize(math.erfc)((np.array([[1.3], [1.6], [2]]) * angles - np.pi / 2) / _EDGE) / 2
+    gaps = jnp.fft.irfft((filters(points)[0] - narrower) * (split(transform, grid, s).rest / s**2))
+    return _SAFETY * jnp.abs(gaps).max(axis=0) * growth(points) / grid.step
+
+
 @stage()
 def _gap_to_cruder_rule(logs: Array, cruder: Array, mean_gap: Array, grid: TiltedGrid) -> tuple[Array, Array]:
-    """Bounds on the error that continuous causes' nodes bring to the cdf and to the stop-loss."""
+    """Bounds on the error of the cdf and of the stop-loss, from the rules of continuous causes and blocks."""
+    # A gap passes through 0 between nodes, so take the largest nearby.
+    gaps = jnp.abs(_gaps(logs, cruder, mean_gap, grid))
+    widest = jax.lax.reduce_window(gaps, 0.0, jax.lax.max, (1, 17), (1, 1), "SAME")
+    return _SAFETY * widest[0], _SAFETY * widest[1]
+
+
+def _gaps(logs: Array, other: Array, mean_gap: Array, grid: TiltedGrid) -> Array:
+    """By node, those between the cdfs and between the stop-losses of two totals."""
     s = arguments(grid, points := 2 * (len(logs) - 1))
-    gap = jnp.exp(logs + s * grid.start) - jnp.exp(cruder + s * grid.start)
+    gap = jnp.exp(logs + s * grid.start) - jnp.exp(other + s * grid.start)
     cdf, integral = (
         jnp.fft.irfft(filters(points)[0] * jnp.stack([gap / s, gap / s**2])) * growth(points) / grid.step
     )
-    # A gap passes through 0 between nodes, so take the largest nearby.
-    widest = jax.lax.reduce_window(
-        jnp.abs(jnp.stack([cdf, integral + mean_gap])), 0.0, jax.lax.max, (1, 17), (1, 1), "SAME"
-    )
-    return _SAFETY * widest[0], _SAFETY * widest[1]
+    return jnp.stack([cdf, integral + mean_gap])

@@ -11,10 +11,10 @@ from jaxrisk.aggregation.fourier.backward_pass import (
     EVIDENCE,
     Attempt,
     Weights,
-    last_column,
     weights_at,
 )
 from jaxrisk.aggregation.fourier.grid_selection import TiltedGrid, chosen_grids
+from jaxrisk.aggregation.fourier.inversion import arguments
 from jaxrisk.aggregation.fourier.posterior_moments import (
     Moments,
     SweepParts,
@@ -22,13 +22,16 @@ from jaxrisk.aggregation.fourier.posterior_moments import (
     conditional,
     sweep_parts,
 )
+from jaxrisk.aggregation.fourier.severity_transform import lattice_shares
+from jaxrisk.aggregation.network.block import View
 from jaxrisk.aggregation.network.continuous.dynamic_discretization import NODES
 from jaxrisk.aggregation.network.elimination import Scope
 from jaxrisk.aggregation.network.factor_graph import Network, check_width
 from jaxrisk.numerics import logspace
 from jaxrisk.numerics.pytree import held_fixed
-from jaxrisk.numerics.stages import Array, each, library, staged, when
+from jaxrisk.numerics.stages import Array, each, library, staged, taken, when
 
+_RAREST_ZERO = np.log(1e-7)  # Under a copula, a rarer total of 0 is lost in round-off.
 _NOT_ZERO: tuple[Any, Any] = np.False_, np.float64(0)  # As `_at_zero` gives it.
 
 
@@ -50,6 +53,7 @@ class GridPosterior(NamedTuple):
     is_density: Array
     joints: dict[Scope, Array]
     losses: Moments
+    check: SweepParts | None = None  # Under the cruder rule.
 
     @property
     def points(self) -> int:
@@ -69,17 +73,17 @@ def observe_on_grids(
     at_zero = _NOT_ZERO
     if kind == "total":
         is_zero = totals[0] == 0
-        at_zero = when(is_zero, _at_zero, (network, grids), _NOT_ZERO)
+        at_zero = when(is_zero, _at_zero, (network, grids, points), _NOT_ZERO)
     zero = at_zero[0]
     parts = sweep_parts(network, grids, points, wanted.scopes, zero, wanted.full)
-    cruder = held_fixed(network).cruder()
+    cruder = network.halved() if network.is_sampled else held_fixed(network).cruder()
     check = None if cruder is None else sweep_parts(cruder, grids, points, wanted.scopes, zero, False)
     return _observed(network, grids, parts, check, kind, totals, at_zero, points)
 
 
 def above_instead(at: GridPosterior, total: Any) -> GridPosterior:
     """The posterior above the total, from the sweep of that at it. The causes must all be discrete."""
-    return _observed(at.network, at.attempt.grids, at.parts, None, "above", total, _NOT_ZERO, at.points)
+    return _observed(at.network, at.attempt.grids, at.parts, at.check, "above", total, _NOT_ZERO, at.points)
 
 
 def _observed(
@@ -93,16 +97,18 @@ def _observed(
     points: int,
 ) -> GridPosterior:
     attempt, *figures = _read(network, grids, parts, check, totals, EVIDENCE[kind], at_zero, points)
-    return GridPosterior(network, attempt, parts, *figures)
+    return GridPosterior(network, attempt, parts, *figures)._replace(check=check)
 
 
-@staged()
-def _at_zero(network: Network, grids: TiltedGrid) -> tuple[Array, Array]:
+@staged(2)
+def _at_zero(network: Network, grids: TiltedGrid, points: int) -> tuple[Array, Array]:
     """Whether a total of 0 says that no loss is other than 0, and the log of that probability."""
-    log_zero = network.log_transform(last_column(network, np.True_)[:, None])[0]
+    view = View(arguments(first := taken(grids, 0), points), first.step)
+    log_zero = network.log_transform(logspace.log(lattice_shares(network, np.False_, view))[:, None])[0]
     atoms = atoms_of(network)
     may_cancel = grids.has_gains[0] & (False if atoms is None else atoms.max() > 0)
-    return (log_zero > logspace.LOG_ZERO / 2) & ~may_cancel, log_zero
+    least = _RAREST_ZERO if any(block.is_copula for block in network.blocks) else logspace.LOG_ZERO / 2
+    return (log_zero > least) & ~may_cancel, log_zero
 
 
 @staged(7)
@@ -135,15 +141,20 @@ def _read(
         gaps = [
             xp.abs(joints[s] - other_joints[s]).max() for s in joints if not set(s) & set(network.continuous)
         ]
-        gaps.append(xp.max(xp.abs(losses.mean - other_losses.mean) / mean_sizes(losses, totals)))
-        gaps.append(xp.abs(weights.of(check.sweep.whole) / probability - 1) * ~zero)
+        gaps.append(
+            xp.max(xp.abs(losses.mean - other_losses.mean) / mean_sizes(losses, totals, network.is_sampled))
+        )
+        gaps.append(
+            xp.abs(weights.of(check.sweep.whole) / probability - 1) * ~zero * (not network.is_sampled)
+        )
         gaps += [
             _node_gap(joints[s], other_joints[s])
             for s in joints
             if len(s) == 1 and s[0] in network.continuous
         ]
         error += 3 * xp.max(xp.array(gaps))
-    resolved = (probability > 0) & (uncertainty < 0.1) & ~xp.isnan(error)
+    # A sample's density is noisy from node to node, but that noise cancels in a posterior.
+    resolved = (probability > 0) & (uncertainty < (0.5 if network.is_sampled else 0.1)) & ~xp.isnan(error)
     error = held_fixed(xp.where(resolved, error + depth, xp.inf))
     attempt = Attempt(
         error,
@@ -158,9 +169,10 @@ def _node_gap(masses: Array, cruder: Array) -> Array:
     return abs((masses - cruder).reshape(-1, NODES).sum(axis=1)).max()
 
 
-def mean_sizes(losses: Moments, totals: Array) -> Array:
-    """What the error of a cell's mean is measured against."""
-    return library(losses, totals).maximum(abs(losses.mean), 1e-2 * abs(totals).max() + 1e-100)
+def mean_sizes(losses: Moments, totals: Array, is_sampled: bool = False) -> Array:
+    """What the error of a cell's mean is measured against: no less than a share of the total."""
+    least = (1 if is_sampled else 1e-2) * abs(totals).max() + 1e-100
+    return library(losses, totals).maximum(abs(losses.mean), least)
 
 
 def _figures(
@@ -169,7 +181,7 @@ def _figures(
     xp, sweep = library(parts, totals), parts.sweep
     found = {scope: conditional(part, sweep.whole, weights) for scope, part in sweep.probes.items()}
     losses = cell_moments(network, sweep, parts.losses, weights)
-    sizes = mean_sizes(losses, totals)
+    sizes = mean_sizes(losses, totals, network.is_sampled)
     errors = [error.max() for _, error in found.values()]
     errors += [
         xp.max(losses.mean_error / sizes),

@@ -9,6 +9,7 @@ With l the log transform of a compound and A the part of T that comes from it,
 The last is what the paper reconstructs from the posteriors of its Boolean nodes E_j, for every j at once.
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -23,6 +24,8 @@ from jaxrisk.aggregation.fourier.backward_pass import (
     last_column,
 )
 from jaxrisk.aggregation.fourier.grid_selection import TiltedGrid
+from jaxrisk.aggregation.fourier.posterior_members import member_parts, shared_out, under_factor
+from jaxrisk.aggregation.network.block import MemberParts, with_blocks, with_rows
 from jaxrisk.aggregation.network.elimination import Scope
 from jaxrisk.aggregation.network.factor_graph import Network
 from jaxrisk.aggregation.network.moments import row_variances
@@ -38,10 +41,15 @@ COUNTS_AT_ONCE = 128  # Enough for most cells, and few enough to cost little for
 
 
 class Cumulants(NamedTuple):
-    """By compound and column: the first two derivatives of a log transform."""
+    """By compound and column: the first two derivatives of a log transform.
+
+    `members` has for each block the parts of T that give its members' moments. It has None for a block
+    that a copula's factor acts on, whose one member has the cumulants of the block's own compounds.
+    """
 
     first: Array
     second: Array | None
+    members: tuple[MemberParts | None, ...] = ()
 
 
 class SweepParts(NamedTuple):
@@ -70,9 +78,13 @@ def sweep_parts(
 
     Unless it is `full`, the only moments are the cells' mean losses, which take a third of the time.
     """
+    factor, network = network.factor, network.of_cells
     xp, order, rows = library(network, grids), 1 + full, joined(network.severity_rows)
     jet, means = evidence_columns(network, grids, points, order)
-    moments = xp.stack([means, row_variances(network) if full else xp.zeros_like(means)])
+    moments = xp.stack([means, row_variances(network) if full else xp.zeros_like(means)], axis=1)
+    apart = [factor is None or block.members[0] not in factor.members for block in network.blocks]
+    independent = tuple(itertools.compress(network.blocks, apart))
+    moments = with_blocks(independent, moments, lambda block: xp.zeros((len(block.rows), 2))).T
     finite = xp.isfinite(moments)
     last = last_column(network, zero), *xp.where(finite & ~zero, moments, 0)
     logs, *slopes = (xp.column_stack(pair) for pair in zip(jet, last, strict=False))
@@ -82,11 +94,25 @@ def sweep_parts(
         counts[0] * first, counts[1] * first**2 + counts[0] * slopes[1][rows] if full else None
     )
     sweep = backward_sweep(network, grids, points, logs, compound_logs, scopes)
+    if factor is not None:
+        sweep, means, variances = under_factor(factor, sweep, losses[:2], grids, points, zero)
+        losses = Cumulants(means, variances)
     by_compound = (~finite & (network.expected_counts() > 0)).T[rows]
     unbounded = _by_cell(network, 1 * (by_compound & (sweep.compounds[:, -1:].real > 0))) > 0
     if network.unbounded is not None:
         unbounded |= network.unbounded
-    return SweepParts(sweep, losses, Cumulants(*counts) if full else None, unbounded & ~zero)
+    of_members = [
+        member_parts(network, block, sweep, grids, points, zero, order) if is_apart else (None, None)
+        for block, is_apart in zip(network.blocks, apart, strict=True)
+    ]
+    for block in network.blocks:
+        own = xp.asarray(unbounded)[np.array(block.members)] | block.unbounded()
+        unbounded = with_rows(unbounded, np.array(block.members), own)
+        if full:  # A block's one loss is no member's.
+            counts = [xp.where((network.owners == block.members[0])[:, None], 0, part) for part in counts]
+    of_losses, of_counts = (tuple(parts[at] for parts in of_members) for at in range(2))
+    of_count = Cumulants(counts[0], counts[1], of_counts) if full else None
+    return SweepParts(sweep, losses._replace(members=of_losses), of_count, unbounded & ~zero)
 
 
 def _by_cell(network: Network, by_compound: Array) -> Array:
@@ -104,11 +130,23 @@ def conditional(parts: Array, whole: Array, weights: Weights) -> tuple[Array, Ar
 @staged()
 def cell_moments(network: Network, sweep: Sweep, cumulants: Cumulants, weights: Weights) -> Moments:
     """The moments of each cell's loss or count. The variance is taken about the mean, to keep its digits."""
-    mean, mean_error = conditional(_by_cell(network, cumulants.first * sweep.compounds), sweep.whole, weights)
+    network = network.of_cells
+    firsts = _by_cell(network, cumulants.first * sweep.compounds)
+    members = [
+        (np.array(block.members), *shared_out(parts, weights))
+        for block, parts in zip(network.blocks, cumulants.members, strict=True)
+        if parts is not None
+    ]
+    for cells, first, _ in members:
+        firsts = with_rows(firsts, cells, first)
+    mean, mean_error = conditional(firsts, sweep.whole, weights)
     if cumulants.second is None:
         return Moments(mean, none := library(mean).zeros_like(mean), mean_error, none)
     squares = ((cumulants.first - mean[network.owners, None]) ** 2 + cumulants.second) * sweep.compounds
-    variance, variance_error = conditional(_by_cell(network, squares), sweep.whole, weights)
+    squares = _by_cell(network, squares)
+    for cells, first, second in members:
+        squares = with_rows(squares, cells, squares[cells] + second - 2 * mean[cells, None] * first)
+    variance, variance_error = conditional(squares, sweep.whole, weights)
     return Moments(mean, variance, mean_error, variance_error)
 
 

@@ -56,6 +56,15 @@ def interpolate(nodes: Array, position: Array) -> tuple[Array, Array]:
     return near[3] + value, slope
 
 
+def stencils(positions: Array, count: int) -> tuple[Array, Array]:
+    """For each position among `count` nodes, the nodes that interpolate there, and their weights."""
+    first = jnp.clip(jnp.floor(positions) - 3, 0, count - len(_STENCIL))
+    u, weights = (positions - first - 3.5)[:, None], _LAGRANGE[-1]
+    for coefficients in _LAGRANGE[-2::-1]:
+        weights = weights * u + coefficients
+    return first.astype(int)[:, None] + _STENCIL, weights
+
+
 def positions(inversion: Inversion) -> Array:
     """The total at each node."""
     return (jnp.round(inversion.start / inversion.step) + np.arange(len(inversion.smooth))) * inversion.step
@@ -116,7 +125,13 @@ def _stop_loss(inversion: Inversion, x: Array) -> Array:
         integral += jnp.sum(
             jnp.where(counted, inversion.masses * (x - positions(inversion)) - inversion.displacements, 0)
         )
-    return inversion.mean - x + integral
+    return _below_ceiling(inversion, x, inversion.mean - x + integral)
+
+
+def _below_ceiling(inversion: Inversion, x: Array, figure: Array) -> Array:
+    if inversion.ceiling is None:
+        return figure
+    return jnp.where(x >= inversion.ceiling * (1 - 1e-12), 0, figure)
 
 
 def _stop_loss_error(inversion: Inversion, x: Array, value: Array) -> Array:
@@ -125,12 +140,13 @@ def _stop_loss_error(inversion: Inversion, x: Array, value: Array) -> Array:
     wrapped = jnp.where(noise > 0, WRAP * jnp.abs(value), 0)
     if inversion.excess_error is not None:
         wrapped += inversion.excess_error[_place(inversion, x)[1]]
-    return (
-        2 * error * inversion.step
-        + noise * length / 10
-        + wrapped
-        + 4 * EPS * (jnp.abs(x) + jnp.abs(inversion.mean))
-    )
+    band = 2 * error * inversion.step
+    if inversion.node_error is not None:
+        position, node, _ = _place(inversion, x)
+        is_on_node = (jnp.abs(position - node) < 1e-9) & (error < jnp.inf)
+        band = jnp.where(is_on_node, jnp.minimum(band, inversion.node_error[node]), band)
+    round_off = 4 * EPS * (jnp.abs(x) + jnp.abs(inversion.mean))
+    return _below_ceiling(inversion, x, band + noise * length / 10 + wrapped + round_off)
 
 
 def _bias(inversion: Inversion, x: Array) -> Array:
@@ -143,6 +159,8 @@ def _quantile(inversion: Inversion, level: Array) -> tuple[Array, Array, Array]:
     index = np.arange(len(x))
     smooth, atoms, error, noise = _by_node(inversion)
     cdf, jumps = stop_gradient(smooth + atoms), stop_gradient(jnp.diff(atoms, prepend=0))
+    if inversion.ceiling is not None:  # Every level is reached there, whatever the error.
+        cdf = jnp.where(x >= inversion.ceiling * (1 - 1e-12), jnp.inf, cdf)
     # An atom that reaches the level but for round-off reaches it: 9 of 1..10 is the 0.9 quantile.
     tie = jnp.where(jumps > 100 * noise, noise, 0)
     # Ringing near an unresolved peak crosses the level too, so bracket by the error before searching.
@@ -209,8 +227,11 @@ def tail(inversion: Inversion, level: Array) -> Tail:
         distance * jnp.abs(density), jnp.where(distance > inversion.step, jnp.abs(reached - level), 0)
     )
     uncertainty += distance * jnp.minimum((missed + errors) / (1 - level), 1)
-    # With gains a quantile may pass through 0, where no relative error is small.
-    least = jnp.where(inversion.grid.has_gains, 1e-5 * (inversion.grid.reach - inversion.start), 0)
+    # With gains a quantile may pass through 0, where no relative error is small. But rare, huge gains stretch
+    # the grid, so the floor also stays far below the expected sum of the sizes of a period's losses.
+    grid = inversion.grid
+    floor = jnp.minimum(1e-5 * (grid.reach - inversion.start), 1e-3 * (grid.size - jnp.abs(grid.start)))
+    least = jnp.where(grid.has_gains, floor, 0)
     of_quantile = _relative(distance, jnp.maximum(jnp.abs(quantile), least))
     of_shortfall = _relative(uncertainty, jnp.maximum(jnp.abs(shortfall), least))
     of_shortfall = jnp.where(inversion.mean == jnp.inf, 0, of_shortfall)

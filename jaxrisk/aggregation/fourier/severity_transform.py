@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxrisk.aggregation.fourier.atoms import atom_transforms, exact_shares, has_atoms
 from jaxrisk.aggregation.fourier.spline import spline_pull_back, spline_transforms
+from jaxrisk.aggregation.network.block import AT_ZERO, View, with_blocks, with_rows
 from jaxrisk.aggregation.network.mixtures import Mixtures, weighted
 from jaxrisk.aggregation.network.transform import Total, outline, outline_pull_back
 from jaxrisk.distributions import Severity, Shifted
@@ -42,24 +43,40 @@ class Transforms(NamedTuple):
 
 
 def severity_transforms(total: Total, s: Array, step: Array, order: int = 0) -> Transforms:
-    """The transforms at the arguments `s` of a grid with this step."""
-    return Transforms(*_by_row(total, lambda batch: batch_transforms(batch, s, step, order), len(s)))
+    """The transforms at the arguments `s` of a grid with this step. A block has no derivatives in its jet."""
+    logs, means, biases = _by_row(total, lambda batch: batch_transforms(batch, s, step, order), len(s))
+    for block in total.blocks:
+        own = block.means(View(s, step))
+        means, biases = with_rows(means, block.rows, own[0]), with_rows(biases, block.rows, own[1])
+    return Transforms(_with_block_logs(total, logs, View(s, step)), means, biases)
+
+
+def with_cruder_blocks(cruder: Total, view: View, logs: Array, means: Array) -> tuple[Array, Array]:
+    """The log transforms and the means of the rows of a total's `cruder` form, from its own."""
+    means = with_blocks(cruder.blocks, means, lambda block: block.means(view)[0])
+    return _with_block_logs(cruder, (logs,), view)[0], means
+
+
+def _with_block_logs(total: Total, jet: Jet, view: View) -> Jet:
+    return with_blocks(total.blocks, jet[0], lambda block: logspace.log(block.transform(view))), *jet[1:]
 
 
 def lattice_transforms(
     total: Total, s: Array, step: Array, on_grid: Array, order: int = 0, movement: Any = 0.0
 ) -> Jet:
     """The transforms of the severities' exact atoms alone. See `atom_transforms`."""
-    return _by_row(total, lambda batch: (atom_transforms(batch, s, step, on_grid, order, movement),), len(s))[
-        0
-    ]
-
-
-def lattice_shares(total: Total, on_grid: Array) -> Array:
-    """The probability of each severity's exact atoms."""
-    return (
-        total.by_row(lambda batch: exact_shares(batch, on_grid)) if has_atoms(total) else np.zeros(total.rows)
+    (jet,) = _by_row(
+        total, lambda batch: (atom_transforms(batch, s, step, on_grid, order, movement),), len(s)
     )
+    return _with_block_logs(total, jet, View(s, step, on_grid, movement))
+
+
+def lattice_shares(total: Total, on_grid: Array, view: View = AT_ZERO) -> Array:
+    """The probability of each severity's exact atoms. A copula with one factor needs the view of a grid."""
+    if not has_atoms(total):
+        return np.zeros(total.rows)
+    shares, view = total.by_row(lambda batch: exact_shares(batch, on_grid)), view._replace(on_grid=on_grid)
+    return with_blocks(total.blocks, shares, lambda block: block.exact_share(view))
 
 
 def batch_transforms(batch: Severity, s: Array, step: Array, order: int) -> Transforms:

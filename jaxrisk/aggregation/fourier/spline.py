@@ -26,9 +26,10 @@ from jaxrisk.numerics import logspace
 from jaxrisk.numerics.elementary import polynomial
 from jaxrisk.numerics.jets import Jet, derivatives
 from jaxrisk.numerics.kernels import elementwise, elementwise_pull_back, rowwise, rowwise_pull_back
+from jaxrisk.numerics.pytree import batch_size
 
 _ORDER = 8
-_NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(4)) + np.array([[1], [0]])) / 2
+GAUSS = _NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(4)) + np.array([[1], [0]])) / 2
 # Cuts, in steps, toward the lower end of the support, where most losses lie if the count is large.
 _NEAR_ORIGIN = 4 * 1.6 ** -np.arange(56.0)
 
@@ -74,7 +75,7 @@ def _integrate(batch: Severity, step: Array, points: int) -> _Quadrature:
         None if losses is None else continuous_survival(batch, losses),
         origins + int(LOSS_RANGE * points) * step,
     )
-    rows = knots, atoms, origins, survival, rowwise(_stop_loss, (), (batch, ends), size=1024), means
+    rows = knots, atoms, origins, survival, stop_losses(batch, ends), means
     return _Quadrature(losses, ends, rows, origins, *rowwise(_spread, (points,), rows, step, size=2 * points))
 
 
@@ -116,6 +117,11 @@ def _continuous_survival(severity: Severity, x: Array) -> Array:
     return severity._continuous_survival(x)
 
 
+def stop_losses(batch: Severity, x: Array) -> Array:
+    """E[max(X - x, 0)] for each member of a batch."""
+    return rowwise(_stop_loss, (), (batch, x * np.ones(batch_size(batch))), size=1024)
+
+
 def _stop_loss(severity: Severity, x: Array) -> Array:
     return severity.stop_loss(x)
 
@@ -129,8 +135,10 @@ def _nodes(points: int, knots: Array | None, atoms: Any, step: Array) -> tuple[A
     if knots is None:
         return origin, None
     positions = _pieces((knots - origin) / step, int(LOSS_RANGE * points)).positions.ravel()
-    # An empty piece at the origin must not ask for the density there, which may be infinite.
-    return origin, origin + step * jnp.where(positions > 0, positions, 1)
+    # An empty piece at the origin must not ask for the density there, which may be infinite. But it asks for
+    # the survival close by, since it opens if a knot moves, as when a deductible rises from 0.
+    near = jax.lax.stop_gradient(1e-12 * (1 + jnp.abs(origin) / step))
+    return origin, origin + step * jnp.where(positions > 0, positions, near)
 
 
 @jax.jit(static_argnums=0)
@@ -164,11 +172,19 @@ def _spread(
 def _transform(order: int, origin: Array, above: Array, s: Array, step: Array) -> Jet:
     def at(s: Array) -> Array:
         change = logspace.expm1(-s * step) * tilted_fft(above, s, step)
-        # Dividing by the transform of a loss at 0 turns the smoothing spline into an interpolating one.
-        symbol = polynomial(_SPLINE[0, :-1].tolist(), jnp.exp(-s * step))
-        return -s * origin + _no_larger_than_first(logspace.log1p(change * (1 / symbol)))
+        return -s * origin + _no_larger_than_first(logspace.log1p(change * (1 / symbol(s, step))))
 
     return derivatives(lambda t: at(s - t), order)
+
+
+def symbol(s: Array, step: Array) -> Array:
+    """The transform of a loss at 0. Dividing by it turns the smoothing spline into an interpolating one."""
+    return polynomial(_SPLINE[0, :-1].tolist(), jnp.exp(-s * step))
+
+
+def shares_above(u: Array) -> Array:
+    """The weights in R, from its own interval on, of the survival function at u within an interval."""
+    return _polynomials(_SLOPES, u)
 
 
 def _no_larger_than_first(logs: Array) -> Array:

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk.aggregation.network.mixtures import Mixtures, as_mixture
-from jaxrisk.distributions import Discrete, Empirical, Table
+from jaxrisk.aggregation.network.mixtures import Mixtures, as_array_mixture, as_mixture
+from jaxrisk.distributions import Discrete, Empirical, Histogram, Severity, Table
 from jaxrisk.numerics.kernels import size_class
 from jaxrisk.numerics.pytree import is_traced
 
@@ -39,7 +39,7 @@ def batches(pieces: Sequence[Piece]) -> tuple[tuple[Any, ...], list[np.ndarray]]
 
 def severity_groups(pieces: Sequence[Piece]) -> tuple[tuple[Any, ...], list[np.ndarray]]:
     """The same for severities, of which those that are mixtures make one last group."""
-    mixed = np.array([as_mixture(node) is not None for node, _ in pieces])
+    mixed = np.array([(as_mixture(node) or as_array_mixture(node)) is not None for node, _ in pieces])
     by_entry = np.repeat(mixed, [size or 1 for _, size in pieces])
     groups, places = batches(list(compress(pieces, ~mixed)))
     places = [np.flatnonzero(~by_entry)[own] for own in places]
@@ -58,14 +58,19 @@ def _mixtures(pieces: Sequence[Piece]) -> Mixtures:
     choices: list[np.ndarray] = []
 
     def visit(node: Any, size: int | None, route: list[np.ndarray]) -> None:
-        if (parts := as_mixture(node)) is None:
+        if (parts := as_mixture(node) or as_array_mixture(node)) is None:
             components.append((node, size))
             routes.append(route)
             return
         weights, members = parts
-        starts = (choices[-1][-1] + 1 if choices else 0) + len(members) * np.arange(size or 1)
+        length = weights.shape[-1]
+        starts = (choices[-1][-1] + 1 if choices else 0) + length * np.arange(size or 1)
         probabilities.append(weights.ravel())
-        choices.append(np.repeat(starts + len(members) - 1, len(members)))
+        choices.append(np.repeat(starts + length - 1, length))
+        if isinstance(members, Severity):  # They are a batch already.
+            own = starts[0] + np.arange(weights.size)
+            visit(members, weights.size, [*(np.repeat(part, length) for part in route), own])
+            return
         for position, member in enumerate(members):
             visit(member, size, [*route, starts + position])
 
@@ -86,18 +91,22 @@ def _mixtures(pieces: Sequence[Piece]) -> Mixtures:
 
 
 def _has_lists(node: Any) -> bool:
-    return isinstance(node, Discrete | Empirical | Table)
+    return isinstance(node, Discrete | Empirical | Histogram | Table)
 
 
 def _padded(node: Any) -> Any:
     """A distribution with entries of probability 0 added to its lists, so that few lengths are compiled."""
 
-    def pad(row: Any, mode: Any) -> Any:
-        more = size_class(row.shape[-1]) - row.shape[-1]
+    def pad(row: Any, mode: Any, extra: int = 0) -> Any:
+        more = size_class(row.shape[-1] - extra) + extra - row.shape[-1]
         return _library(row).pad(row, [(0, 0)] * (row.ndim - 1) + [(0, more)], mode)
 
     if isinstance(node, Table):
         return node._replaced(probabilities=pad(node.probabilities, "constant"))
+    if isinstance(node, Histogram):
+        return node._replaced(
+            edges=pad(node.edges, "edge", 1), probabilities=pad(node.probabilities, "constant")
+        )
     if not isinstance(node, Discrete | Empirical):
         return node
     weights = node.probabilities if isinstance(node, Discrete) else np.ones(node.values.shape)

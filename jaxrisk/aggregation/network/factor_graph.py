@@ -5,6 +5,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from jaxrisk.aggregation.network.block import Block
 from jaxrisk.aggregation.network.elimination import Scope
 from jaxrisk.aggregation.network.elimination_plan import Backward, EliminationPlan, elimination_plan
 from jaxrisk.aggregation.network.mixtures import Mixtures
@@ -13,6 +14,7 @@ from jaxrisk.distributions import Frequency, Severity
 from jaxrisk.errors import InputError
 from jaxrisk.numerics.jets import derivatives
 from jaxrisk.numerics.kernels import elementwise, elementwise_pull_back
+from jaxrisk.numerics.pytree import given_fields
 from jaxrisk.numerics.stages import Array, by_segment, joined, library, staged
 
 # Entries times columns of the largest table: half a gigabyte of complex numbers, before derivatives.
@@ -31,6 +33,8 @@ class Network(Total):
     The states of a `continuous` cause are quadrature nodes. `check_tables` then holds the tables of a
     cruder rule on the same nodes, and `unbounded` says of each cell whether its mean and its variance are
     infinite for reasons that lie beyond every node.
+
+    Where there are `blocks`, `stand_in` is a network without tables that has their members as plain cells.
     """
 
     tables: tuple[Array, ...]
@@ -48,6 +52,8 @@ class Network(Total):
     continuous: tuple[int, ...]
     check_tables: tuple[Array, ...] | None = None
     unbounded: Array | None = None
+    blocks: tuple[Block, ...] = ()
+    stand_in: Any = None
 
     static_fields = ("causes", "sizes", "table_scopes", "cell_scopes", "observed", "continuous")
 
@@ -148,7 +154,15 @@ class Network(Total):
         return by_segment("max", active, joined(self.severity_rows), self.rows) > 0
 
     def cruder(self) -> Self | None:
-        return None if self.check_tables is None else self._replaced(tables=self.check_tables)
+        if self.check_tables is None and not self.blocks:
+            return None
+        blocks = {"blocks": tuple(block.cruder() for block in self.blocks)} if self.blocks else {}
+        return self._replaced(**blocks, **({"tables": self.check_tables} if self.check_tables else {}))
+
+    def unblocked(self) -> Self:
+        return (
+            self._replaced(**given_fields(self.stand_in), blocks=(), stand_in=None) if self.blocks else self
+        )
 
     def trimmed(self, tail: Array) -> Self:
         xp, tables = library(self, tail), list(self.tables)
@@ -167,8 +181,26 @@ class Network(Total):
 
     def dot(self, slopes: Self) -> Array:
         """The sum of the parameters times their slopes. Its gradient carries those back to what made them."""
-        ours, theirs = (jax.tree.leaves((n.tables, n.frequencies, n.severities)) for n in (self, slopes))
-        return sum(map(jax.numpy.vdot, ours, theirs))
+        return sum(map(jax.numpy.vdot, *(jax.tree.leaves(n.parameters()) for n in (self, slopes))))
+
+    def parameters(self) -> Any:
+        """The leaves that have derivatives. The network of a block's members has no tables."""
+        blocks = [block.parameters() for block in self.blocks]
+        return vars(self).get("tables"), self.frequencies, self.severities, blocks
+
+    @property
+    def factor(self) -> Any:
+        """The block of a copula with one factor, which holds the cells and their causes; or None."""
+        return next((block for block in self.blocks if block.holds_causes), None)
+
+    @property
+    def of_cells(self) -> Self:
+        """The network whose compounds are the cells' own: this one, or that inside its `factor`."""
+        return self if self.factor is None else self.factor.cells
+
+    def halved(self) -> Self:
+        """The network from half of the draws of its sampled block."""
+        return self._replaced(blocks=tuple(block.half() for block in self.blocks))
 
     def alone(self, cell: int) -> Self:
         """The network in which only this cell counts."""

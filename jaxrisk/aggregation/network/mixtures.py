@@ -3,10 +3,13 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk.distributions import Layer, Mixture, Severity, Shifted
-from jaxrisk.numerics.pytree import Node, batch_size, held_fixed
+from jaxrisk.distributions import GammaMixture, Layer, Mixture, Severity, Shifted
+from jaxrisk.distributions.covered import Covered
+from jaxrisk.numerics.pytree import Node, batch_size, held_fixed, is_traced
 from jaxrisk.numerics.stages import Array, by_segment, library, taken
 
 
@@ -74,8 +77,26 @@ def as_mixture(severity: Any) -> tuple[Any, Sequence[Severity]] | None:
     """A severity's weights and components, or None. A layer of a mixture is the mixture of the layers."""
     if isinstance(severity, Mixture):
         return severity.weights, severity.components
-    if isinstance(severity, Layer | Shifted) and (inner := as_mixture(severity.base)) is not None:
+    if isinstance(severity, Layer | Shifted | Covered) and (inner := as_mixture(severity.base)) is not None:
         return inner[0], [severity._replaced(base=component) for component in inner[1]]
+    return None
+
+
+def as_array_mixture(severity: Any) -> tuple[Any, Severity] | None:
+    """The same of a mixture that is held as arrays. The components of all its members are one batch."""
+    if isinstance(severity, GammaMixture):
+        return severity.weights, jax.tree.map(lambda leaf: leaf.ravel(), severity._components())
+    if (
+        isinstance(severity, Layer | Shifted | Covered)
+        and (inner := as_array_mixture(severity.base)) is not None
+    ):
+        weights, components = inner
+
+        def for_each(term: Any) -> Any:
+            term = (jnp if is_traced(term) else np).asarray(term, float)
+            return (term if weights.ndim > 1 else term[None]).repeat(weights.shape[-1], axis=0)
+
+        return weights, jax.tree.map(for_each, severity._replaced(base=None))._replaced(base=components)
     return None
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxrisk.aggregation.network.block import AT_ZERO, with_blocks
 from jaxrisk.aggregation.network.mixtures import weighted
 from jaxrisk.aggregation.network.transform import Total, outline
 from jaxrisk.numerics.jets import derivatives
@@ -23,7 +24,8 @@ def complex_step(counts: Array, means: Array) -> Array:
 
 def row_means(total: Total) -> Array:
     """The mean of each severity."""
-    return total.by_row(lambda batch: outline(batch).mean)
+    means = total.by_row(lambda batch: outline(batch).mean)
+    return with_blocks(total.blocks, means, lambda block: block.means(AT_ZERO)[0])
 
 
 def row_variances(total: Total) -> Array:
@@ -35,7 +37,8 @@ def row_variances(total: Total) -> Array:
         gaps = xp.where(xp.isfinite(own.mean), own.mean, 0) - means[rows]
         terms.append((weighted(weights, own.variance + gaps**2), rows))
     values, rows = joined(terms)
-    return by_segment("sum", values, rows, total.rows)
+    variances = by_segment("sum", values, rows, total.rows)
+    return with_blocks(total.blocks, variances, lambda block: block.variances())
 
 
 @staged()

@@ -32,7 +32,7 @@ def _requests_for(network: Network) -> list[int]:
 
 def count_request(network: Network) -> None:
     """Note that a user has asked for the total of this network."""
-    if network.component_count <= _MOST_COMPONENTS:
+    if network.component_count <= _MOST_COMPONENTS and not network.blocks:
         _requests_for(network)[0] += 1
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.aggregation.network.build import lay_out
+from jaxrisk.aggregation.network.copulas import with_factor
 from jaxrisk.aggregation.network.factor_graph import Network, check_width
 from jaxrisk.model.validity import Ranges
 from jaxrisk.numerics.pytree import is_traced
@@ -48,9 +49,11 @@ def template_of(ranges: Ranges, given: States, do: States) -> Template:
     A model is laid out in which each parameter is a marker: a distinct fraction, which is then looked for.
     """
     markers = (np.arange(len(ranges.lower)) + 1 / np.e) / (len(ranges.lower) + np.pi)
-    network = lay_out(ranges.model_of(markers), dict(given), dict(do), {}, normalise=False).network
+    network = lay_out(
+        portfolio := ranges.model_of(markers), dict(given), dict(do), {}, normalise=False
+    ).network
     check_width(network.widest_table(), columns=1)
-    leaves, structure = jax.tree.flatten(network)
+    leaves, structure = jax.tree.flatten(with_factor(network, portfolio))
     places = {}
     for number, leaf in enumerate(leaves):
         if (marked := np.asarray(leaf, float) % 1 > 0).any():

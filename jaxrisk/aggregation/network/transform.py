@@ -1,5 +1,6 @@
 """A random total, as the function from the Laplace transforms of its severities to its own transform T(s)."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -19,7 +20,7 @@ class Total(Node):
 
     `severities` holds a batch for each family, and `Mixtures` for the mixtures. The severities of all these
     groups, in order, are the *rows* of every array that describes them, and the arguments s at which a
-    transform is taken are its *columns*.
+    transform is taken are its *columns*. Some rows may stand for `blocks`.
     """
 
     if TYPE_CHECKING:  # A field of some subclasses and a property of others.
@@ -56,6 +57,15 @@ class Total(Node):
     def unbounded_moments(self) -> Array:
         """Whether a continuous cause's far tail makes the mean, and the variance, infinite."""
         raise NotImplementedError
+
+    def unblocked(self) -> Self:
+        """The total in which the members of its blocks are plain cells, which helps to choose a grid."""
+        raise NotImplementedError
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether a block is."""
+        return any(block.draws for block in self.blocks)
 
     @property
     def rows(self) -> int:
@@ -121,12 +131,12 @@ def outline_pull_back(batch: Severity, **slopes: Any) -> Severity:
 
 
 def _without_variance(severity: Severity) -> tuple[Any, ...]:
-    return severity._knots(), severity._atoms(), severity.mean
+    return severity._grid_knots(), severity._atoms(), severity.mean
 
 
 @jax.jit
 def _outline(severity: Severity) -> Outline:
-    return Outline(severity._knots(), severity._atoms(), severity.mean, severity.variance)
+    return Outline(severity._grid_knots(), severity._atoms(), severity.mean, severity.variance)
 
 
 class _Joined(Total):
@@ -135,6 +145,17 @@ class _Joined(Total):
     @property
     def severities(self) -> tuple[Severity, ...]:
         return tuple(batch for part in self.parts for batch in part.severities)
+
+    @property
+    def blocks(self) -> tuple[Any, ...]:
+        firsts = itertools.accumulate((part.rows for part in self.parts), initial=0)
+        pairs = zip(self.parts, firsts, strict=False)
+        return tuple(
+            block._replaced(rows=block.rows + first) for part, first in pairs for block in part.blocks
+        )
+
+    def unblocked(self) -> Self:
+        return self._replaced(parts=tuple(part.unblocked() for part in self.parts))
 
     def widest_table(self) -> tuple[int, tuple[str, ...]]:
         return max(part.widest_table() for part in self.parts)

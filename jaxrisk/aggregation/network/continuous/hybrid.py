@@ -17,6 +17,8 @@ from jaxrisk.aggregation.network.continuous import dynamic_discretization
 from jaxrisk.aggregation.network.continuous.normal_scores import Rotation, ScoreMap, rewritten, score_map_of
 from jaxrisk.aggregation.network.continuous.original_causes import restored
 from jaxrisk.aggregation.network.continuous.rotation import crowded, turned
+from jaxrisk.aggregation.network.copulas import with_factor
+from jaxrisk.aggregation.network.covers import aggregate_covers
 from jaxrisk.aggregation.network.elimination import Scope, elimination_order
 from jaxrisk.aggregation.network.factor_graph import MOST_ENTRIES, Network
 from jaxrisk.aggregation.network.tabulate import depends_on
@@ -58,9 +60,9 @@ class Hybrid(Node):
         )
         layout = lay_out(self._summed(), given, do, self.edges)
         layout = layout._replace(network=layout.network._replaced(active=self.active))
-        if self.rotation is None:
-            return layout
-        return restored(layout, self.portfolio, self._score_map(self.rotation), {**given, **do})
+        if self.rotation is not None:
+            layout = restored(layout, self.portfolio, self._score_map(self.rotation), {**given, **do})
+        return layout._replace(network=with_factor(layout.network, self.portfolio))
 
     @stage(work="light")
     def pull_back(self, slopes: Network) -> Portfolio:
@@ -111,6 +113,10 @@ class Hybrid(Node):
         groups = [depends_on(cause) | {name} for name, cause in portfolio.causes.items()]
         groups += [
             depends_on(cell.frequency) | depends_on(cell.severity) for cell in portfolio.cells.values()
+        ]
+        parents = dict(zip(portfolio.cells, groups[len(names) :], strict=True))
+        groups += [
+            set().union(*(parents[cell] for cell in cells)) for cells in aggregate_covers(portfolio).values()
         ]
         order = elimination_order(tuple(tuple(sorted(map(names.index, group))) for group in groups), sizes)
         return [{names[i]: sizes[i] for i in scope} for _, scope in order]
