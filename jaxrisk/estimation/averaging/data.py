@@ -123,11 +123,13 @@ class Source:
         return InputError(f"has shape {shape}. Give one for each of the {len(self.values)} losses.", option)
 
 
-def ledgers(internal: Any, external: Any, options: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
+def ledgers(
+    internal: Any, external: Any, options: dict[str, Any], cell: str | None = None
+) -> tuple[Any, Any, dict[str, Any]]:
     """Both sources with a row for each loss, at one year's prices, and the thresholds that then hold.
 
     `options` has the keywords of `average` in `LEDGER_OPTIONS`. The external table need not have the columns
-    that `where` and `event` name.
+    that `where`, `event` and `cell` name.
     """
     amount, threshold, own, date, event, where, inflation, prices = (options[name] for name in LEDGER_OPTIONS)
     terms = {"threshold": threshold, "external_threshold": own}
@@ -144,6 +146,7 @@ def ledgers(internal: Any, external: Any, options: dict[str, Any]) -> tuple[Any,
             amount=amount,
             terms={"threshold": threshold},
             date=date,
+            cell=cell,
             event=event,
             inflation=inflation,
             prices=prices,
@@ -156,6 +159,7 @@ def ledgers(internal: Any, external: Any, options: dict[str, Any]) -> tuple[Any,
             amount=amount,
             terms={option: threshold if own is None else own},
             date=date if inflation is not None else first_column(frame, [date] if date and event else []),
+            cell=first_column(frame, [cell] if cell else []),
             event=first_column(frame, [event] if event else []),
             inflation=inflation,
             prices=prices,

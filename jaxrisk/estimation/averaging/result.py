@@ -1,11 +1,13 @@
 """What `average` returns."""
 
+import dataclasses
+from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
 from jaxrisk.estimation.averaging.data import Source
 from jaxrisk.estimation.averaging.posterior import Posterior
 from jaxrisk.estimation.averaging.weights import Background
-from jaxrisk.model import Model
+from jaxrisk.model import Model, Portfolio
 from jaxrisk.numerics.pytree import Node
 from jaxrisk.tables.tabular import Tabular
 
@@ -17,6 +19,7 @@ class Run(NamedTuple):
     external: Source
     background: Background
     posterior: Posterior
+    frequency: Any
 
 
 class Convergence(Node):
@@ -91,7 +94,7 @@ class Average(Node, Tabular):
         threshold: The models and their figures are of losses from this amount on.
         comparison: `internal`, `pooled`, `averaged` and `mixture`. It is None under a derivative.
         model: The cell with the averaged parameters, if a frequency is known. Its covariance is the sum
-            of those within and between the models.
+            of those within and between the models. With `into`, it is that model with the cell added.
         mixture: The portfolio in which a cause chooses the model, likewise. It is None under a derivative.
     """
 
@@ -121,3 +124,18 @@ class Average(Node, Tabular):
     static_fields = (
         "family", "weights", "prior", "method", "internal_losses", "external_losses", "threshold", "level",
     )  # fmt: skip
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class CellAverages(Tabular):
+    """What `average` returns if a column names the cells.
+
+    Attributes:
+        cells: The `Average` of each cell, by name.
+        model: All cells with their averaged parameters and their covariance, if dates were given.
+        mixture: The mixture over models if there is only one cell, and otherwise None.
+    """
+
+    cells: Mapping[str, Average]
+    model: Portfolio | None
+    mixture: Portfolio | None

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxrisk.errors import InputError
 from jaxrisk.estimation.regression.likelihood import (
     RegressionArrays,
+    active_weights,
     blocks,
     is_log_poisson,
     row_terms,
@@ -19,8 +20,10 @@ from jaxrisk.estimation.regression.likelihood import (
 )
 from jaxrisk.estimation.regression.maximum_likelihood import MAX_STEPS, search
 from jaxrisk.estimation.regression.poisson_newton import damped_newton
+from jaxrisk.estimation.severity.losses import Losses
 from jaxrisk.numerics.optimize import Optimum
 from jaxrisk.numerics.programs import program
+from jaxrisk.numerics.stages import taken
 
 
 class RegressionData(RegressionArrays):
@@ -68,14 +71,22 @@ def _by_row(data: RegressionData, parameters: Array) -> Array:
     return row_terms(without_lost_rows(data, parameters), values)
 
 
+def single_losses(data: RegressionData) -> Losses:
+    """The losses that a severity is fitted to, where each total is one."""
+    rows = np.flatnonzero(active_weights(data, "severity") > 0)
+    censored = np.zeros(len(rows), bool) if data.censored is None else data.censored[rows]
+    return Losses(data.total[rows], data.threshold[rows], censored, rows)
+
+
 def separate(data: RegressionData) -> list[RegressionData]:
     """The problems that can be solved apart, in the order of their parameters."""
     if data.likelihood == "compound":
         return [data]
     problems = []
     if data.frequency is not None:  # Whatever the totals' likelihood, so that one compiled search serves.
-        problems.append(data._replaced(severity=None, total=None, likelihood="exact"))
+        counts = type(data)("exact", data.exposure, data.frequency, count=data.count)
+        problems.append(counts if data.owner is None else taken(counts, slice(data.table_rows)))
     if data.severity is not None:
         kept = np.asarray(data.total) > 0
-        problems.append(jax.tree.map(lambda leaf: leaf[kept], data._replaced(frequency=None)))
+        problems.append(jax.tree.map(lambda leaf: leaf[kept], data._replaced(frequency=None, owner=None)))
     return problems

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -23,12 +24,13 @@ from jaxrisk.estimation.regression.covariates import (
 from jaxrisk.estimation.regression.expressions import Labels, State, reads
 from jaxrisk.estimation.regression.formula import Formula, lags_of, lay_out, parse_formula, reach
 from jaxrisk.tables import place
+from jaxrisk.tables.periods import later_covariates
 
 if TYPE_CHECKING:
     import pandas as pd
 
 # What a design learnt, by the names of its fields.
-TABLES = ("levels", "labels", "state", "history", "ranges")
+TABLES = ("levels", "labels", "state", "history", "ranges", "later")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Design:
         state: The constants of `center`, `scale` and `poly`.
         history: The last values of each lagged column, oldest first; for text, positions in its labels.
         ranges: The least and the greatest value of each column that holds numbers.
+        later: The values of each lagged column in the periods after the last one fitted, where known.
     """
 
     formula: str
@@ -49,6 +52,7 @@ class Design:
     state: Mapping[str, tuple[float, ...]] = dataclasses.field(hash=False)
     history: Mapping[str, tuple[float, ...]] = dataclasses.field(hash=False)
     ranges: Mapping[str, tuple[float, ...]] = dataclasses.field(hash=False, default_factory=dict)
+    later: Mapping[str, tuple[float, ...]] = dataclasses.field(hash=False, default_factory=dict)
 
     @functools.cached_property
     def parsed(self) -> Formula:
@@ -64,6 +68,19 @@ class Design:
     def names(self) -> tuple[str, ...]:
         """The names of the coefficients, as formulaic writes them."""
         return tuple(name for name, _, _ in self.columns)
+
+    @property
+    def _periods_known(self) -> float:
+        """How many periods after the fitted ones every lagged column is known for."""
+        return min((len(self.later.get(name, ())) for name in self.history), default=math.inf)
+
+    def _advanced(self, periods: int) -> Design:
+        """The design for new rows that begin so many periods later."""
+        history = {
+            name: (*past, *self.later.get(name, ())[:periods])[-len(past) :]
+            for name, past in self.history.items()
+        }
+        return dataclasses.replace(self, history=history, later={})
 
     def covariates(self, frame: pd.DataFrame) -> dict[str, np.ndarray]:
         """The columns of new rows in which `matrix` has derivatives, by their names in the formula."""
@@ -133,7 +150,10 @@ class Design:
     def to_record(self) -> dict[str, Any]:
         """The design as text, lists and tables."""
         lists = {name: {key: list(row) for key, row in getattr(self, name).items()} for name in TABLES}
-        return {"formula": self.formula, **lists}
+        return {
+            "formula": self.formula,
+            **{name: rows for name, rows in lists.items() if rows or name != "later"},
+        }
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> Design:
@@ -159,7 +179,9 @@ class Design:
         polys = (name for name, factor in formula.factors.items() if factor.degree)
         norms = (norm for name in polys for norm in design.state.get(name, ())[::2])
         codes = [
-            (code, len(row)) for name, row in design.labels.items() for code in design.history.get(name, ())
+            (code, len(row))
+            for name, row in design.labels.items()
+            for code in (*design.history.get(name, ()), *design.later.get(name, ()))
         ]
         for name, sound in {
             "levels": categorical <= design.levels.keys() <= formula.factors.keys(),
@@ -167,6 +189,7 @@ class Design:
             and all(norm > 0 for norm in norms),
             "history": {name: len(row) for name, row in design.history.items()} == depths
             and all(math.isnan(code) or code in range(count) for code, count in codes),
+            "later": design.later.keys() <= depths.keys(),
             "ranges": all(len(row) == 2 for row in design.ranges.values()),
         }.items():
             if not sound:
@@ -218,12 +241,29 @@ def learn_design(
         for name, values in columns.items()
         if name not in labels
     }
-    design = Design(text, levels, labels, state, history, ranges)
+    design = Design(text, levels, labels, state, history, ranges, _later(frame, history, labels))
     if len(design.columns) > used.sum():  # Before a factor of identifiers fills the memory.
         raise InputError(too_few_rows(design, int(used.sum()), "rows"))
     matrix = design._product(design._parts(frame, columns, used, 0), len(frame), np)
     matrix[~used] = 0
     return design, matrix
+
+
+def _later(
+    frame: pd.DataFrame, history: Mapping[str, tuple[float, ...]], labels: Mapping[str, tuple[str, ...]]
+) -> dict[str, tuple[float, ...]]:
+    """Each lagged column after the table's end, as far as its first empty cell."""
+    later, rows = {}, later_covariates(frame) if history else None
+    for name, past in history.items() if rows is not None else ():
+        try:
+            values = read_covariate(rows, name, text=name in labels, known=labels.get(name))
+        except InputError:  # Such as a lag of the count. A scenario must then follow the last fitted period.
+            continue
+        last, *rest = getattr(values, "codes", values).tolist()
+        known = tuple(itertools.takewhile(math.isfinite, rest))
+        if known and last == past[-1]:  # Otherwise the column was changed after the table was made.
+            later[name] = known
+    return later
 
 
 def too_few_rows(design: Design, rows: int, noun: str) -> str:

@@ -12,6 +12,8 @@ from jaxrisk.estimation.regression.residuals import LAGS, Parts, autocorrelation
 
 # The side of a fit that each column of residuals judges.
 SIDES = {"count": "frequency", "total": "severity"}
+# What comes before a warning that `fit` would give too.
+OF_LOSSES = "In the severity, "
 # The fall in log-likelihood at the end of a 95% profile interval.
 _NOTABLE_GAIN = 1.92
 # A p-value below this earns a remark. It is strict, since a summary makes several such checks.
@@ -28,7 +30,7 @@ def residual_warnings(data: RegressionData, parts: Parts) -> Iterator[str]:
     for name, column in quantile_residuals(data, own, 0).items():
         if len(known := column[np.isfinite(column)]) > 1:
             part, p_value = own[SIDES[name]], autocorrelation(column, LAGS).p_value
-            yield from misfits(name, part.family, part.observations, known.std(ddof=1), p_value)
+            yield from misfits(name, part.family, len(known), known.std(ddof=1), p_value)
 
 
 def misfits(name: str, family: str, observations: int, sd: float, ljung_box_p_value: float) -> Iterator[str]:
@@ -65,8 +67,15 @@ def undecided_counts(data: RegressionData, parameters: np.ndarray, log_likelihoo
         yield "No total is 0, so their split into counts and sizes rests on their shape alone."
 
 
-def boundary_estimates(counts: RegressionPart) -> Iterator[str]:
+def boundary_estimates(data: RegressionData, counts: RegressionPart) -> Iterator[str]:
     """A note on each estimate of the frequency that is at the end of its range."""
+    if counts.link == "identity":
+        rates = data.frequency.rows[data.frequency.weights > 0] @ counts.coefficients
+        if rows := int(np.sum(rates <= 1e-9 * rates.mean())):
+            yield (
+                f"The fitted rate is 0, the edge of its range, in {rows:,} of the rows. The standard errors "
+                "take that as known, and the true rate there may not be 0. The log link has no such edge."
+            )
     if counts.dispersion == 0:
         simpler = "zero-inflated Poisson" if counts.zero_probability else "Poisson"
         yield f"The dispersion is 0, the edge of its range: the counts are {simpler}, or vary even less."

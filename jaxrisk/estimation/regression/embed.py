@@ -1,13 +1,13 @@
 """A fitted regression as a cell of a causal model, with the covariance of its estimates."""
 
+import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxrisk.distributions import Fixed, Gamma, InverseGaussian, LogNormal, NegativeBinomial, Poisson
+from jaxrisk.distributions import Fixed, NegativeBinomial, Poisson
 from jaxrisk.errors import InputError
 from jaxrisk.estimation.regression.covariate_bindings import (
     CovariateBindings,
@@ -18,10 +18,10 @@ from jaxrisk.estimation.regression.covariate_bindings import (
     predictor_rows,
 )
 from jaxrisk.estimation.regression.formula import lags_of
-from jaxrisk.estimation.regression.links import link_function
+from jaxrisk.estimation.regression.linked_laws import Slopes, linked_law, unit_slope
 from jaxrisk.estimation.regression.part import RegressionPart
 from jaxrisk.estimation.regression.result import Regression, require_both_parts
-from jaxrisk.model import Cause, Cell, Conditional, Covariance, Link, Portfolio, parameters
+from jaxrisk.model import Cause, Cell, Conditional, Covariance, Portfolio, parameters
 from jaxrisk.model.covariance import bound, estimated, joined
 from jaxrisk.model.estimation import Estimation
 from jaxrisk.model.names import check_name, dotted
@@ -29,11 +29,6 @@ from jaxrisk.model.walk import nodes
 from jaxrisk.notices import Kind, Notice, issues_notices, notify, pass_on
 from jaxrisk.numerics.pytree import is_traced
 
-# By the keys of a parameter of the model, its derivative in the parameters of one part of the fit.
-Slopes = dict[tuple[str, ...], np.ndarray]
-
-# An exposure to this power multiplies the predictor. Under the log link it adds to it.
-_EXPOSURE_POWERS = {"identity": 1.0, "sqrt": 0.5, "inverse": -1.0}
 _ACTIVITY = ("active", "idle")  # The states of the cause that stands for extra zeros.
 # A variance that is this share of the terms that cancelled in it still has two digits.
 _LEAST_LEFT = 1e-14
@@ -85,13 +80,16 @@ def embed(
             if (switch := f"{cell}_activity") in causes:
                 raise InputError(f"its extra zeros need the cause name {switch!r}. Choose another.", "cell")
             causes[switch] = Cause(_ACTIVITY, [1 - part.zero_probability, part.zero_probability])
-            own["causes", switch, "probabilities", _ACTIVITY[1]] = _unit(part, "zero_probability")
+            own["causes", switch, "probabilities", _ACTIVITY[1]] = unit_slope(part, "zero_probability")
         exposure = bindings.held[fit.exposure] if side == "frequency" and fit.exposure else 1.0
         laws[side], found = _by_state(part, side, causes, bindings, exposure, switch)
         slopes.append(own | {("cells", cell, side, *keys): row for keys, row in found.items()})
     result = Portfolio(cells | {cell: Cell(**laws)}, causes, period)
+    if isinstance(model, Portfolio):
+        result = dataclasses.replace(model, cells=result.cells, causes=result.causes, covariance=None)
     added = _covariance(fit, slopes, result)
     own_warnings = [*extrapolations(fit, causes, bindings), *_without_losses(laws["frequency"])]
+    own_warnings += [] if fit._scope is None else [fit._scope]
     notices = [*fit._diagnostics, *(Notice(Kind.PREDICTION, text) for text in own_warnings)]
     pass_on(notices)
     known = [part for part in (covariance, added) if part is not None]
@@ -167,55 +165,11 @@ def _by_state(
         rows = predictor_rows(part.design, held, by_value)
         place = ("when", *states) if parents else ()
         try:
-            mean, own = _mean(part, rows, list(dict.fromkeys(by_value.values())), exposure)
-            table[states], more = _distribution(part, mean)
+            table[states], own = linked_law(part, rows, list(dict.fromkeys(by_value.values())), exposure)
         except InputError as error:
             raise error.under(dotted(side, *place)) from None
-        slopes |= {(*place, *keys): row for keys, row in (own | more).items()}
+        slopes |= {(*place, *keys): row for keys, row in own.items()}
     return Conditional(parents, table) if parents else table[()], slopes
-
-
-def _mean(part: RegressionPart, rows: np.ndarray, causes: list[str], exposure: float) -> tuple[Any, Slopes]:
-    """The mean as a link or a number. `rows` take the coefficients to the intercept and the slopes."""
-    lost = np.isneginf(part.coefficients)
-    if rows[:, lost].any():
-        if rows[1:, lost].any() or (rows[0, lost] < 0).any():
-            raise InputError("has no value here: the fitted table had no loss in a group that it rests on.")
-        return 0.0, {}
-    values = rows[:, ~lost] @ np.asarray(part.coefficients)[~lost]
-    rows = np.pad(rows, ((0, 0), (0, len(part.parameter_names) - len(lost))))
-    if not causes:
-        mean, slope = jax.jvp(link_function(part.link).inverse, (values[0],), (np.float64(1),))
-        return exposure * float(mean), {("mean",): exposure * float(slope) * rows[0]}
-    if not isinstance(part.link, str):
-        raise InputError("its link is a function, but a model holds only named links. Fit again with one.")
-    if part.link == "log":
-        values[0] += np.log(exposure)
-    elif part.link in _EXPOSURE_POWERS:
-        values, rows = (exposure ** _EXPOSURE_POWERS[part.link] * x for x in (values, rows))
-    elif exposure != 1:
-        raise InputError(f"an exposure cannot be folded into the link {part.link}. Hold it at 1.")
-    keys = [("mean", "intercept"), *(("mean", "slopes", cause) for cause in causes)]
-    link = Link(part.link, values[0], dict(zip(causes, values[1:], strict=True)))
-    return link, dict(zip(keys, rows, strict=True))
-
-
-def _distribution(part: RegressionPart, mean: Any) -> tuple[Any, Slopes]:
-    if part.dispersion is None:
-        return Poisson(mean), {}
-    dispersion, unit = float(part.dispersion), _unit(part, "dispersion")
-    if part.family == "lognormal":
-        return LogNormal(mean=mean, sigma=dispersion**0.5), {("sigma",): unit / (2 * dispersion**0.5)}
-    if part.family in ("gamma", "inverse_gaussian"):
-        family = Gamma if part.family == "gamma" else InverseGaussian
-        return family(mean=mean, shape=1 / dispersion), {("shape",): -unit / dispersion**2}
-    return NegativeBinomial(mean, dispersion), {("dispersion",): unit}
-
-
-def _unit(part: RegressionPart, name: str) -> np.ndarray:
-    """The derivative of one of the parameters that follow the coefficients."""
-    extras = part.parameter_names[len(part.coefficients) :]
-    return np.eye(len(part.parameter_names))[len(part.coefficients) + extras.index(name)]
 
 
 def _covariance(fit: Regression, slopes: list[Slopes], model: Portfolio) -> Covariance | None:

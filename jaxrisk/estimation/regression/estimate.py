@@ -10,6 +10,7 @@ from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.estimation import sums
 from jaxrisk.estimation.regression.data import RegressionData, separate
 from jaxrisk.estimation.regression.design import Design
+from jaxrisk.estimation.regression.edge import edge_fit
 from jaxrisk.estimation.regression.families import EXTRAS
 from jaxrisk.estimation.regression.identification import check_severity, lost_columns
 from jaxrisk.estimation.regression.likelihood import active_weights, blocks
@@ -19,6 +20,7 @@ from jaxrisk.estimation.regression.newton_fit import newton_fit
 from jaxrisk.estimation.regression.part import RegressionPart
 from jaxrisk.estimation.regression.poisson import reweighted_fit
 from jaxrisk.estimation.regression.residuals import deviance
+from jaxrisk.estimation.regression.single_loss_fit import single_loss_fit
 from jaxrisk.estimation.regression.starting_values import starting_values
 from jaxrisk.notices import Kind, notify
 from jaxrisk.numerics.kernels import entrywise
@@ -66,6 +68,8 @@ def solve(
     max_steps: int = MAX_STEPS,
 ) -> tuple[Solution, RegressionData]:
     """The best optimum with the `held` parameters at 0, and the problem with the terms that it took."""
+    if problem.has_single_losses:
+        return single_loss_fit(problem, held, optimizer, max_steps), problem
     if optimizer is None and (quick := reweighted_fit(problem, lost, held)) is not None:
         return quick, problem
     compound = problem.likelihood == "compound"
@@ -75,6 +79,9 @@ def solve(
     def climb(problem: RegressionData, start: np.ndarray) -> Solution:
         if optimizer is None and not compound and (quick := newton_fit(problem, start, held, max_steps)):
             return quick
+        linear = problem.severity is None and problem.frequency.link == "identity"
+        if optimizer is None and linear and (on_edge := edge_fit(problem, start, held, max_steps)):
+            return on_edge
         # A lognormal sum is dear, but its Hessian is free, so Newton's method is tried alone first.
         if optimizer is None and compound and is_convolved(problem):
             solution = search(problem, start, held, None, 0)
@@ -172,7 +179,7 @@ def _terms(problem: RegressionData, parameters: np.ndarray) -> int:
 def is_convolved(problem: RegressionData) -> bool:
     """Whether the totals are sums of lognormal losses, whose likelihood is dear."""
     lognormal = problem.severity is not None and problem.severity.family == "lognormal"
-    return lognormal and problem.likelihood != "offset"
+    return lognormal and problem.likelihood != "offset" and not problem.has_single_losses
 
 
 @program(3, work="light")

@@ -50,6 +50,7 @@ def _residuals(column: Any) -> dict[str, Any]:
     known, series = column.dropna(), autocorrelation(column.to_numpy(), LAGS)
     worst = int(known.abs().argmax()) if len(known) else None
     return {
+        "rows": len(known),
         "mean": float(known.mean()),
         "sd": float(known.std()),
         "largest": np.nan if worst is None else float(known.iloc[worst]),

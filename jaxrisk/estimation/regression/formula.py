@@ -12,6 +12,7 @@ from jaxrisk.errors import InputError
 from jaxrisk.estimation.regression.expressions import QUOTED, parse, reads
 
 _MOST_DEGREE = 20  # More than any trend needs. It bounds the columns that a saved fit can ask for.
+_AS_FACTOR = re.compile(r"(?<![\w.])as\.factor(?=\()")
 _ONE_RESPONSE = "the left of ~ must be one column, as it was recorded. The link transforms its mean."
 
 
@@ -41,6 +42,16 @@ def label(value: object) -> str:
     return str(value).strip()
 
 
+def respelled(text: str) -> str:
+    """A formula with R's spellings as formulaic takes them.
+
+    Python would read `^` as an exclusive or of another precedence, and the `as` of `as.factor` as a keyword.
+    """
+    pieces = QUOTED.split(text)
+    pieces[::2] = [_AS_FACTOR.sub("factor", piece).replace("^", "**") for piece in pieces[::2]]
+    return "".join(pieces).strip().removeprefix("~")
+
+
 def parse_formula(text: str) -> Formula:
     """A formula that holds known transforms only."""
     from formulaic import Formula as Parsed
@@ -48,10 +59,7 @@ def parse_formula(text: str) -> Formula:
 
     if not isinstance(text, str) or not text.strip():
         raise InputError(f"must be a formula such as 'count ~ x + factor(region)', but is {text!r:.60}.")
-    # R's power, which Python would read as an exclusive or of another precedence.
-    pieces = QUOTED.split(text)
-    plain = "".join(piece if at % 2 else piece.replace("^", "**") for at, piece in enumerate(pieces))
-    plain = plain.strip().removeprefix("~")
+    plain = respelled(text)
     try:
         _screen(plain)
         parsed = Parsed(plain)

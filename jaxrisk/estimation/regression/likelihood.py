@@ -3,7 +3,7 @@
     log f(S = s, N = n) = log P(N = n) + log f(s | N = n)
 
 The two terms share no parameter, so each is maximised alone. Where only totals were recorded, the count is
-summed out, and the two are maximised together.
+summed out, and the two are maximised together. Single losses have the likelihood of `severity.likelihood`.
 """
 
 from typing import Any, NamedTuple
@@ -18,9 +18,11 @@ from jaxrisk.estimation.regression.families import (
     count_distribution,
     count_log_probability,
     loss_distribution,
+    lowest_value,
     total_distribution,
 )
 from jaxrisk.estimation.regression.links import LinkLike, link_function
+from jaxrisk.estimation.severity.likelihood import LEAST_LOG_SURVIVAL, log_exceedance, log_likelihoods
 from jaxrisk.estimation.sums import compound_log_density, lognormal_sum_log_density
 from jaxrisk.numerics.pytree import Node
 
@@ -46,6 +48,11 @@ class RegressionArrays(Node):
         count: None where only totals were recorded.
         terms: How many counts the compound likelihood sums for each row.
         positives: At most how many totals are above 0, so that only those rows pay for that sum. Or None.
+        threshold, location: None unless each total is a single loss. It was then recorded from the
+            threshold on, which is 0 for none, and a family that is `ANCHORED` begins at the location.
+        censored: Whether each single loss is known only to reach its total. None if no loss is.
+        owner: None, unless the table's rows are periods and a row for each of their losses follows them.
+            It is then the position of each row's period. A period's own total is 0.
     """
 
     static_fields = ("likelihood", "terms", "positives")
@@ -58,6 +65,20 @@ class RegressionArrays(Node):
     total: Any = None
     terms: Any = None
     positives: Any = None
+    threshold: Any = None
+    location: Any = None
+    censored: Any = None
+    owner: Any = None
+
+    @property
+    def has_single_losses(self) -> bool:
+        """Whether each total is one loss, so that it can have a threshold, a limit and any family."""
+        return self.threshold is not None
+
+    @property
+    def table_rows(self) -> int:
+        """How many rows the table has. Those of its single losses may follow them."""
+        return len(self.exposure) if self.owner is None else int(np.max(self.owner)) + 1
 
     @property
     def sides(self) -> dict[str, Side]:
@@ -135,6 +156,17 @@ def _compound(data: RegressionArrays, total: Array, count: tuple[Any, ...], loss
     return empty.at[at].set(summed) * jnp.where(jnp.count_nonzero(total) <= data.positives, 1, jnp.nan)
 
 
+def _single_loss_terms(data: RegressionArrays, linked: Array, values: dict[Slot, Array]) -> Array:
+    family, active = data.severity.family, active_weights(data, "severity") != 0
+    # A row that takes no part is given a loss that every family allows.
+    amount, threshold = jnp.where(active, data.total, 0.5), jnp.where(active, data.threshold, 0)
+    extras = {name: values["severity", name] for name in EXTRAS[family]}
+    law = loss_distribution(family, linked, **extras, location=jnp.where(active, data.location, 0.25))
+    recorded = log_exceedance(law, threshold)
+    terms = log_likelihoods(law, amount, None, data.censored) - recorded
+    return terms * jnp.where(recorded > LEAST_LOG_SURVIVAL, 1, jnp.nan)
+
+
 def row_terms(data: RegressionArrays, values: dict[Slot, Array]) -> Array:
     """Each row's weighted log-likelihood, from its linear predictors and its other parameters."""
     means = {name: linked_mean(data, name, values[name, "mean"]) for name in data.sides}
@@ -153,13 +185,16 @@ def row_terms(data: RegressionArrays, values: dict[Slot, Array]) -> Array:
     if data.severity is not None:
         weights, mean, family = active_weights(data, "severity"), means["severity"], data.severity.family
         count, total = jnp.where(weights != 0, data.count, 1), jnp.where(weights != 0, data.total, 0.5)
-        if (family, data.likelihood) == ("lognormal", "exact"):
+        if data.has_single_losses:
+            terms += weights * _single_loss_terms(data, mean, values)
+        elif (family, data.likelihood) == ("lognormal", "exact"):
             loss = loss_distribution(family, mean, dispersion)
             terms += weights * lognormal_sum_log_density(total, count, loss.mu, loss.sigma)
         else:
             law: Any = total_distribution(family, data.likelihood, count, mean, dispersion)
             terms += weights * law._inner_log_density(total)
     # The distributions' formulas are made for parameters in range, and might give a finite value outside.
-    for (_, slot), value in [*values.items(), *((("", ""), mean) for mean in means.values())]:
-        terms *= 1 if slot == "mean" else jnp.where(value >= 0, 1, jnp.nan)
+    for (name, slot), value in values.items():
+        lowest = lowest_value(data.sides[name].family, slot)
+        terms *= jnp.where((means[name] if slot == "mean" else value) >= lowest, 1, jnp.nan)
     return terms

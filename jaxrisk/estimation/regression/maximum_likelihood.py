@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag, solve_triangular
 
+from jaxrisk.estimation.regression.families import lowest_value
 from jaxrisk.estimation.regression.likelihood import (
     RegressionArrays,
     Slot,
@@ -46,20 +47,24 @@ class Solution(NamedTuple):
     robust_covariance: Any
 
 
-def natural(slot: Slot, t: Any, typical_count: Any) -> Any:
+def natural(data: RegressionArrays, slot: Slot, t: Any, typical_count: Any) -> Any:
     """The value of a block at its coordinate."""
-    xp = library(t, typical_count)
-    if slot == ("frequency", "dispersion"):
-        return xp.sinh(t) ** 2 / typical_count
-    return t if slot[1] == "mean" else xp.exp(t) if slot[1] == "dispersion" else xp.tanh(t) ** 2
+    xp, (side, name) = library(t, typical_count), slot
+    if name == "mean":
+        return t
+    if side == "severity":
+        return xp.exp(t) + lowest_value(data.severity.family, name)
+    return xp.sinh(t) ** 2 / typical_count if name == "dispersion" else xp.tanh(t) ** 2
 
 
-def coordinate(slot: Slot, value: Any, typical_count: Any) -> Any:
+def coordinate(data: RegressionArrays, slot: Slot, value: Any, typical_count: Any) -> Any:
     """The inverse of `natural`, kept off the edge."""
-    xp = library(value, typical_count)
-    if slot[1] == "mean" or slot[0] == "severity":
-        return value if slot[1] == "mean" else xp.log(value)
-    t = xp.arcsinh(xp.sqrt(value * typical_count)) if slot[1] == "dispersion" else xp.arctanh(value**0.5)
+    xp, (side, name) = library(value, typical_count), slot
+    if name == "mean":
+        return value
+    if side == "severity":
+        return xp.log(value - lowest_value(data.severity.family, name))
+    t = xp.arcsinh(xp.sqrt(value * typical_count)) if name == "dispersion" else xp.arctanh(value**0.5)
     return xp.maximum(t, _OFF_THE_EDGE)
 
 
@@ -71,7 +76,7 @@ def _information(data: RegressionArrays, values: dict[Slot, Array]) -> tuple[dic
         predictor, weights = values[name, "mean"], active_weights(data, name)
         along = (predictor,), (jnp.ones_like(predictor),)
         mean, slope = jax.jvp(lambda eta, name=name: linked_mean(data, name, eta), *along)
-        dispersion = values.get((name, "dispersion"), 0)
+        dispersion = values.get((name, "dispersion"), 0 if name == "frequency" else 1)
         if name == "frequency":
             typical, precision = weights @ mean / weights.sum(), mean / (1 + dispersion * mean)
             count = jnp.maximum(mean, 1) if count is None else count
@@ -99,13 +104,13 @@ def search(data: RegressionArrays, start: Array, held: Array, optimizer: Any, ma
         root = jnp.linalg.qr(jnp.concatenate([weighted, jnp.diag(1.0 * held[span])]), mode="r")
         unwhiten[slot] = solve_triangular(root, jnp.eye(len(root))) * jnp.outer(free, free)
         whitened[slot] = rows @ unwhiten[slot]
-        first.append(root @ (free * coordinate(slot, start[span], typical)) * free)
+        first.append(root @ (free * coordinate(data, slot, start[span], typical)) * free)
 
     def spread(x: Array, matrices: dict[Slot, Array]) -> Array:
         return jnp.stack([matrices[slot] @ x[block.span] for slot, block in layout.items()])
 
     def summed(inner: Array, data: RegressionArrays) -> Array:
-        values = {slot: natural(slot, t, typical) for slot, t in zip(layout, inner, strict=True)}
+        values = {slot: natural(data, slot, t, typical) for slot, t in zip(layout, inner, strict=True)}
         return row_terms(data, values).sum()
 
     def objective(x: Array) -> Array:
@@ -126,7 +131,9 @@ def search(data: RegressionArrays, start: Array, held: Array, optimizer: Any, ma
         return value, gradient, jnp.diag(1.0 * held) - hessian / size, scores
 
     def estimates(x: Array) -> Array:
-        return jnp.concatenate([natural(s, unwhiten[s] @ x[b.span], typical) for s, b in layout.items()])
+        return jnp.concatenate(
+            [natural(data, s, unwhiten[s] @ x[b.span], typical) for s, b in layout.items()]
+        )
 
     found = minimize(
         objective,

@@ -18,6 +18,7 @@ from jaxrisk.numerics.kernels import entrywise
 from jaxrisk.numerics.optimize import Optimum, Status
 
 _MOST_EVALUATIONS = 40  # A fit takes about six. One that takes this many is heading for no finite estimate.
+_MOST_ALONG_A_RIDGE = 300  # Above a threshold, the scale and the shape can offset each other over a long way.
 # A step is the last if it moves no predictor by more than the first, and promises a relative rise of less
 # than the second. It then leaves an error of their squares.
 _LAST_STEP, _LAST_RISE = 1e-7, 1e-15
@@ -28,9 +29,12 @@ _LEAST_CURVATURE = 1e-10
 
 @np.errstate(all="ignore")  # A step that overflows is cut back.
 def newton_fit(
-    data: RegressionArrays, start: np.ndarray, held: np.ndarray, max_steps: int
+    data: RegressionArrays, start: np.ndarray, held: np.ndarray, max_steps: int, barrier: float = 0.0
 ) -> Solution | None:
-    """The optimum of one side, with the `held` parameters at 0. A start of minus infinity stays there."""
+    """The optimum of one side, with the `held` parameters at 0. A start of minus infinity stays there.
+
+    A `barrier` times the log of the predictor is added for each count of 0, to keep that predictor above 0.
+    """
     ((name, side),), lost = data.sides.items(), np.isneginf(start)
     layout, held = blocks(data), held | lost
     weights = active_weights(data, name) * ~(side.rows[:, lost[: side.rows.shape[1]]] > 0).any(axis=1)
@@ -46,15 +50,21 @@ def newton_fit(
             return None
         own = slice(len(x), len(x) + len(free))
         axes[span.start + free, own] = np.linalg.inv(root)
-        x = np.append(x, root @ coordinate(slot, start[span][free], typical))
+        x = np.append(x, root @ coordinate(data, slot, start[span][free], typical))
         designs.append((own, rows @ axes[span, own]))
 
     def values(x: np.ndarray) -> tuple[np.ndarray, ...]:
         return tuple(design @ x[own] for own, design in designs)
 
     best, step = -np.inf, np.zeros(len(x))
-    for steps in range(min(_MOST_EVALUATIONS, max_steps) if len(x) else 0):
+    most = _MOST_ALONG_A_RIDGE if data.has_single_losses or barrier else _MOST_EVALUATIONS
+    for steps in range(min(most, max_steps) if len(x) else 0):
         terms, slopes, curves = entrywise(_expansion, (tuple(layout),), typical, (bare, values(x + step)))
+        if barrier:
+            strength = barrier * weights * (data.count == 0)
+            room = np.where(strength > 0, values(x + step)[0], 1)
+            terms, slopes = terms + strength * np.log(room), (slopes[0] + strength / room, *slopes[1:])
+            curves = ((curves[0][0] - strength / room**2, *curves[0][1:]), *curves[1:])
         scores = np.hstack(
             [design * slope[:, None] for (_, design), slope in zip(designs, slopes, strict=True)]
         )
@@ -82,7 +92,7 @@ def newton_fit(
             if curvatures[0] <= _LEAST_CURVATURE:
                 return None
             report = value, Status.CONVERGED.value, steps, np.abs(gradient).max() / weights.sum()
-            return _solution(layout, axes, x + step, hessian, scores, typical, lost, report)
+            return _solution(data, axes, x + step, hessian, scores, typical, lost, report)
         step /= max(moves, 1)  # A long leap could land on a plateau.
     return None
 
@@ -95,7 +105,7 @@ def _expansion(
 
     def summed(inner: Array) -> tuple[Array, Array]:
         terms = row_terms(
-            data, {slot: natural(slot, t, typical) for slot, t in zip(slots, inner, strict=True)}
+            data, {slot: natural(data, slot, t, typical) for slot, t in zip(slots, inner, strict=True)}
         )
         return terms.sum(), terms
 
@@ -105,7 +115,7 @@ def _expansion(
 
 
 def _solution(
-    layout: Any,
+    data: RegressionArrays,
     axes: np.ndarray,
     x: np.ndarray,
     hessian: Any,
@@ -115,9 +125,9 @@ def _solution(
     report: Any,
 ) -> Solution:
     """The estimates and their covariances. A parameter on the edge of its range is 0, and has none."""
-    at, step = axes @ x, 1e-30
+    at, step, layout = axes @ x, 1e-30, blocks(data)
     moved = np.concatenate(
-        [natural(slot, at[span] + 1j * step, typical) for slot, (span, _) in layout.items()]
+        [natural(data, slot, at[span] + 1j * step, typical) for slot, (span, _) in layout.items()]
     )
     on_edge = np.zeros(len(at), bool)
     for (name, kind), (span, _) in layout.items():

@@ -11,7 +11,7 @@ from jaxrisk.estimation.regression.estimate import estimate, is_convolved, solve
 from jaxrisk.estimation.regression.families import EXTRAS
 from jaxrisk.estimation.regression.limiting_law import limiting_log_likelihood
 from jaxrisk.estimation.regression.part import RegressionPart
-from jaxrisk.estimation.regression.residuals import Parts, fitted_values, tails
+from jaxrisk.estimation.regression.residuals import Parts, fitted_values, normal_scores, tails
 
 
 class RatioTest(NamedTuple):
@@ -67,7 +67,7 @@ def _statistic(problem: RegressionData, lost: np.ndarray, held: np.ndarray, full
     try:
         smaller = solve(problem, lost, held)[0].optimum
         limit = limiting_log_likelihood(problem, lost, held)
-    except InputError:  # With no intercept, the link may have no valid mean left.
+    except (InputError, NumericalError):  # With no intercept, the link may have no valid mean left.
         return np.nan
     gain, noise = 2 * (full - float(np.fmax(smaller.value, limit))), 1e-6 + 1e-11 * abs(full)
     if gain < -1e3 * noise:
@@ -80,10 +80,14 @@ def _statistic(problem: RegressionData, lost: np.ndarray, held: np.ndarray, full
 
 def backtest(data: RegressionData, parts: Parts, periods: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The positions of the last rows, and what a fit to the rows before them expects there."""
+    from scipy.special import ndtr
+
     used = np.flatnonzero(np.all([side.weights > 0 for side in data.sides.values()], axis=0))
+    used = used[used < data.table_rows]
     if isinstance(periods, bool) or not isinstance(periods, int | np.integer) or not 0 < periods < len(used):
         raise InputError(f"must be a whole number from 1 to {len(used) - 1:,}, but is {periods}.", "backtest")
-    earlier = data.replace(weights=1.0 * (np.arange(len(data.exposure)) < used[-periods]))
+    rows = np.arange(len(data.exposure)) if data.owner is None else data.owner
+    earlier = data.replace(weights=1.0 * (rows < used[-periods]))
     try:
         fields = estimate(earlier, {name: part.design for name, part in parts.items()})
     except (InputError, NumericalError) as error:
@@ -92,4 +96,6 @@ def backtest(data: RegressionData, parts: Parts, periods: int) -> tuple[np.ndarr
     columns = fitted_values(data, refitted)
     for name, (below, up_to, _, _) in tails(data, refitted).items():
         columns[f"{name}_level"] = (below + up_to) / 2
+    if data.owner is not None and "severity" in parts:
+        columns["total_level"] = ndtr(normal_scores(data, refitted, 0.5)["total"])
     return used[-periods:], {name: values[used[-periods:]] for name, values in columns.items()}

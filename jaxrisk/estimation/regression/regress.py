@@ -3,37 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from jaxrisk.errors import InputError, suggest
-from jaxrisk.estimation.regression.data import RegressionData
-from jaxrisk.estimation.regression.design import Design, learn_design
+from jaxrisk.errors import InputError, as_typed, suggest
 from jaxrisk.estimation.regression.diagnostics import (
+    OF_LOSSES,
     boundary_estimates,
     groups_without_losses,
     undecided_counts,
 )
 from jaxrisk.estimation.regression.estimate import estimate
 from jaxrisk.estimation.regression.families import COUNT_FAMILIES, LIKELIHOODS, LOSS_FAMILIES
-from jaxrisk.estimation.regression.formula import Formula, lags_of, parse_formula, reach
-from jaxrisk.estimation.regression.likelihood import Side
+from jaxrisk.estimation.regression.formula import Formula, lags_of, parse_formula
+from jaxrisk.estimation.regression.formula_warnings import formula_warnings
 from jaxrisk.estimation.regression.links import LinkLike, checked_link
+from jaxrisk.estimation.regression.loss_records import Dating, Recording, as_recorded
 from jaxrisk.estimation.regression.maximum_likelihood import MAX_STEPS
-from jaxrisk.estimation.regression.observations import (
-    Column,
-    observed_rows,
-    read_observations,
-    require_time_order,
-)
-from jaxrisk.estimation.regression.result import Regression, RowLabels
+from jaxrisk.estimation.regression.observations import period_names
+from jaxrisk.estimation.regression.preparation import Prepared, Request, from_events, from_table, within
+from jaxrisk.estimation.regression.residuals import fitted_values
+from jaxrisk.estimation.regression.result import Past, Regression, RowLabels
+from jaxrisk.estimation.regression.single_loss_fit import single_loss_warnings
 from jaxrisk.notices import Kind, Notice, issues_notices, pass_on
-from jaxrisk.tables import TableSource, place, read_table
+from jaxrisk.tables import TableSource, read_table
+from jaxrisk.tables.inflation import Inflation
 from jaxrisk.tables.periods import MONTHS
-
-if TYPE_CHECKING:
-    import pandas as pd
+from jaxrisk.tables.selection import Where
 
 
 @issues_notices
@@ -50,6 +47,19 @@ def regress(
     count_link: LinkLike = "log",
     link: LinkLike = "log",
     period: str | None = None,
+    average: bool = False,
+    threshold: float | str | None = None,
+    limit: float | str | None = None,
+    date: str | None = None,
+    amount: str | None = None,
+    covariates: TableSource | None = None,
+    covariate_date: str | None = None,
+    start: Any = None,
+    end: Any = None,
+    event: str | None = None,
+    where: Where = None,
+    inflation: Inflation = None,
+    prices: int | None = None,
     optimizer: Any = None,
     max_steps: int = MAX_STEPS,
 ) -> Regression:
@@ -63,10 +73,14 @@ def regress(
         exposure: A column that multiplies the expected count.
         count: The column of counts, if there is no frequency formula. Without either, a row is one loss.
         count_family: `poisson` or `negative_binomial`, or either with `zero_inflated_` before it.
-        family: `gamma`, `inverse_gaussian` or `lognormal`.
+        family: `gamma`, `inverse_gaussian` or `lognormal`; with single losses, any that `fit` ranks.
         likelihood: `exact` for the true law of a sum, or `offset` to scale only the mean by the count.
         count_link, link: A name, or a monotone JAX function from the mean to the linear predictor.
         period: What one row is, `month`, `quarter` or `year`. It labels the result.
+        average: The left of the severity's `~` is the mean of the row's losses, and not their total.
+        threshold, limit: As in `fit`. They need single losses: one on each row, or dated events.
+        date, amount: The columns of a table of dated events, which are counted by `period`.
+        covariates, covariate_date, start, end, event, where, inflation, prices: As in `by_period`.
         optimizer: Any optax optimiser, in place of L-BFGS. Newton steps finish either way.
 
     Raises:
@@ -78,29 +92,57 @@ def regress(
     laws = {"frequency": count_law, "severity": loss_law}
     given = {"frequency": frequency, "severity": severity}
     texts = {name: text for name, text in given.items() if text is not None}
-    formulas = {name: _within(name, parse_formula, text) for name, text in texts.items()}
+    formulas = {name: within(name, parse_formula, text) for name, text in texts.items()}
+    dating = Dating(date, amount, covariates, covariate_date, start, end, event, inflation, prices)
+    if dated := any(option is not None for option in dating):
+        if date is None or amount is None:
+            raise InputError(
+                f"a list of dated losses needs both {as_typed('date')} and {as_typed('amount')}."
+            )
+        period, count = period or "quarter", count or (None if frequency else "count")
     likelihood, count = _settle(formulas, _one_of(likelihood, LIKELIHOODS, "likelihood"), count, exposure)
     period = period if period is None else _one_of(period, MONTHS, "period")
-    frame = read_table(table)
-    if any(map(reach, formulas.values())):
-        require_time_order(frame)
-    data, designs, notes = _prepare(frame, texts, formulas, laws, likelihood, count, exposure)
+    recording = Recording(threshold, limit)
+    request = Request(texts, formulas, laws, likelihood, count, exposure, average, recording)
+    frame = read_table(table, where=where)
+    prepared = from_events(frame, request, period or "", dating) if dated else from_table(frame, request)
     fit = Regression(
-        **estimate(data, designs, optimizer, max_steps),
+        **estimate(prepared.data, prepared.designs, optimizer, max_steps),
         likelihood=likelihood,
         exposure=exposure,
         period=period,
-        last_period=str(frame["period"].iloc[-1]) if "period" in frame.columns else None,
-        index=RowLabels(frame.index),
+        last_period=str(prepared.frame["period"].iloc[-1]) if "period" in prepared.frame.columns else None,
+        index=RowLabels(prepared.frame.index),
     )
-    if fit.frequency is None:
-        return fit._replaced(notes=tuple(notes))
-    lasting = list(undecided_counts(fit.data, fit.parameters, fit.log_likelihood))
-    warned = [*groups_without_losses(fit.frequency), *lasting]
-    pass_on(Notice(Kind.PREDICTION, text) for text in warned)
+    return _judged(fit, prepared)._replaced(_past=_past(fit, prepared))
+
+
+def _past(fit: Regression, prepared: Prepared) -> Past | None:
+    if len(fit.parts) < 2 or (names := period_names(prepared.frame)) is None:
+        return None
+    columns = fitted_values(fit.data, fit.parts)
+    known = ~np.isnan(columns["total"])
+    series = names, columns["total"], columns["expected_total"]
+    return Past(*(tuple(values[known].tolist()) for values in series))
+
+
+def _judged(fit: Regression, prepared: Prepared) -> Regression:
+    """The fit with its notes. The warnings among them are issued, and those that last go with it."""
+    passing, lasting, notes = [], list(prepared.warnings), prepared.notes
+    for name, part in fit.parts.items():
+        categorical = [*part.design.labels]
+        passing += [f"{name}: {text}" for text in formula_warnings(part.design.formula, categorical)]
+    if fit.severity is not None and fit.data.has_single_losses:
+        severity, mixed = as_recorded(fit.data, fit.severity)
+        fit = fit._replaced(severity=severity)
+        lasting += [*(f"{OF_LOSSES}{text}" for text in single_loss_warnings(fit.data, severity)), *mixed]
+    if fit.frequency is not None:
+        passing += groups_without_losses(fit.frequency)
+        lasting += undecided_counts(fit.data, fit.parameters, fit.log_likelihood)
+        notes = [*boundary_estimates(fit.data, fit.frequency), *notes]
+    pass_on(Notice(Kind.PREDICTION, text) for text in (*passing, *lasting))
     return fit._replaced(
-        notes=(*warned, *boundary_estimates(fit.frequency), *notes),
-        _warnings=tuple(Notice(Kind.PREDICTION, text) for text in lasting),
+        notes=(*passing, *lasting, *notes), _warnings=tuple(Notice(Kind.PREDICTION, text) for text in lasting)
     )
 
 
@@ -109,13 +151,6 @@ def _one_of(name: Any, choices: Iterable[str], option: str) -> str:
     if spelt not in choices:
         raise InputError(f"cannot be {name!r:.60}. {suggest(name, choices)}", option)
     return spelt
-
-
-def _within(option: str, function: Any, *arguments: Any) -> Any:
-    try:
-        return function(*arguments)
-    except InputError as error:
-        raise InputError(str(error), option) from None
 
 
 def _settle(
@@ -147,57 +182,3 @@ def _settle(
         reason = "is compound only for totals alone: give a severity, and a frequency such as '~ x'."
         raise InputError(reason, "likelihood")
     return likelihood, counts.response
-
-
-def _prepare(
-    frame: pd.DataFrame,
-    texts: dict[str, str],
-    formulas: dict[str, Formula],
-    laws: dict[str, tuple[str, LinkLike]],
-    likelihood: str,
-    count: str | None,
-    exposure: str | None,
-) -> tuple[RegressionData, dict[str, Design], list[str]]:
-    """The data, the designs, and a note on each row that is left out."""
-    observed, notes, used = observed_rows(frame), [], {}
-    reaches = {name: reach(formula) for name, formula in formulas.items()}
-    for name in formulas:
-        depth = max(reaches.values()) if likelihood == "compound" else reaches[name]
-        used[name] = observed & (np.arange(len(frame)) >= depth)
-        if not used[name].any():
-            raise InputError(f"too few rows ({len(frame):,}){f' for a lag of {depth}' * bool(depth)}.", name)
-        if early := int(np.sum(observed & ~used[name])):
-            notes.append(f"The {name} leaves out the first {_rows(early)}, where a lag has no value.")
-    total = formulas["severity"].response if "severity" in formulas else None
-    counts, totals, exposures = read_observations(
-        frame,
-        Column(count, "frequency" if "frequency" in used else "count", np.any([*used.values()], 0))
-        if count
-        else None,
-        Column(total, "severity", used["severity"]) if total else None,
-        Column(exposure, "exposure", used["frequency"]) if exposure is not None else None,
-    )
-    if (idle := exposures == 0).any():
-        where = place(frame, int(idle.argmax()))
-        notes.append(f"Left out for an exposure of 0: {_rows(idle.sum())}; the first is {where}.")
-        used = {name: rows & ~idle for name, rows in used.items()}
-    if totals is not None and counts is None and likelihood != "compound":
-        for at in np.flatnonzero(used["severity"] & (totals == 0))[:1]:
-            reason = f"{total} is 0, but with no counts each row is one loss. Name the counts' column."
-            raise InputError(reason, place(frame, at))
-        counts = 1.0 * used["severity"]
-        notes.append("No counts were named, so each row is taken as one loss.")
-        # The two are then the same, and a lognormal needs no convolution.
-        likelihood = "offset"
-    losses = np.asarray(totals if counts is None else counts) > 0
-    designs, sides = {}, {}
-    for name, text in texts.items():
-        designs[name], rows = _within(name, learn_design, text, frame, used[name], losses)
-        for taken in {"dispersion", "zero_probability", "Intercept"} & designs[name].parsed.factors.keys():
-            raise InputError(f"{taken} is the name of a parameter. Write I({taken}) for the column.", name)
-        sides[name] = Side(*laws[name], rows, 1.0 * used[name])
-    return RegressionData(likelihood, exposures, count=counts, total=totals, **sides), designs, notes
-
-
-def _rows(number: int) -> str:
-    return f"{number:,} row{'s' * int(number != 1)}"

@@ -13,10 +13,16 @@ from jax import Array
 
 from jaxrisk.estimation import sums
 from jaxrisk.estimation.regression.data import RegressionData
-from jaxrisk.estimation.regression.families import count_distribution, loss_distribution, total_distribution
+from jaxrisk.estimation.regression.families import (
+    count_distribution,
+    loss_distribution,
+    mean_above,
+    total_distribution,
+)
 from jaxrisk.estimation.regression.likelihood import active_weights
 from jaxrisk.estimation.regression.links import applied, mean_at
 from jaxrisk.estimation.regression.part import RegressionPart
+from jaxrisk.estimation.severity.likelihood import log_exceedance
 from jaxrisk.numerics.kernels import entrywise
 from jaxrisk.numerics.stages import taken
 
@@ -54,10 +60,15 @@ def fitted_values(data: RegressionData, parts: Parts) -> dict[str, np.ndarray]:
             means["frequency"] * (1 - (parts["frequency"].zero_probability or 0)) * used["frequency"]
         )
     if "severity" in parts:
-        columns["total"] = data.total * used["severity"]
-        columns["mean_loss"] = means["severity"] * used["severity"]
-        columns["expected_total"] = columns.get("expected_count", data.count) * columns["mean_loss"]
-    return columns
+        part, totals, mean = parts["severity"], data.total, means["severity"]
+        if data.has_single_losses:
+            totals = totals if data.owner is None else np.bincount(data.owner, totals, len(totals))
+            mean = np.asarray(mean_above(part.family, part._extras, mean, data.threshold, data.location))
+        columns["total"] = totals * used["severity"]
+        columns["mean_loss"] = mean * used["severity"]
+        count = columns.get("expected_count", data.count)
+        columns["expected_total"] = count * np.where(count == 0, used["severity"], columns["mean_loss"])
+    return {name: column[: data.table_rows] for name, column in columns.items()}
 
 
 def _count_tails(extras: tuple[Any, Any], rows: tuple[Array, Array]) -> tuple[Array, ...]:
@@ -83,6 +94,30 @@ def _total_tails(family: str, likelihood: str, terms: Any, extras: Any, rows: An
     return lower, lower, upper, upper
 
 
+def _log_exceedances(family: str, extras: dict[str, Any], rows: tuple[Array, ...]) -> Array:
+    linked, amount, threshold, location = rows
+    law = loss_distribution(family, linked, **extras, location=location)
+    return log_exceedance(law, amount) - log_exceedance(law, threshold)
+
+
+def log_exceedances(data: RegressionData, part: RegressionPart) -> np.ndarray:
+    """For each single loss, the log of the chance that a recorded one is larger. NaN in any other row."""
+    kept, found = active_weights(data, "severity") > 0, np.full(len(data.total), np.nan)
+    linked = mean_at(part.link, data.severity.rows, part.coefficients)
+    rows = taken((linked, data.total, data.threshold, data.location), kept)
+    found[kept] = np.minimum(entrywise(_log_exceedances, (part.family,), part._extras, rows), 0)
+    return found
+
+
+def _single_loss_tails(data: RegressionData, part: RegressionPart) -> np.ndarray:
+    logs = log_exceedances(data, part)
+    below, from_on = -np.expm1(logs), np.exp(logs)
+    # Rounding puts a loss on its threshold, which makes it the smallest of all, and no outlier.
+    jump = np.where(logs == 0, 1 / np.isfinite(logs).sum(), 0)
+    jump = jump if data.censored is None else np.where(data.censored, from_on, jump)
+    return np.array([below, below + jump, from_on, from_on - jump])
+
+
 def tails(data: RegressionData, parts: Parts) -> dict[str, np.ndarray]:
     """P(X < x), P(X <= x), P(X >= x) and P(X > x) at each observed `count` and `total`, or NaN.
 
@@ -96,7 +131,9 @@ def tails(data: RegressionData, parts: Parts) -> dict[str, np.ndarray]:
 
     if counts is not None and data.count is not None:
         found["count"] = of_counts(data.count, data.frequency.weights)
-    if (sizes := parts.get("severity")) is not None:
+    if (sizes := parts.get("severity")) is not None and data.has_single_losses:
+        found["total"] = _single_loss_tails(data, sizes)
+    elif sizes is not None:
         kept = active_weights(data, "severity") > 0
         found["total"] = np.full((4, len(kept)), np.nan)
         if data.count is None:  # A total of 0 is a count of 0, which needs no sum over the counts.
@@ -113,15 +150,24 @@ def tails(data: RegressionData, parts: Parts) -> dict[str, np.ndarray]:
 
 def quantile_residuals(data: RegressionData, parts: Parts, seed: int) -> dict[str, np.ndarray]:
     """The normal score of each observation's cdf, drawn uniformly across the cdf's jump where it has one."""
+    return normal_scores(data, parts, np.random.default_rng(seed).uniform(size=len(data.exposure)))
+
+
+def normal_scores(data: RegressionData, parts: Parts, share: Any) -> dict[str, np.ndarray]:
+    """At this share of each jump. The scores of a period's n single losses give their sum over sqrt(n)."""
     from scipy.special import ndtri
 
-    share, residuals = np.random.default_rng(seed).uniform(size=len(data.exposure)), {}
+    residuals = {}
     for name, (below, up_to, from_on, above) in tails(data, parts).items():
         lower, upper = below + share * (up_to - below), from_on + share * (above - from_on)
         # From the smaller tail, which has the digits. One that underflows must stay in sight, as an outlier.
         score = ndtri(np.maximum(np.minimum(lower, upper), 1e-16 if data.count is None else 1e-300))
         residuals[name] = np.where(lower < upper, score, -score)
-    return residuals
+    if data.owner is not None and "total" in residuals:
+        known = np.isfinite(residuals["total"])
+        sums_of, n = (np.bincount(data.owner, np.where(known, x, 0)) for x in (residuals["total"], 1))
+        residuals["total"] = sums_of / np.sqrt(np.where(n > 0, n, np.nan))
+    return {name: column[: data.table_rows] for name, column in residuals.items()}
 
 
 def autocorrelation(residuals: np.ndarray, lags: int) -> Autocorrelation:
@@ -143,8 +189,11 @@ def autocorrelation(residuals: np.ndarray, lags: int) -> Autocorrelation:
 def deviance(data: RegressionData, name: str, part: RegressionPart) -> np.float64 | None:
     """As in R: twice the log-likelihood lost to a perfect fit, times a loss's dispersion.
 
-    It is None where a perfect fit has no closed form: for exact lognormal sums, and for totals alone.
+    It is None where a perfect fit has no closed form: for exact lognormal sums, for totals alone, and
+    for single losses with a threshold, a limit or a family of their own.
     """
+    if data.has_single_losses and name == "severity":
+        return None
     if data.likelihood == "compound" or (part.family, data.likelihood) == ("lognormal", "exact"):
         return None
     rows, lost = data.sides[name].rows, np.isneginf(part.coefficients)

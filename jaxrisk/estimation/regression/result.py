@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,14 @@ from jaxrisk.tables.tabular import Tabular
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+class Past(NamedTuple):
+    """The names of the fitted periods, with each one's total and expected total, for a forecast's picture."""
+
+    periods: tuple[str, ...]
+    totals: tuple[float, ...]
+    expected: tuple[float, ...]
 
 
 class Regression(Node, Tabular):
@@ -66,6 +74,27 @@ class Regression(Node, Tabular):
     data: Any = None
     index: Any = None
     _warnings: tuple[Notice, ...] = ()  # Those of the notes that bear on every figure made from the fit.
+
+    _past: Past | None = None
+
+    _side_fields = ("_past",)
+
+    @property
+    def threshold(self) -> float | None:
+        """The fit is of the losses from this amount up. None if it is of all."""
+        return None if self.severity is None else self.severity.threshold
+
+    @property
+    def _scope(self) -> str | None:
+        """Which losses the figures cover, unless that is all of them, as they were recorded."""
+        sentences = []
+        if self.threshold is not None:
+            sentences.append(
+                f"The figures cover only losses of {float(self.threshold):,.10g} or more, each in full."
+            )
+        if self.severity is not None and self.severity.censored:
+            sentences.append("The figures are of whole losses, which the limits in the records do not cap.")
+        return " ".join(sentences) or None
 
     @property
     def parts(self) -> dict[str, RegressionPart]:

@@ -1,12 +1,17 @@
 """Starting values, so that no user has to give any."""
 
+import contextlib
+from collections.abc import Iterator
+
 import numpy as np
 
 from jaxrisk.errors import InputError
-from jaxrisk.estimation.regression.data import RegressionData
-from jaxrisk.estimation.regression.families import EXTRAS
+from jaxrisk.estimation.regression.data import RegressionData, single_losses
+from jaxrisk.estimation.regression.families import EXTRAS, LINKED, linked_parameters
 from jaxrisk.estimation.regression.likelihood import active_weights, blocks
 from jaxrisk.estimation.regression.links import applied
+from jaxrisk.estimation.severity.families import FAMILIES
+from jaxrisk.estimation.severity.maximum_likelihood import NoEstimateError, estimate
 
 
 def starting_values(data: RegressionData, held: np.ndarray, crowding: float = 1.0) -> np.ndarray:
@@ -31,6 +36,33 @@ def starting_values(data: RegressionData, held: np.ndarray, crowding: float = 1.
             extras = {"dispersion": _dispersion(side.family, average, mean, volume)}
         values += [*coefficients * free, *(extras[extra] for extra in EXTRAS[side.family])]
     return np.array(values)
+
+
+def single_loss_starts(data: RegressionData, held: np.ndarray) -> Iterator[np.ndarray]:
+    """Least squares on the logs, which ignores a threshold; and `fit`'s estimate, which has no terms."""
+    side, used = data.severity, active_weights(data, "severity") > 0
+    losses, free = single_losses(data), ~held[: side.rows.shape[1]]
+    rows, ones, sizes = side.rows[used] * free, np.ones(len(losses)), losses.amounts
+    if side.family == "pareto":
+        sizes = np.log(sizes / np.maximum(losses.thresholds, data.location[used]))
+    elif side.family == "generalized_pareto":
+        sizes = sizes - data.location[used]
+    sizes = sizes + 0.01 * np.median(sizes[sizes > 0])  # A loss on its threshold has no logarithm.
+    trend = np.exp(rows @ np.linalg.lstsq(rows, np.log(sizes))[0])
+    spread = max(float(np.std(np.log(sizes / trend))), 1e-6)
+    trend *= 1 if LINKED.get(side.family) == "scale" else np.mean(sizes / trend)
+    # In logs, the sd of a log-logistic is 1.8 over its shape, and a Weibull's is not far from that.
+    extras = {
+        "dispersion": _dispersion(side.family, sizes, trend, ones),
+        "shape": 0.3 if side.family == "generalized_pareto" else 1.5 / spread,
+        "tail_shape": 1.0,
+    }
+    coefficients = _regress(data, "severity", rows, trend, ones)[0] * free
+    yield np.r_[coefficients, [extras[name] for name in EXTRAS[side.family]]]
+    with contextlib.suppress(NoEstimateError, InputError):
+        linked, *others = linked_parameters(side.family, estimate(FAMILIES[side.family], losses).parameters)
+        if linked > 0:
+            yield np.r_[_regress(data, "severity", rows, linked * ones, ones)[0] * free, others]
 
 
 def _regress(

@@ -16,9 +16,9 @@ from jaxrisk.distributions.base import formulas
 from jaxrisk.distributions.continuous import open_uniform
 from jaxrisk.distributions.window import Window
 from jaxrisk.estimation.severity.covariances import parameter_path
-from jaxrisk.estimation.severity.families import FAMILIES, Family
+from jaxrisk.estimation.severity.families import FITTABLE, Family
 from jaxrisk.estimation.severity.frequency import fit_frequencies
-from jaxrisk.estimation.severity.likelihood import Terms, log_exceedance
+from jaxrisk.estimation.severity.likelihood import Terms, is_cut, log_exceedance
 from jaxrisk.estimation.severity.maximum_likelihood import maximise
 from jaxrisk.model import Cell
 from jaxrisk.model.estimation import Sample
@@ -55,7 +55,7 @@ def refit_paths(name: str, cell: Cell) -> list[str]:
         return []
     names = ["tail_probability"] if isinstance(severity, Spliced) else []
     for prefix, law in _laws(severity).items():
-        family = FAMILIES.get(getattr(law, "family", ""))
+        family = FITTABLE.get(getattr(law, "family", ""))
         if family is None or not set(family.parameters) <= set(given_fields(law)):
             return []
         names += [prefix + key for key in family.parameters]
@@ -96,12 +96,12 @@ def refit(
     advance: Callable[[int], None] | None = None,
 ) -> Refits:
     """The law's family fitted to samples of these sizes from it, between the threshold and the ceiling."""
-    family = FAMILIES[law.family]
+    family = FITTABLE[law.family]
     # Few lengths, so that cells share programs, and finer ones where padding would be dear.
     size = 80
     while size < sizes.max():
         size = size * 2 if size < 5000 else size * 5 // 4
-    design = RefitShape(family, size, threshold > 0, ceiling < np.inf)
+    design = RefitShape(family, size, bool(is_cut(law, threshold)), ceiling < np.inf)
     values = np.array([getattr(law, key) for key in family.parameters], float)
     floor = float(getattr(law, family.anchor)) if family.anchor else threshold
     shared = values, np.array([floor, threshold, limit, ceiling], float)

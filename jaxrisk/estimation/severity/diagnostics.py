@@ -18,7 +18,7 @@ _REMOTE = 1e-3
 # The data do not tell apart families whose AIC differ by less than this.
 _CLOSE = 4.0
 # Within this much log-likelihood of a limit, a 95% likelihood region reaches all the way to it.
-_INDISTINCT = 1.92
+INDISTINCT = 1.92
 # A trend that leaves the latest rate within this share of the mean is not worth a shorter window.
 _SMALL_TREND = 0.1
 # Rounding puts a few losses on the threshold. More than both of these bend the fit.
@@ -44,7 +44,7 @@ def severity_warnings(cell: CellFit) -> Iterator[str]:
     )
     yield from misfit_warnings(best.distribution, cell._data, name, remedy, best.kolmogorov_smirnov)
     for found in best._estimates:
-        if found.limit and found.log_likelihood - found.limit.log_likelihood < _INDISTINCT:
+        if found.limit and found.log_likelihood - found.limit.log_likelihood < INDISTINCT:
             yield (
                 f"the {found.family.name} fits hardly better than its limit, {found.limit.wording}. Its "
                 "parameters are poorly determined, more so than their standard errors say."
@@ -86,20 +86,29 @@ def tie_warnings(losses: Losses) -> Iterator[str]:
 
 
 def misfit_warnings(
-    severity: Severity, losses: Losses, name: str, remedy: str, distance: float | None = None
+    severity: Severity,
+    losses: Losses,
+    name: str,
+    remedy: str,
+    distance: float | None = None,
+    shown: np.ndarray | None = None,
 ) -> Iterator[str]:
-    """The warnings if the losses contradict a law, as a whole or in its tail. `distance` is KS, if known."""
+    """The warnings if the losses contradict a law, as a whole or in its tail. `distance` is KS, if known.
+
+    If the losses were transformed to have one law, `shown` are their amounts in the records.
+    """
     distance = distances(severity, losses)[0] if distance is None else distance
     poor = distance * np.sqrt(len(losses)) > _KOLMOGOROV
     if poor:
         yield f"the {name} fits poorly: the Kolmogorov-Smirnov test rejects it at 1%. {remedy}"
     chance, amounts = least_likely_extremes(severity, losses)
     if chance < _REMOTE:
+        amounts = amounts if shown is None else shown[losses.amounts >= amounts.min()]
         which = "a loss" if len(amounts) == 1 else f"{len(amounts)} losses"
-        shown = f"{chance:.0e}" if chance > 1e-9 else "under 1e-09"
+        odds = f"{chance:.0e}" if chance > 1e-9 else "under 1e-09"
         warning = (
             f"the tail of the {name} is too light, so capital is likely too low: the records have {which} "
-            f"of {_rounded(amounts.min(), 6)} or more, to which it gives a chance of {shown}."
+            f"of {_rounded(amounts.min(), 6)} or more, to which it gives a chance of {odds}."
         )
         yield warning if poor else f"{warning} {remedy}"
 

@@ -174,11 +174,24 @@ _ALL = (
         lambda data: ((data.mean - 1) / data.sd**2, jnp.log(data.sd)),
     ),
 )
-FAMILIES = {family.name: family for family in _ALL}
+FAMILIES = {
+    family.name: family for family in _ALL
+}  # Those that a ranking compares unless it is told otherwise.
+
+# Four parameters seldom have an estimate from a few hundred losses, so this one is fitted only when named.
+# It begins as the lognormal, which has h = 0, and g = sigma.
+_G_AND_H = Family(
+    "g_and_h",
+    ("location", "scale", "g", "h"),
+    lambda p, unit: (unit * p[0], unit * jnp.exp(p[1]), p[2], jnp.exp(p[3])),
+    lambda v, unit: (v[0] / unit, jnp.log(v[1] / unit), v[2], jnp.log(v[3])),
+    lambda data: (jnp.exp(data.log_mean), data.log_mean + jnp.log(data.log_sd), data.log_sd, -2.5),
+)
+FITTABLE = FAMILIES | {_G_AND_H.name: _G_AND_H}
 
 
 def family_named(name: str, path: str = "family") -> Family:
     """The family of this name, or an error that suggests one."""
-    if name not in FAMILIES:
-        raise InputError(f"{name!r} is not a severity that can be fitted. {suggest(name, FAMILIES)}", path)
-    return FAMILIES[name]
+    if name not in FITTABLE:
+        raise InputError(f"{name!r} is not a severity that can be fitted. {suggest(name, FITTABLE)}", path)
+    return FITTABLE[name]

@@ -25,8 +25,9 @@ from jaxrisk.estimation.severity.ranking import rank
 from jaxrisk.estimation.severity.records import check_number, losses_by_cell
 from jaxrisk.estimation.severity.results import CellFit, FrequencyFit, LossFit, SeverityFit
 from jaxrisk.estimation.severity.window import calendar_of
-from jaxrisk.model import Cell, Portfolio
+from jaxrisk.model import Cell, Model, Portfolio, as_portfolio
 from jaxrisk.model.covariance import joined
+from jaxrisk.model.merging import added_into, check_into
 from jaxrisk.notices import Kind, collected, issues_notices, notify
 from jaxrisk.numerics.programs import rehearsed
 from jaxrisk.tables import Inflation, TableSource, Where, find_column, ledger, read_table
@@ -57,6 +58,7 @@ def fit(
     where: Where = None,
     inflation: Inflation = None,
     prices: int | None = None,
+    into: Model | None = None,
 ) -> LossFit:
     """Fit a severity to the losses of each cell by maximum likelihood, and with dates a frequency too.
 
@@ -66,15 +68,15 @@ def fit(
         date: The column of the dates. Without it there is no frequency, and so no `model`.
         cell: The column that names each loss's cell. Without it there is one cell, "all".
         threshold: A number or a column: losses were recorded at or above it. Rows below are left out.
-        family: One severity or several, by default all. Each cell takes that with the lowest AIC.
+        family: One severity or several, by default all but g_and_h. A cell takes that of lowest AIC.
         limit: A number or a column: a loss at or above it is known only to have reached it.
         splice: Fit a generalized Pareto to the losses at or above this, and `family` to the rest.
         ground_up: Model the unrecorded losses below the threshold too.
         count_family: "poisson" or "negative_binomial".
         period: "year", "quarter" or "month": what the counts and the model are for.
         start: The first day, month or year of recording; by default the first row's period.
-        end: The last; by default the last row's period.
-        level: That of the value at risk in a ranking.
+        end: The last day, month or year of recording; by default the last row's period.
+        level: The level of the value at risk in a ranking.
         capital: Whether a ranking of several families computes it, which takes most of the time.
         event: The column that names each posting's event. An event's postings are summed, net of negative
             ones, to one loss with the date of the first.
@@ -82,6 +84,7 @@ def fit(
         inflation: A yearly rate such as 0.03, or a table of a price index. It brings each loss, with its
             threshold and its limit, to one year's prices.
         prices: That year; by default the last loss's.
+        into: A model to add the fitted cells to. The result's `model` then holds both.
 
     Raises:
         NumericalError: If a cell has no family with a finite estimate. The message names the limit.
@@ -115,6 +118,7 @@ def fit(
     dates = None if date is None else calendar_of(frame, find_column(frame, date, "date"), period, start, end)
     inside = np.ones(len(frame), bool) if dates is None else dates.bins >= 0
     data = losses_by_cell(frame, inside, amount, cell, **terms)
+    check_into(into, data, period, date is not None)
     prefixes = {name: "" if cell is None else f"cell {name!r}: " for name in data}
     if few := [_too_few(*data[name], prefixes[name]) for name in data if _has_too_few(data[name][0])]:
         raise InputError("\n".join(few))
@@ -160,6 +164,7 @@ def fit(
         periods = dates.window.periods
         covariances = [cell_covariance(*item, periods, count_family, ground_up) for item in cells.items()]
         model = Portfolio(parts, period=period, covariance=with_warnings(joined(covariances), warnings))
+        model = as_portfolio(added_into(into, model))
     return LossFit(cells, model, bool(ground_up), dates and dates.window, level, tuple(warnings))
 
 
@@ -200,7 +205,7 @@ def _refusal(failures: dict[str, NoEstimateError]) -> str:
     offers = [error.offer for error in failures.values() if error.offer and error.offer not in failures]
     remedy = f"Use {as_typed('family', offers[0])}, or leave" if offers else "Leave"
     reasons = " ".join(f"the {name} {error}." for name, error in failures.items())
-    if len(failures) == len(FAMILIES):
+    if set(failures) >= set(FAMILIES):
         return f"{reasons} Give more losses."
     return f"{reasons} {remedy} out {as_typed('family')} to rank them all."
 

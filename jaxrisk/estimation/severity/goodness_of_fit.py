@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.distributions import Severity, Truncated
+from jaxrisk.estimation.severity.likelihood import is_cut
 from jaxrisk.estimation.severity.losses import Losses
 from jaxrisk.numerics.kernels import entrywise
 
@@ -12,10 +13,10 @@ _MOST_EXTREMES = 10  # More would test the body, which the two distances do.
 
 
 def log_survivals(severity: Severity, x: np.ndarray) -> np.ndarray:
-    """log P(X > x), which is 0 at a threshold of 0."""
+    """log P(X > x), which is 0 at a threshold that cuts nothing."""
     if len(x) > 1 and np.ptp(x) == 0:  # As thresholds usually are.
         return np.repeat(log_survivals(severity, x[:1]), len(x))
-    return np.where(x > 0, entrywise(_log_survival, (), severity, x), 0)
+    return np.where(is_cut(severity, x), entrywise(_log_survival, (), severity, x), 0)
 
 
 def _log_survival(severity: Severity, x: Any) -> Any:

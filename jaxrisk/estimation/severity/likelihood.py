@@ -13,19 +13,29 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.distributions.continuous import Continuous
+from jaxrisk.distributions.g_and_h import GAndH
 from jaxrisk.numerics.elementary import log_complement
 from jaxrisk.numerics.logspace import LOG_ZERO
 
 # Below this the logs of f and S are huge and cancel, which would leave noise that looks like a better fit.
-_LEAST_LOG_SURVIVAL = -1e5
+LEAST_LOG_SURVIVAL = -1e5
+
+
+def is_cut(severity: Any, threshold: Any) -> Any:
+    """Whether a threshold truncates. One of 0 is none, even for the normal.
+
+    But a g-and-h is always taken given that it is above 0, since its gains have a power tail too.
+    """
+    return (threshold > 0) | isinstance(severity, GAndH)
 
 
 def log_exceedance(severity: Continuous, threshold: Any, ceiling: Any = None) -> Array:
-    """log P(threshold <= X < ceiling). A threshold of 0 is none, even for the normal."""
+    """log P(threshold <= X < ceiling)."""
+    cut = is_cut(severity, threshold)
     if ceiling is None:
-        return jnp.where(threshold > 0, severity._log_survival(threshold), 0)
+        return jnp.where(cut, severity._log_survival(threshold), 0)
     cdfs, survivals = severity._log_tails(jnp.append(threshold, ceiling))
-    below, above = jnp.where(threshold > 0, cdfs[:-1], LOG_ZERO), jnp.where(threshold > 0, survivals[:-1], 0)
+    below, above = jnp.where(cut, cdfs[:-1], LOG_ZERO), jnp.where(cut, survivals[:-1], 0)
     upper = above < cdfs[-1]  # The difference is taken in the smaller tail, where it keeps its digits.
     gap = jnp.where(upper, survivals[-1] - above, below - cdfs[-1])
     return (jnp.where(upper, above, cdfs[-1]) + log_complement(gap)).reshape(jnp.shape(threshold))
@@ -64,4 +74,4 @@ class Terms(NamedTuple):
         total = self.signs @ chances
         if self.amounts is not None:
             total += self.weights @ log_likelihoods(severity, self.amounts)
-        return jnp.where(jnp.all((chances > _LEAST_LOG_SURVIVAL) | (self.signs >= 0)), total, -jnp.inf)
+        return jnp.where(jnp.all((chances > LEAST_LOG_SURVIVAL) | (self.signs >= 0)), total, -jnp.inf)

@@ -23,7 +23,7 @@ class LimitingLaw(NamedTuple):
 def plain_limits(family: str, losses: Losses) -> Iterator[LimitingLaw]:
     """Those limits of a family that need no search in JAX."""
     cut = losses.floor > 0 or losses.ceiling < np.inf
-    if cut and family in ("lognormal", "weibull", "loglogistic", "burr"):
+    if cut and family in ("lognormal", "weibull", "loglogistic", "burr", "g_and_h"):
         yield _power_law(losses, losses.thresholds)[1]
     if family == "burr":
         # As the shape grows, the density can jump from 0 to a power law just below the smallest loss.

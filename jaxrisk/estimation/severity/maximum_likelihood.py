@@ -32,6 +32,8 @@ _AT_LIMIT = 2e-6
 _NEAR = 1e-4
 # At this log shape a gamma is its limit to six digits, and its survival function still has nine.
 _GAMMA_EDGE = -14.0
+# At this log of h, a g-and-h differs from its limit by round-off.
+_H_EDGE = -36.0
 # An inverse Gaussian's term in x or 1 / x is gone once it is below exp(-this) for every loss.
 _NEGLIGIBLE = 20.0
 # A search takes the amounts in blocks, and has room for so many. Only more than that need another program.
@@ -156,6 +158,10 @@ class _Problem:
             edges = [("a Levy law, whose mean is infinite", 0, -np.log(amounts.max()) - _NEGLIGIBLE)]
             if self.floor > 0:
                 edges.append(("an inverse Gaussian with mean 0", 1, np.log(amounts.min()) - _NEGLIGIBLE))
+        if self.family.name == "g_and_h":
+            found = self.search(held=(3, _H_EDGE))
+            wording = "h = 0, which is a shifted lognormal"
+            yield LimitingLaw(wording, self.log_likelihood(found), "lognormal")
         for wording, index, place in edges:
             yield LimitingLaw(wording, self.log_likelihood(self.search(held=(index, place))))
         if self.family.name == "burr":

@@ -8,6 +8,7 @@ from jaxrisk.distributions import Severity, Spliced, Truncated
 from jaxrisk.errors import NumericalError, as_typed
 from jaxrisk.estimation.severity.families import FAMILIES, Family
 from jaxrisk.estimation.severity.goodness_of_fit import distances, log_survivals
+from jaxrisk.estimation.severity.likelihood import is_cut
 from jaxrisk.estimation.severity.losses import Losses
 from jaxrisk.estimation.severity.maximum_likelihood import NoEstimateError, SeverityEstimate, estimate
 from jaxrisk.estimation.severity.results import SeverityFit
@@ -34,6 +35,8 @@ def rank(
         try:
             if ground_up and family.anchor and losses.floor > 0:
                 raise NoEstimateError("begins at the threshold, so it says nothing of the losses below")
+            if ground_up and family.name == "g_and_h":
+                raise NoEstimateError("has gains without bound, so it cannot stand for the losses below")
             found = estimate(family, body)
             fits.append(_plain(found, losses, ground_up) if tail is None else _spliced(found, tail, losses))
         except NoEstimateError as error:
@@ -93,7 +96,7 @@ def _spliced(body: SeverityEstimate, tail: SeverityEstimate, losses: Losses) -> 
 
 
 def _above(found: SeverityEstimate, floor: float) -> Severity:
-    if floor == 0 or found.family.anchor:
+    if not is_cut(found.distribution, floor) or found.family.anchor:
         return found.distribution
     # The losses themselves show that there is mass above the floor, and the check would compile a program.
     return Truncated.unchecked(base=found.distribution, lower=np.float64(floor))
