@@ -10,14 +10,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrisk.aggregation import Density, check_levels, check_rtol
+from jaxrisk.aggregation import Density, check_levels, check_rtol, sharing_blocks
 from jaxrisk.aggregation.aggregate import aggregate
 from jaxrisk.analysis import capital_checks
 from jaxrisk.analysis.allocation import CellFigures, allocate
+from jaxrisk.analysis.cover_figures import with_covers
 from jaxrisk.analysis.results import Benefit, Capital, LevelFigures
 from jaxrisk.analysis.uncertainty.intervals import check_request, with_confidence
+from jaxrisk.distributions.counting import whole_number
 from jaxrisk.errors import InputError, NumericalError, suggest
-from jaxrisk.model import Model, Portfolio, as_portfolio
+from jaxrisk.model import Model, Portfolio, as_portfolio, on_basis
 from jaxrisk.model.estimation import fit_warnings
 from jaxrisk.notices import Kind, issues_notices, notify, pass_on
 from jaxrisk.numerics.pytree import eager, is_traced
@@ -26,6 +28,7 @@ METHODS = ("fft", "bfe", "panjer", "monte-carlo")
 
 
 @issues_notices
+@sharing_blocks()
 def capital(
     model: Model,
     levels: float | Iterable[float] = (0.999,),
@@ -41,6 +44,7 @@ def capital(
     interval: str | None = None,
     confidence: float | None = None,
     replicates: int | None = None,
+    basis: str = "net",
 ) -> Capital:
     """The value at risk and expected shortfall of the total loss at each level, with their error.
 
@@ -59,16 +63,17 @@ def capital(
         rtol: The relative error to aim for.
         method: "fft"; or, as a check on it, "bfe", "panjer" or "monte-carlo", which cannot be traced.
         allocation: With "fft", whether to add each cell's figures and the diversification benefit.
-        seed: With "monte-carlo" or a bootstrap, the seed; by default 0.
+        seed: With "monte-carlo", a bootstrap or a sampled copula, the seed; by default 0, or the copula's.
         years: With "monte-carlo", the periods to simulate; by default a million, or down to 10,000 if
             each has many losses.
         progress: With "monte-carlo", a function that is called with the periods done and those in all;
             in a bootstrap, with the replicates.
         interval: "delta", which is the default where there is a covariance; "bootstrap"; or "none".
-        confidence: That of these intervals; by default 0.95.
-        replicates: Those of a bootstrap; by default 999.
+        confidence: The confidence level of these intervals; by default 0.95.
+        replicates: The number of replicates in a bootstrap; by default 999.
+        basis: "net" of the model's covers, "gross", or "ceded" to them.
     """
-    portfolio = as_portfolio(model)
+    portfolio = on_basis(model, basis)
     asked: tuple[Any, ...] = (
         tuple(levels) if np.iterable(levels) and not isinstance(levels, str) else (levels,)
     )
@@ -76,7 +81,12 @@ def capital(
         raise InputError("is empty. Give at least one level, such as 0.999.", "levels")
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"there is no method {method!r:.60}. {suggest(method, METHODS)}", "method")
-    for name, value in (("seed", None if interval == "bootstrap" else seed), ("years", years)):
+    if portfolio.copula is not None and seed is not None:
+        portfolio = portfolio._replaced(
+            copula=dataclasses.replace(portfolio.copula, seed=whole_number(seed, "seed"))
+        )
+    is_seeded = interval == "bootstrap" or portfolio.copula is not None
+    for name, value in (("seed", None if is_seeded else seed), ("years", years)):
         if value is not None and method != "monte-carlo":
             other = " A bootstrap takes one too." * (name == "seed")
             raise InputError(f"is for the method monte-carlo, but the method is {method}.{other}", name)
@@ -95,17 +105,32 @@ def capital(
             raise InputError(f"{method} cannot run under jit, grad or vmap. Use fft there.", "method")
         plain, rtol = check_levels(asked, "levels").ravel().tolist(), check_rtol(rtol)
         if method == "monte-carlo":
-            return capital_checks.by_simulation(portfolio, plain, given, do, seed, years, progress)
-        return capital_checks.on_lattices(portfolio, plain, given, do, rtol, method)
+            result = capital_checks.by_simulation(portfolio, plain, given, do, seed, years, progress)
+        else:
+            result = capital_checks.on_lattices(portfolio, plain, given, do, rtol, method)
+    else:
+        result = _by_transform(portfolio, asked, allocation, request, progress, given=given, do=do, rtol=rtol)
+    if portfolio.covers and not traced:
+        result = with_covers(result, portfolio, rtol, {"given": given, "do": do})
+    return result._replaced(basis=basis) if as_portfolio(model).covers else result
 
-    total = aggregate(portfolio, levels=asked, rtol=rtol, given=given, do=do)
+
+def _by_transform(
+    portfolio: Portfolio,
+    asked: tuple[Any, ...],
+    allocation: bool,
+    request: Any,
+    progress: Any,
+    **options: Any,
+) -> Capital:
+    total = aggregate(portfolio, levels=asked, **options)
     found, lost = _by_level(total, asked)
     figures = tuple(whole for at, whole in enumerate(found) if at not in lost)
     if allocation:
-        figures = tuple(_allocated(whole, portfolio, given=given, do=do, rtol=rtol) for whole in figures)
+        figures = tuple(_allocated(whole, portfolio, **options) for whole in figures)
     result = Capital(_plain(total.mean), _plain(total.sd), figures, portfolio.period)
     if request is not None:
-        result = with_confidence(result, portfolio, request, given=given, do=do, rtol=rtol, progress=progress)
+        result = with_confidence(result, portfolio, request, progress=progress, **options)
     if not lost:
         return result
     sound = iter(result.levels)
@@ -143,7 +168,7 @@ def _allocated(whole: LevelFigures, portfolio: Portfolio, **options: Any) -> Lev
         cells = OrderedDict.fromkeys(portfolio.cells, CellFigures(value, shortfall, value, shortfall))
         return dataclasses.replace(whole, cells=cells, diversification_benefit=Benefit(0.0, 0.0))
     try:
-        cells = allocate(portfolio, whole.level, value, **options)
+        cells = allocate(portfolio, whole.level, value, shortfall, **options)
     except (InputError, NumericalError) as error:
         message = f"There is no allocation to cells at the level {whole.level}. {error}"
         notify(Kind.ACCURACY, message)

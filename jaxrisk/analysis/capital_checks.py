@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxrisk import limits
-from jaxrisk.aggregation import check_scenario, judge, moment
+from jaxrisk.aggregation import NeedsSimulation, aggregate_covers, check_scenario, judge, moment
 from jaxrisk.aggregation.aggregate import prepare, settled_network
 from jaxrisk.aggregation.checks import (
     CONFIDENCE,
@@ -19,21 +19,48 @@ from jaxrisk.aggregation.checks import (
     simulate,
 )
 from jaxrisk.analysis.results import Capital, LevelFigures, Simulation
+from jaxrisk.distributions import GammaMixture
 from jaxrisk.distributions.counting import whole_number
 from jaxrisk.errors import InputError, as_typed
-from jaxrisk.model import Conditional, Portfolio, check_model, linked_causes
+from jaxrisk.model import (
+    Conditional,
+    Portfolio,
+    check_model,
+    has_open_tail,
+    linked_causes,
+    on_basis,
+    only_cells,
+)
+from jaxrisk.model.names import dotted
+from jaxrisk.model.walk import nodes
 from jaxrisk.notices import Kind, notify
 
 States = Mapping[str, Any] | None
 
 _MOMENT_RTOL = 1e-6  # Beside a simulation, which has no tolerance of its own.
 
+# The lattice methods compile each component of a mixture by itself.
+_MOST_GAMMAS = 100
+
 
 def on_lattices(
     portfolio: Portfolio, levels: Sequence[float], given: States, do: States, rtol: float, method: str
 ) -> Capital:
     """The figures by "bfe" or "panjer"."""
+    if portfolio.copula is not None:
+        raise InputError(f"{method} cannot apply a copula. Use fft or monte-carlo.", "method")
     source, _ = prepare(portfolio, given, do)
+    for name in aggregate_covers(portfolio):
+        raise InputError(
+            f"{method} cannot apply the aggregate terms of {name!r}. Use fft or monte-carlo.", "method"
+        )
+    for keys, node in nodes(portfolio):
+        if isinstance(node, GammaMixture) and len(node.weights) > _MOST_GAMMAS:
+            raise InputError(
+                f"{method} can take a gamma_mixture of up to {_MOST_GAMMAS} components, but {dotted(*keys)} "
+                f"has {len(node.weights):,}. Use fft or monte-carlo.",
+                "method",
+            )
     network, cause_error = settled_network(source, np.array(levels), rtol)
     mean, sd = _exact_moments(source, rtol)
     estimates = lattice_figures(network, Bfe() if method == "bfe" else Panjer(), levels, rtol)
@@ -107,6 +134,10 @@ def _moments_of(portfolio: Portfolio, given: States, do: States) -> tuple[tuple[
     """The mean and sd, which no sample can show to be infinite; and whether finite ones are exact."""
     try:
         return _exact_moments(prepare(portfolio, given, do)[0], _MOMENT_RTOL), True
+    except NeedsSimulation as error:
+        what = "copula" if error.path == "copula" else "covers"
+        notify(Kind.ACCURACY, f"The {what} cannot be applied exactly, so the mean and sd are the sample's.")
+        return _gross_moments(portfolio, given, do), False
     except InputError as error:
         # These two are limits of the elimination, not faults in the model.
         if error.path != "causes" and not error.path.endswith(".distribution"):
@@ -123,6 +154,12 @@ def _moments_of(portfolio: Portfolio, given: States, do: States) -> tuple[tuple[
         one for part in parts for one in (part.when.values() if isinstance(part, Conditional) else [part])
     ]
     return (max(float(one.mean) for one in severities), max(float(one.sd) for one in severities)), False
+
+
+def _gross_moments(portfolio: Portfolio, given: States, do: States) -> tuple[float, float]:
+    """Those of the cells whose largest losses reach the total, which say whether its own are finite."""
+    cells = [cell for cell in portfolio.cells if has_open_tail(portfolio, cell)]
+    return _moments_of(on_basis(only_cells(portfolio, cells), "gross"), given, do)[0] if cells else (0.0, 0.0)
 
 
 def _reach(found: SampleFigures) -> float:

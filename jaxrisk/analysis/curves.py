@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk.aggregation import Density, check_level
+from jaxrisk.aggregation import WORST_ERROR, Density, check_level, total_of
 from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.notices import Kind, collected, notify
 
@@ -46,6 +46,8 @@ def curves(total: Density, level: float = 0.999) -> Curves:
         raise InputError(f"must be a result of `aggregate`, but is {total!r:.60}.", "density")
     total, level = total._replaced(_rtol=max(total._rtol, DRAWING_RTOL)), check_level(level)
     value, shortfall = float(total.value_at_risk(level)), float(total.expected_shortfall(level))
+    if total_of(total._source).blocks:  # Each further grid then takes up to a second.
+        total = total._replaced(_rtol=WORST_ERROR)
     # As many points as the curves have, so that one compiled program serves both.
     with collected():
         positive = float(np.nan_to_num(np.asarray(total.survival(np.zeros(2 * POINTS)))[0], nan=1.0))

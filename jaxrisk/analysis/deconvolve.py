@@ -20,6 +20,7 @@ from jaxrisk.aggregation import (
     judge,
     nan_unless,
     observe,
+    posterior_rtol,
     prior_marginals,
     sweep_parts,
     traced_tolerance,
@@ -29,6 +30,7 @@ from jaxrisk.analysis.posterior_counts import count_windows
 from jaxrisk.distributions.base import Parameter
 from jaxrisk.errors import InputError, NumericalError, as_typed, suggest
 from jaxrisk.model import Model, Portfolio, as_portfolio, check_states
+from jaxrisk.model.copula import members_of
 from jaxrisk.model.estimation import fit_warnings
 from jaxrisk.notices import issues_notices, pass_on
 from jaxrisk.numerics.constraints import REAL
@@ -41,7 +43,8 @@ class CellPosterior(Node):
     """A cell under the evidence: the `mean` and `sd` of its loss, and its number of losses.
 
     `count_probabilities` are those of `first_count` and the counts after it. They are None if the count
-    spreads over more than 262,144 values.
+    spreads over more than 262,144 values. For a cell in a copula they are None, and the count's mean and
+    sd are NaN.
     """
 
     mean: Parameter
@@ -98,7 +101,8 @@ def deconvolve(
     """
     portfolio, rtol = as_portfolio(model), check_rtol(rtol)
     kind, totals = _evidence(total, above, between)
-    source, valid = prepare(portfolio, given, do)
+    source, valid = prepare(portfolio, given, do, rtol)
+    rtol = posterior_rtol(source, rtol)
     pass_on(fit_warnings(portfolio))
     fixed = check_states(portfolio, given, "given") | check_states(portfolio, do, "do")
     names, together = list(portfolio.causes), _joint_causes(portfolio, joint)
@@ -267,9 +271,16 @@ def _cells(portfolio: Portfolio, found: GridPosterior, kind: str) -> tuple[Any, 
         unbounded.any(axis=1), jnp.inf, _root(losses.variance, losses.variance_error + 1e-13 * losses.mean**2)
     )
     count_sds = _root(counts.variance, counts.variance_error + 1e-13 * counts.mean**2)
-    windows, error = count_windows(found, *held_fixed((counts.mean, count_sds)))
+    count_means, joined = (
+        counts.mean,
+        np.isin(list(portfolio.cells), members_of(portfolio.copula, portfolio.cells)),
+    )
+    wanted = xp.where(joined, 0, count_means), xp.where(joined, np.inf, count_sds)
+    windows, error = count_windows(found, *held_fixed(wanted))
+    count_means, count_sds = (xp.where(joined, np.nan, figure) for figure in (count_means, count_sds))
+    windows = [(0, None) if is_joined else window for is_joined, window in zip(joined, windows, strict=True)]
     cells = OrderedDict(
-        (name, CellPosterior(means[i], sds[i], counts.mean[i], count_sds[i], *windows[i]))
+        (name, CellPosterior(means[i], sds[i], count_means[i], count_sds[i], *windows[i]))
         for i, name in enumerate(portfolio.cells)
     )
     return cells, xp.maximum(error, found.attempt.error)

@@ -9,7 +9,7 @@ STEP = 0.01  # Effects are quoted for a rise of 1%, as elasticities are.
 
 # Unbounded parameters that are not amounts. 1% of mu would depend on the currency unit, and 1% of a
 # tail shape near 0 would hide it.
-_STEPPED_BY_ADDITION = ("mu", "shape")
+_STEPPED_BY_ADDITION = ("mu", "shape", "g")
 
 
 def row_derivatives(row: np.ndarray, gradient: np.ndarray) -> np.ndarray:
@@ -31,11 +31,12 @@ def row_derivatives(row: np.ndarray, gradient: np.ndarray) -> np.ndarray:
 def comparable_steps(slot: Slot, values: np.ndarray) -> np.ndarray:
     """A small rise in each parameter that means the same in every currency unit.
 
-    It is 1% of a probability's odds, 0.01 in mu or in a generalized Pareto shape, and otherwise 1% of
-    the parameter's size. An intercept rises by 0.01 where its predictor has no unit. For a slope, 1% of
-    its size also means the same in every unit of its cause.
+    It is 1% of a probability's odds, 0.01 in mu, in a generalized Pareto shape, in a correlation or in a
+    loading, and otherwise 1% of the parameter's size.
+    An intercept rises by 0.01 where its predictor has no unit. For a slope, 1% of its size also means the
+    same in every unit of its cause.
     """
-    if (slot.constraint.lower, slot.constraint.upper) == (0, 1):
+    if (slot.constraint.lower, slot.constraint.upper) == (0, 1) and slot.keys[0] != "covers":
         return STEP * values * (1 - values)
     if _has_no_unit(slot):
         return np.full_like(values, STEP)
@@ -43,6 +44,8 @@ def comparable_steps(slot: Slot, values: np.ndarray) -> np.ndarray:
 
 
 def _has_no_unit(slot: Slot) -> bool:
+    if slot.keys[0] == "copula":
+        return slot.field != "degrees_of_freedom"
     if slot.field == "intercept":
         link = slot.drives.value.link
         return LINKS[link].unit_free or (link == "identity" and _has_no_unit(slot.drives))

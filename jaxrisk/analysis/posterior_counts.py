@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk.aggregation import COUNTS_AT_ONCE, GridPosterior, count_probabilities
+from jaxrisk.aggregation import COUNTS_AT_ONCE, GridPosterior, count_probabilities, with_member_counts
 from jaxrisk.numerics.pytree import concrete, eager
 from jaxrisk.numerics.stages import joined, library
 
@@ -20,8 +20,12 @@ def count_windows(found: GridPosterior, means: Any, sds: Any) -> tuple[list[tupl
     width = _TRACED_COUNTS if known is None else COUNTS_AT_ONCE
 
     def block(first: Any) -> tuple[Any, Any]:
-        sweep, weights = found.parts.sweep, found.weights
-        return count_probabilities(found.network, sweep, weights, first, found.points, width)
+        network, sweep, weights = found.network.of_cells, found.parts.sweep, found.weights
+        own, errors = count_probabilities(network, sweep, weights, first, found.points, width)
+        if network.blocks:
+            evidence = weights, found.attempt.grids, found.attempt.zero
+            own = with_member_counts(network, sweep, *evidence, first, own, found.points)
+        return own, errors
 
     if known is None:
         first = jnp.maximum(jnp.round(means) - width // 2, 0)

@@ -8,10 +8,25 @@ from jaxrisk.tables.tabular import Tabular
 
 
 class Benefit(Node):
-    """The sum of the cells' stand-alone figures less the total's. It is NaN if both are infinite."""
+    """The capital that diversification, or a cover, saves. It is NaN if it is infinite either way."""
 
     value_at_risk: float
     expected_shortfall: float
+
+
+class GrossFigures(Node):
+    """The risk measures before any cover."""
+
+    value_at_risk: float
+    expected_shortfall: float
+
+
+class CoverFigures(Node):
+    """What a cover pays in one period: the mean, the chance of anything, and that of its aggregate limit."""
+
+    expected_recovery: float
+    probability_of_payment: float
+    probability_of_exhaustion: float | None = None
 
 
 class ConfidenceInterval(Node):
@@ -21,12 +36,15 @@ class ConfidenceInterval(Node):
     one is negative if its parameter's error offsets that of another. In a mixture over models, the path
     of the cause has the share of the variance between them. They and `standard_error`, which is in the
     figure's unit, come from the delta method, and are empty and NaN where that does not apply.
+
+    If some cells have no covariance, `share_left_out` is their Euler contribution over the figure.
     """
 
     lower: float
     upper: float
     standard_error: float
     shares: Mapping[str, float]
+    share_left_out: float | None = None
 
 
 class Uncertainty(Node):
@@ -41,6 +59,7 @@ class Uncertainty(Node):
         drawn: Those that were drawn from their normal law instead.
         unconverged: The replicates in which a refit found no finite optimum. They stand where it stopped.
         failed: Those that gave no figure. Each counts as lying beyond both ends of an interval.
+        cells_left_out: The cells that have no parameter with a variance, if there are any.
     """
 
     method: str
@@ -54,8 +73,9 @@ class Uncertainty(Node):
     drawn: tuple[str, ...] | None = None
     unconverged: int | None = None
     failed: int | None = None
+    cells_left_out: tuple[str, ...] | None = None
 
-    static_fields = ("method", "estimated", "fixed", "notes", "refitted", "drawn")
+    static_fields = ("method", "estimated", "fixed", "notes", "refitted", "drawn", "cells_left_out")
 
 
 class LevelFigures(Node):
@@ -64,6 +84,7 @@ class LevelFigures(Node):
     A simulation adds a confidence interval for each, and its `relative_error` is the farthest that an end
     lies from its figure. An allocation adds each cell's figures, by name, and the diversification benefit.
     The two fields that end in `_confidence` are for another error: that of the estimated parameters.
+    Net figures have the `gross` ones beside them, and by cover the `capital_saved`, given the other covers.
     """
 
     level: float
@@ -76,6 +97,8 @@ class LevelFigures(Node):
     diversification_benefit: Benefit | None = None
     value_at_risk_confidence: ConfidenceInterval | None = None
     expected_shortfall_confidence: ConfidenceInterval | None = None
+    gross: GrossFigures | None = None
+    capital_saved: Mapping[str, Benefit] | None = None
 
 
 class Simulation(Node):
@@ -89,7 +112,10 @@ class Simulation(Node):
 
 
 class Capital(Node, Tabular):
-    """The exact mean and standard deviation of the total in one `period`, and its figures at each level."""
+    """The exact mean and standard deviation of the total in one `period`, and its figures at each level.
+
+    If the model has covers, `basis` says which total that is.
+    """
 
     mean: float
     sd: float
@@ -98,8 +124,11 @@ class Capital(Node, Tabular):
     method: str = "fft"
     simulation: Simulation | None = None
     uncertainty: Uncertainty | None = None
+    basis: str | None = None
+    gross_mean: float | None = None
+    covers: Mapping[str, CoverFigures] | None = None
 
-    static_fields = ("period", "method")
+    static_fields = ("period", "method", "basis")
 
     @property
     def _has_intervals(self) -> bool:

@@ -7,19 +7,20 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxrisk.aggregation import check_levels, check_rtol
+from jaxrisk.aggregation import check_levels, check_rtol, loosened, sharing_blocks
 from jaxrisk.aggregation.aggregate import aggregate_once
 from jaxrisk.analysis.capital import capital
-from jaxrisk.analysis.capital_checks import check_years
+from jaxrisk.analysis.capital_checks import by_simulation, check_years
 from jaxrisk.analysis.curves import DRAWING_RTOL, Curves, curves
 from jaxrisk.analysis.deconvolve import Posterior, deconvolve
+from jaxrisk.analysis.dependence_range import DependenceRange, dependence_range
 from jaxrisk.analysis.results import Capital
 from jaxrisk.analysis.sensitivity import Sensitivity, sensitivity
 from jaxrisk.analysis.simulation_check import years_to_check
 from jaxrisk.analysis.uncertainty.intervals import check_request
 from jaxrisk.distributions.counting import whole_number
 from jaxrisk.errors import InputError, NumericalError
-from jaxrisk.model import Model, Portfolio, as_portfolio, check_model, check_states
+from jaxrisk.model import Model, Portfolio, as_portfolio, check_model, check_states, on_basis
 from jaxrisk.model.estimation import fit_warnings
 from jaxrisk.notices import Kind, Notice, collected, notify
 from jaxrisk.numerics.pytree import eager
@@ -53,8 +54,11 @@ class Review:
     posterior: Posterior | Missing
     simulation: Capital | Missing
     warnings: tuple[tuple[str, str], ...]
+    gross_curves: Curves | Missing | None = None
+    dependence: DependenceRange | Missing | None = None
 
 
+@sharing_blocks()
 def review(
     model: Model,
     levels: float | Iterable[float] = (0.999,),
@@ -67,10 +71,11 @@ def review(
     interval: str | None = None,
     confidence: float | None = None,
     replicates: int | None = None,
+    basis: str = "net",
     progress: Callable[[str], None] = lambda stage: None,
 ) -> Review:
     """The arguments are those of `capital`. Bad ones raise, but a part that fails is `Missing`."""
-    portfolio, rtol = as_portfolio(model), check_rtol(rtol)
+    portfolio, rtol = on_basis(model, basis), check_rtol(rtol)
     if eager(portfolio) is None:
         raise InputError("a report is of plain numbers. Write it outside jit and vmap.")
     check_model(portfolio)
@@ -86,12 +91,14 @@ def review(
         "do": check_states(portfolio, do, "do"),
     }
     level, parts = asked[0], _Parts(progress, fit_warnings(portfolio))
-    figures = parts.run("capital", lambda: _capital(portfolio, asked, rtol=rtol, **scenario, **statistical))
+    figures = parts.run(
+        "capital",
+        lambda: _capital(as_portfolio(model), asked, rtol=rtol, basis=basis, **scenario, **statistical),
+    )
 
-    def draw() -> Curves:
-        return curves(
-            aggregate_once(portfolio, levels=(level,), rtol=max(rtol, DRAWING_RTOL), **scenario), level
-        )
+    def draw(portfolio: Portfolio = portfolio) -> Curves:
+        enough = loosened(portfolio, rtol, DRAWING_RTOL)
+        return curves(aggregate_once(portfolio, levels=(level,), rtol=enough, **scenario), level)
 
     drawn: Curves | Missing
     slopes: Sensitivity | Missing
@@ -106,16 +113,21 @@ def review(
             posterior = parts.run(
                 "posterior", lambda: deconvolve(portfolio, above=value, rtol=rtol, **scenario)
             )
+    gross = None
+    if portfolio.covers and not isinstance(drawn, Missing):
+        gross = parts.run("curves", lambda: draw(on_basis(portfolio, "gross")))
     if not portfolio.causes:
         posterior = Missing("The model has no causes, so a tail loss has none to point to.", failed=False)
 
     def simulate() -> Capital:
         periods = years or years_to_check(portfolio, **scenario)
-        return capital(portfolio, asked, method="monte-carlo", seed=seed, years=periods, **scenario)
+        return by_simulation(portfolio, list(asked), scenario["given"], scenario["do"], seed, periods, None)
 
-    simulation = parts.run("simulation", simulate)
-    found = (figures, drawn, slopes, posterior, simulation, tuple(dict.fromkeys(parts.warnings)))
-    return Review(portfolio, asked, scenario["given"], scenario["do"], rtol, *found)
+    simulation, dependence = parts.run("simulation", simulate), None
+    if portfolio.copula is not None:
+        dependence = parts.run("dependence", lambda: dependence_range(portfolio, level, scenario))
+    found = (figures, drawn, slopes, posterior, simulation, tuple(dict.fromkeys(parts.warnings)), gross)
+    return Review(as_portfolio(model), asked, scenario["given"], scenario["do"], rtol, *found, dependence)
 
 
 def _levels(levels: Any) -> list[float]:

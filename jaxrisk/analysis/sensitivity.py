@@ -12,7 +12,16 @@ from jaxrisk.aggregation.aggregate import differentiable, gradient_of_mean, tota
 from jaxrisk.analysis.effects import comparable_steps, row_derivatives
 from jaxrisk.distributions.base import Severity, formulas
 from jaxrisk.errors import InputError, NumericalError
-from jaxrisk.model import Conditional, Model, Portfolio, as_portfolio, check_model, check_states
+from jaxrisk.model import (
+    Conditional,
+    Model,
+    Portfolio,
+    as_portfolio,
+    check_model,
+    check_states,
+    has_open_tail,
+    on_basis,
+)
 from jaxrisk.model.estimation import fit_warnings
 from jaxrisk.model.names import dotted
 from jaxrisk.model.walk import slots
@@ -44,8 +53,9 @@ class Sensitivity(Node, Tabular):
     period: str
     level: float | None = None
     relative_error: float | None = None
+    basis: str | None = None
 
-    static_fields = ("measure", "complements", "period")
+    static_fields = ("measure", "complements", "period", "basis")
 
 
 @issues_notices
@@ -57,13 +67,14 @@ def sensitivity(
     given: Mapping[str, Any] | None = None,
     do: Mapping[str, Any] | None = None,
     rtol: float = 1e-6,
+    basis: str = "net",
 ) -> Sensitivity:
     """The derivative of "value_at_risk", "expected_shortfall" or "mean" in every continuous parameter.
 
     A derivative in a probability takes the change from the rest of its row, in proportion (equally, if
-    the rest is all 0). `given`, `do` and `rtol` are as in `capital`.
+    the rest is all 0). `given`, `do`, `rtol` and `basis` are as in `capital`.
     """
-    portfolio = as_portfolio(model)
+    portfolio = on_basis(model, basis)
     if measure not in MEASURES:
         raise InputError(f"is {measure!r:.60}. Choose from: {', '.join(MEASURES)}.", "measure")
     if is_traced((portfolio, level)):
@@ -87,6 +98,7 @@ def sensitivity(
         period=portfolio.period,
         level=None if error is None else float(level),
         relative_error=None if error is None else float(error),
+        basis=basis if as_portfolio(model).covers else None,
         **_ranked(portfolio, gradient, float(value)),
     )
 
@@ -141,8 +153,10 @@ def _check_finite(value: float, measure: str, portfolio: Portfolio) -> None:
 
 
 def severities(portfolio: Portfolio) -> Iterator[tuple[str, Severity]]:
-    """Each severity of each cell, with its path."""
+    """Each severity of each cell whose largest losses reach the total, with its path."""
     for name, cell in portfolio.cells.items():
+        if not has_open_tail(portfolio, name):
+            continue
         if isinstance(cell.severity, Conditional):
             for states, severity in cell.severity.when.items():
                 yield dotted("cells", name, "severity", "when", *states), severity

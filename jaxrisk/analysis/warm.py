@@ -23,11 +23,11 @@ from jaxrisk.aggregation.aggregate import density_of, network_gradient, prepare
 from jaxrisk.analysis.review import review
 from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.estimation.regression.examination import examine
-from jaxrisk.estimation.regression.families import COUNT_FAMILIES, LOSS_FAMILIES
+from jaxrisk.estimation.regression.families import COUNT_FAMILIES, SUMMED_FAMILIES
 from jaxrisk.estimation.regression.regress import regress
 from jaxrisk.estimation.severity.fit import fit
 from jaxrisk.estimation.severity.goodness_of_fit import log_survivals
-from jaxrisk.model import Cause, Cell, Conditional, Model, Portfolio, as_portfolio
+from jaxrisk.model import Cause, Cell, Conditional, Copula, Cover, Model, Portfolio, as_portfolio
 from jaxrisk.notices import collected
 from jaxrisk.numerics.cache import FOLDER_VARIABLE, user_cache
 from jaxrisk.numerics.programs import rehearsed
@@ -100,7 +100,10 @@ def _plain_severities() -> list[laws.Severity]:
 
 
 def _usual_models() -> Iterator[Portfolio]:
-    """Each severity alone, with a limit, and above a threshold. A second cell has a mixture."""
+    """Each severity alone, with a limit, and above a threshold. A second cell has a mixture.
+
+    Then the two usual heavy tails under a cover, and a copula of each kind.
+    """
     poisson, dispersed = laws.Poisson(5.0), laws.NegativeBinomial(5.0, 0.5)
     counts = [poisson, dispersed, laws.Binomial(9, 0.5), laws.Table([0.5, 0.5])]
     counts += [laws.ZeroModified(base, 0.3) for base in (poisson, dispersed)]
@@ -117,6 +120,13 @@ def _usual_models() -> Iterator[Portfolio]:
             {"one": Cell(Conditional(["cause"], {"a": count, "b": poisson}), severity), "other": other},
             {"cause": cause},
         )
+    terms = Cover(deductible=2.0, limit=9.0, aggregate_deductible=1.0, aggregate_limit=15.0)
+    for count, severity in ((poisson, plain[0]), (dispersed, tail)):
+        yield Portfolio({"one": Cell(count, severity)}, covers={"cover": terms})
+    cells = {f"cell {at}": Cell(poisson, plain[0]) for at in range(6)}
+    for dependence in ({"correlation": 0.3}, {"correlations": 0.3 + 0.7 * np.eye(len(cells))}):
+        yield Portfolio(cells, copula=Copula("gaussian", **dependence))
+        yield Portfolio(cells, copula=Copula("t", degrees_of_freedom=5.0, **dependence))
 
 
 def _estimations() -> list[Callable[[], Any]]:
@@ -141,5 +151,5 @@ def _estimations() -> list[Callable[[], Any]]:
         for severity in _plain_severities():  # A family that has no estimate here may have one elsewhere.
             log_survivals(severity, np.ones(1))
 
-    pairs = zip(COUNT_FAMILIES, itertools.cycle(LOSS_FAMILIES))
+    pairs = zip(COUNT_FAMILIES, itertools.cycle(SUMMED_FAMILIES))
     return [ranking, *(functools.partial(regression, *pair) for pair in pairs)]

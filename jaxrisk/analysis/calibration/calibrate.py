@@ -1,5 +1,6 @@
 """`calibrate`: from statements or observed totals to a model."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,7 +15,7 @@ from jaxrisk.analysis.calibration.statements import Statement, check_cell, check
 from jaxrisk.analysis.calibration.trust_region import NO_EFFECT
 from jaxrisk.analysis.coordinates import Coordinates, expand
 from jaxrisk.errors import InputError
-from jaxrisk.model import Model, Portfolio, as_portfolio, check_model, check_states
+from jaxrisk.model import Model, as_portfolio, check_model, check_states
 from jaxrisk.model.covariance import Covariance
 from jaxrisk.model.estimation import fit_warnings
 from jaxrisk.model.names import check_names
@@ -96,7 +97,7 @@ def calibrate(
     for warning in warnings:
         notify(Kind.FIT, warning)
     return Calibration(
-        model=Portfolio(moved.cells, moved.causes, moved.period, covariance=covariance),
+        model=dataclasses.replace(moved, covariance=covariance),
         parameters=coordinates.by_path(*values),
         original_parameters=coordinates.by_path(coordinates.numbers, coordinates.rows),
         without_effect=tuple(idle),

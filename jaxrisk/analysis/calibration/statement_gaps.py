@@ -1,6 +1,6 @@
 """A model's figures for statements: checked ones to report, and gaps with their Jacobian for a search."""
 
-from collections import OrderedDict
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation import Density, Hybrid, Total, moment, total_of
+from jaxrisk.aggregation import Density, Hybrid, Total, has_blocks, moment, total_of
 from jaxrisk.aggregation.aggregate import density_of, prepare
 from jaxrisk.analysis.calibration.statements import Statement
 from jaxrisk.analysis.coordinates import Coordinates
-from jaxrisk.model import Portfolio
+from jaxrisk.errors import InputError, NumericalError
+from jaxrisk.model import Portfolio, on_basis, only_cells
+from jaxrisk.notices import collected
 from jaxrisk.numerics.logspace import LOG_ZERO
 from jaxrisk.numerics.programs import program
 
@@ -23,6 +25,7 @@ SEARCH_RTOL = 1e-4
 CONTINUOUS_POINTS = 1024
 # A figure below this share of the stated one counts by its difference, so 0 and gains have a gap too.
 _TINY = 1e-9
+_DIFFERENCE = 2e-3
 
 
 class Subject(NamedTuple):
@@ -37,10 +40,12 @@ class Subject(NamedTuple):
         """The losses that a statement is about."""
         return cls(statement.cell, tuple((statement.given or {}).items()), periods)
 
-    def source(self, portfolio: Portfolio) -> tuple[Any, Any]:
-        """One period's total, and whether the model is valid."""
+    def source(self, portfolio: Portfolio, kind: str = "total") -> tuple[Any, Any]:
+        """One period's total, and whether the model is valid. A single "loss" is gross of any cover."""
         if self.cell is not None:
-            portfolio = portfolio._replaced(cells=OrderedDict({self.cell: portfolio.cells[self.cell]}))
+            portfolio = only_cells(portfolio, [self.cell])
+        if kind == "loss":
+            portfolio = on_basis(portfolio, "gross")._replaced(copula=None)
         return prepare(portfolio, dict(self.given), None)
 
     def density(self, portfolio: Portfolio, levels: Any, rtol: float, rough: bool = False) -> Density:
@@ -65,6 +70,13 @@ class _Repeated(Total):
     @property
     def severities(self) -> Any:
         return self.part.severities
+
+    @property
+    def blocks(self) -> Any:
+        return self.part.blocks
+
+    def unblocked(self) -> Self:
+        return self._replaced(part=self.part.unblocked())
 
     def log_transform(self, logs: Array, floor: Array | None = None) -> Array:
         return self.count * self.part.log_transform(logs, floor)
@@ -100,7 +112,7 @@ def checked_figure(
         level = 1 - 1 / statement.years
         total = subject.density(portfolio, [level], rtol)
         return float(total.value_at_risk(level)), float(total.relative_error(level))
-    network, amounts = _for_counts(subject.source(portfolio)[0]), np.array([statement.loss])
+    network, amounts = _for_counts(subject.source(portfolio, "loss")[0]), np.array([statement.loss])
     log_count, cruder = (_log_counts(n, amounts).item() for n in (network, network.cruder() or network))
     with np.errstate(over="ignore"):
         return float(np.exp(-log_count)) / periods, float(abs(np.expm1(cruder - log_count)))
@@ -117,17 +129,37 @@ def gaps_of(coordinates: Coordinates, statements: Sequence[Statement], periods: 
 
     def evaluate(position: np.ndarray) -> tuple[np.ndarray, ...]:
         found = with_jacobian(_gaps, tuple(groups), coordinates, position, data)
-        return tuple(np.asarray(part)[order] for part in found)
+        return tuple(np.take(np.asarray(part), order, axis=0, mode="clip") for part in found)
 
     return evaluate
 
 
-@program(0, 1, work="light")
 def with_jacobian(
+    terms: Callable[..., Array], setting: Any, coordinates: Coordinates, position: np.ndarray, data: Any
+) -> tuple[Any, Any]:
+    """Some terms of the model at a position, and their Jacobian. They are NaN where it has no figures.
+
+    Aggregate terms and copulas take many minutes to compile with their derivatives, so they take differences.
+    """
+    if not has_blocks(coordinates.portfolio):
+        return _in_one_program(terms, setting, coordinates, position, data)
+
+    def at(position: np.ndarray) -> Any:
+        with contextlib.suppress(InputError, NumericalError), collected():
+            return np.asarray(terms(setting, coordinates.model(*coordinates.at(position)), data))
+        return np.nan
+
+    value, steps = at(position), _DIFFERENCE * np.eye(len(position))
+    if not np.ndim(value):
+        return np.full(1, np.nan), np.full((1, len(position)), np.nan)
+    slopes = [(at(position + step) - at(position - step) + 0 * value) / (2 * _DIFFERENCE) for step in steps]
+    return value, np.column_stack(slopes)
+
+
+@program(0, 1, work="light")
+def _in_one_program(
     terms: Callable[..., Array], setting: Any, coordinates: Coordinates, position: Array, data: Any
 ) -> tuple[Array, Array]:
-    """The one program of a search: some terms of the model at a position, and their Jacobian."""
-
     def twice(position: Array) -> tuple[Array, Array]:
         found = terms(setting, coordinates.model(*coordinates.at(position)), data)
         return found, found
@@ -141,7 +173,7 @@ def with_jacobian(
 def _gaps(groups: tuple[tuple[str, Subject], ...], portfolio: Portfolio, data: Any) -> Array:
     gaps = []
     for (kind, subject), (amounts, years) in zip(groups, data, strict=True):
-        source, valid = subject.source(portfolio)
+        source, valid = subject.source(portfolio, kind)
         if kind == "loss":
             gap = -_log_counts(_for_counts(source), amounts) - jnp.log(subject.periods * years)
         elif kind == "mean":

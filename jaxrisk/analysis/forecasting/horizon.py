@@ -9,7 +9,11 @@ import numpy as np
 from jaxrisk.aggregation import Network, Trials
 from jaxrisk.analysis.forecasting.count_quadrature import CountQuadrature
 from jaxrisk.analysis.forecasting.period_means import PeriodLaws
-from jaxrisk.estimation.regression.families import count_distribution, loss_distribution, total_distribution
+from jaxrisk.estimation.regression.families import (
+    count_distribution,
+    recorded_distribution,
+    total_distribution,
+)
 from jaxrisk.numerics.stages import stage
 
 
@@ -22,7 +26,7 @@ def horizon(family: str, rules: CountQuadrature | None, laws: PeriodLaws) -> Net
     """
     periods = np.arange(len(laws.frequency["mean"]))
     if rules is None:
-        counts, losses = count_distribution(**laws.frequency), loss_distribution(family, **laws.severity)
+        counts, losses = count_distribution(**laws.frequency), recorded_distribution(family, **laws.severity)
         return _network(counts, losses, periods, periods, ())
     weights = jnp.asarray(rules.weights)
     for name, values in laws.frequency.items():  # This adds 0, and the derivative.

@@ -17,7 +17,7 @@ from jaxrisk.tables import find_column, numbers, place
 
 
 class PeriodLaws(NamedTuple):
-    """The arguments of `count_distribution` and of `loss_distribution`. Each has an entry for each period."""
+    """The arguments of `count_distribution` and of `recorded_distribution`, with an entry for each period."""
 
     frequency: dict[str, Any]
     severity: dict[str, Any]
@@ -34,6 +34,7 @@ class ScenarioPath(NamedTuple):
 def scenario_path(fit: Regression, scenario: Scenario) -> ScenarioPath:
     """The law of each period. A row that the fit cannot serve is refused by name."""
     rows, parts = scenario.rows, fit.parts
+    designs = {side: part.design._advanced(scenario.skipped) for side, part in parts.items()}
     columns: dict[str, np.ndarray] = {}
     spellings: dict[str, dict[str, str]] = {side: {} for side in parts}
     for side, part in parts.items():
@@ -52,7 +53,7 @@ def scenario_path(fit: Regression, scenario: Scenario) -> ScenarioPath:
     def means(coefficients: dict[str, Any], columns: dict[str, Any]) -> Any:
         found = []
         for side, part in parts.items():
-            matrix = part.design.matrix(rows, {name: columns[own] for name, own in spellings[side].items()})
+            matrix = designs[side].matrix(rows, {name: columns[own] for name, own in spellings[side].items()})
             found.append(mean_at(part.link, matrix, coefficients[side]))
         return jnp.stack([found[0] * (1.0 if exposure is None else columns[exposure]), found[1]])
 
@@ -81,8 +82,7 @@ def scenario_path(fit: Regression, scenario: Scenario) -> ScenarioPath:
                 "Check that the covariates are in the units and near the range of the fitted table."
             )
     laws = (
-        {"mean": mean}
-        | {name: np.full(len(rows), float(getattr(part, name))) for name in EXTRAS[part.family]}
+        {"mean": mean} | {name: np.full(len(rows), float(value)) for name, value in part._arguments.items()}
         for part, mean in zip(parts.values(), (counts, losses), strict=True)
     )
     return ScenarioPath(PeriodLaws(*laws), jacobians[0], {name: jacobians[1][name] for name in columns})

@@ -15,7 +15,7 @@ from jaxrisk.tables import find_column, labels, place
 from jaxrisk.tables.calendars import date_parts, spans
 from jaxrisk.tables.columns import date_spans, first_column
 from jaxrisk.tables.numerals import Flaw
-from jaxrisk.tables.periods import MONTHS, ordinals
+from jaxrisk.tables.periods import MONTHS, ordinals, period_label
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,10 +25,14 @@ _DATE_COLUMNS = ("period", "date", "quarter", "month", "year")
 
 
 class Scenario(NamedTuple):
-    """The rows of one scenario, and the name of each row's period."""
+    """The rows of one scenario, and the name of each row's period.
+
+    `skipped` counts the periods between the fitted table and the first row, where the fit has lags.
+    """
 
     rows: pd.DataFrame
     periods: list[str]
+    skipped: int = 0
 
 
 class _History(NamedTuple):
@@ -57,9 +61,14 @@ def longest_lag(fit: Regression) -> int:
 
 
 def split(
-    fit: Regression, table: pd.DataFrame, scenario: str | None, date: str | None
+    fit: Regression, table: pd.DataFrame, scenario: str | None, date: str | None, most: int | None
 ) -> dict[str, Scenario]:
-    """The scenarios in the order of their first rows. Without a column of names there is one, `all`."""
+    """The scenarios in the order of their first rows. Without a column of names there is one, `all`.
+
+    Each is cut to its first `most` rows, and must have so many.
+    """
+    if most is not None and (isinstance(most, bool) or not isinstance(most, int | np.integer) or most < 1):
+        raise InputError(f"must be a whole number, 1 or more, but is {most!r:.60}.", "periods")
     if not len(table):
         raise InputError("has no rows. Give one for each period to forecast.", "scenarios")
     read = [name for part in fit.parts.values() for name in lags_of(part.design.parsed)]
@@ -77,10 +86,14 @@ def split(
             times = _steps(*date_spans(table, date))
     scenarios = {}
     for name in dict.fromkeys(names):
-        at = np.flatnonzero(names == name)
+        at = np.flatnonzero(names == name)[:most]
+        if len(at) < (most or 0):
+            raise InputError(f"is {most}, but the scenario {name!r} has only {len(at)}.", "periods")
         own = [str(n + 1) for n in range(len(at))] if periods is None else periods[at].tolist()
         scenarios[name] = Scenario(table.iloc[at], own)
         _check_periods(fit, history, scenarios[name], None if times is None else times[at])
+        if times is not None and history.last is not None and longest_lag(fit):
+            scenarios[name] = _after_history(fit, history, scenarios[name], int(times[at[0]]))
     return scenarios
 
 
@@ -100,7 +113,7 @@ def _steps(days: np.ndarray, months: np.ndarray) -> np.ndarray:
 
 
 def _check_periods(fit: Regression, history: _History, scenario: Scenario, times: np.ndarray | None) -> None:
-    rows, periods = scenario
+    rows, periods, _ = scenario
     seen: dict[object, int] = {}
     for at, key in enumerate(periods if times is None else times.tolist()):
         if seen.setdefault(key, at) != at:
@@ -125,8 +138,19 @@ def _check_periods(fit: Regression, history: _History, scenario: Scenario, times
             f"{place(rows, gap + 1)}: {periods[gap + 1]!r} is not the period after {periods[gap]!r}. "
             "The fit has lags, so give each scenario's periods in order and without gaps."
         )
-    if history.last is not None and times[0] != history.last + 1:
-        raise InputError(
-            f"{place(rows, 0)}: the scenario begins in {periods[0]}, but its lags continue from the "
-            f"fitted history, which ends in {fit.last_period}. Begin with the {history.unit} after that."
-        )
+
+
+def _after_history(fit: Regression, history: _History, scenario: Scenario, first: int) -> Scenario:
+    """A scenario may begin wherever the fit knows the covariates that its lags read."""
+    assert history.last is not None and history.unit is not None
+    known = int(min(part.design._periods_known for part in fit.parts.values()))
+    if 0 <= (skipped := first - history.last - 1) <= known:
+        return scenario._replace(skipped=skipped)
+    remedy = f"Begin with the {history.unit} after that."
+    if known:
+        earliest, latest = (period_label(history.last + 1 + k, history.unit) for k in (0, known))
+        remedy = f"With the later covariates that the fit was given, begin from {earliest} to {latest}."
+    raise InputError(
+        f"{place(scenario.rows, 0)}: the scenario begins in {scenario.periods[0]}, but its lags continue "
+        f"from the fitted history, which ends in {fit.last_period}. {remedy}"
+    )

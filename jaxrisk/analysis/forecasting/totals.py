@@ -18,7 +18,7 @@ from jaxrisk.analysis.forecasting.count_quadrature import CountQuadrature, count
 from jaxrisk.analysis.forecasting.horizon import horizon, horizon_pull_back
 from jaxrisk.analysis.forecasting.period_means import PeriodLaws
 from jaxrisk.errors import NumericalError
-from jaxrisk.estimation.regression.families import count_distribution
+from jaxrisk.estimation.regression.families import LINKED, count_distribution, recorded_distribution
 from jaxrisk.notices import collected
 from jaxrisk.numerics.devices import batch_devices, on_devices
 from jaxrisk.numerics.stages import stage, taken
@@ -57,22 +57,32 @@ def figures_of_sums(request: Request, asked: Sequence[tuple[PeriodLaws, range]])
 def _answer(request: Request, laws: PeriodLaws, tail: Figures | None) -> Figures:
     if tail is None:
         tail = _offset_tail(request, laws) if request.likelihood == "offset" else _tail(request, None, laws)
-    values, jacobian = _closed_forms(laws)
+    values, jacobian = _closed_forms(request.family, laws)
     gradients = [taken(jacobian, at) for at in range(len(values))] + tail.gradients
     return Figures(values.tolist() + tail.figures, tail.error, gradients if request.derivatives else [])
 
 
-@stage(work="light")
-def _closed_forms(laws: PeriodLaws) -> Any:
-    def figures(laws: PeriodLaws) -> Any:
-        law = laws.frequency
+@stage(0, work="light")
+def _closed_forms(family: str, laws: PeriodLaws) -> Any:
+    """The first three figures and their Jacobian. An infinite expected loss has no derivatives."""
+
+    def mean_loss(law: dict[str, Any]) -> Any:
+        plain = family not in LINKED and "threshold" not in law
+        return law["mean"] if plain else recorded_distribution(family, **law).mean
+
+    def of_counts(law: dict[str, Any]) -> Any:
         extra = law.get("zero_probability", 0.0)
         plain = count_distribution(law["mean"], law.get("dispersion"))
         log_zero = plain._log_zero() if "dispersion" in law else -law["mean"]
-        counts, no_loss = (1 - extra) * law["mean"], extra + (1 - extra) * jnp.exp(log_zero)
-        return jnp.stack([counts.sum(), counts @ laws.severity["mean"], no_loss.prod()])
+        return (1 - extra) * law["mean"], extra + (1 - extra) * jnp.exp(log_zero)
 
-    return figures(laws), jax.jacrev(figures)(laws)
+    def figures(laws: PeriodLaws) -> Any:
+        counts, no_loss = of_counts(laws.frequency)
+        means = jnp.where(laws.frequency["mean"] > 0, jax.vmap(mean_loss)(laws.severity), 0)
+        return jnp.stack([counts.sum(), counts @ means, no_loss.prod()])
+
+    # Forward differentiation keeps an infinite mean out of the other figures' derivatives.
+    return figures(laws), jax.jacfwd(figures)(laws)
 
 
 def _density(

@@ -32,7 +32,7 @@ Progress = Callable[[float, int], None] | None
 # A change below this many times the figure's numerical error says nothing of the estimate's quality.
 _CLEAR = 1000
 # Options that only shape what `fit` or `average` reports.
-_UNUSED = ("capital", "top")
+_UNUSED = ("capital", "top", "into")
 
 
 @issues_notices
@@ -58,7 +58,7 @@ def influence(
         table: The internal losses: a file's name or a data frame.
         external: The external ones, likewise.
         amount: The column of the amounts.
-        level: That of the figure.
+        level: The level of the figure.
         measure: "value_at_risk", "expected_shortfall" or "mean".
         refits: So many losses with the largest estimated change are really left out, in turn.
         label: A column that identifies the losses, such as an event's number.
@@ -147,6 +147,7 @@ def _completed(options: dict[str, Any], has_external: bool) -> dict[str, Any]:
         }
         for function in (fit, average)
     )
+    del of_average["cell"]  # Influence is traced through one average only.
     ours, theirs = (of_average, of_fit) if has_external else (of_fit, of_average)
     for name, value in options.items():
         if name in _UNUSED or name not in ours | theirs:

@@ -56,6 +56,12 @@ def stress(model: Model, capital: float, level: float = 0.999, *, rtol: float = 
         raise InputError("stress chooses its steps from plain numbers. Call it outside JAX transformations.")
     capital, level = float(REAL.check(capital, "capital")), check_level(level)
     check_model(portfolio)
+    if portfolio.copula is not None:
+        raise InputError(
+            "a reverse stress test cannot be run under a copula. Remove it, or use calibrate to move chosen "
+            "probabilities until the model has this figure.",
+            "copula",
+        )
     pass_on(fit_warnings(portfolio))
     rows = ProbabilityRows(portfolio)
     if not rows.keys:

@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 from jax import Array
 
+from jaxrisk.aggregation import has_blocks
 from jaxrisk.aggregation.aggregate import aggregate
 from jaxrisk.analysis.uncertainty.problem import MEASURES, IntervalProblem
 from jaxrisk.errors import InputError, NumericalError
@@ -21,6 +22,7 @@ from jaxrisk.numerics.chunks import in_chunks
 
 # Under `vmap` a figure is withheld once its error may be 100 times this.
 _RTOL = 1e-4
+_COPULA_RTOL = 3e-3  # A sampled one then takes the fewest draws.
 # Parameters in a chunk, which stand for its memory.
 _PARAMETERS_IN_CHUNK, _MOST_IN_CHUNK = 256, 16
 # Beyond these a refit would take hours, and the estimates are as good as normal.
@@ -72,7 +74,7 @@ def replicate(
     program = _Program(tuple(columns), tuple(problem.given.items()), tuple(problem.do.items()))
     size = int(np.clip(_PARAMETERS_IN_CHUNK // len(parameters(portfolio)), 1, _MOST_IN_CHUNK))
     shared, batch = (portfolio, np.array(problem.levels)), np.column_stack(list(columns.values()))
-    if any(cause.states is None for cause in portfolio.causes.values()):
+    if has_blocks(portfolio) or any(cause.states is None for cause in portfolio.causes.values()):
         figures = _one_by_one(program, shared, batch, advance)
     else:
         figures = in_chunks(_figures, program, shared, batch, size, advance)
@@ -83,12 +85,18 @@ def replicate(
 def _figures(program: _Program, shared: tuple[Portfolio, Array], values: Array) -> Array:
     portfolio, levels = shared
     model = with_parameters(portfolio, dict(zip(program.paths, values, strict=True)))
-    total = aggregate(model, levels=levels, rtol=_RTOL, given=dict(program.given), do=dict(program.do))
+    total = aggregate(
+        model,
+        levels=levels,
+        rtol=_RTOL if model.copula is None else _COPULA_RTOL,
+        given=dict(program.given),
+        do=dict(program.do),
+    )
     return jnp.stack([getattr(total, measure)(levels) for measure in MEASURES], axis=1)
 
 
 def _one_by_one(program: _Program, shared: Any, batch: np.ndarray, advance: Callable[[int], None]) -> Any:
-    """For continuous causes. Batched, the search for their intervals takes minutes to give a first chunk."""
+    """For continuous causes and blocks. Batched, they take minutes to give a first chunk."""
     figures = np.full((len(batch), len(shared[1]), len(MEASURES)), np.nan)
     with collected():
         for row, values in enumerate(batch):

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 import scipy
 
+from jaxrisk.aggregation import loosened
 from jaxrisk.aggregation.aggregate import differentiable
 from jaxrisk.analysis.results import ConfidenceInterval
 from jaxrisk.analysis.uncertainty.problem import MEASURES, IntervalProblem
@@ -39,7 +40,7 @@ def linearise(problem: IntervalProblem) -> Linearisation:
     if not paths:
         found = [_figures(problem)]
     else:
-        problem = problem._replace(rtol=max(problem.rtol, _RIVAL_RTOL))
+        problem = problem._replace(rtol=loosened(problem.portfolio, problem.rtol, _RIVAL_RTOL))
         rows = np.eye(len(paths))[weights > 0]
         models = (with_parameters(problem.portfolio, dict(zip(paths, row, strict=True))) for row in rows)
         found = [_figures(problem._replace(portfolio=model)) for model in models]
@@ -102,7 +103,7 @@ def interval(
         parts[dotted("causes", problem.between)] = float(weights @ (centres - centre) ** 2)
     variance = sum(parts.values())
     error = math.sqrt(variance) * (math.exp(centre) if logged else 1)
-    return ConfidenceInterval(lower, upper, error, _ranked(parts, variance))
+    return ConfidenceInterval(lower, upper, error, ranked_shares(parts, variance))
 
 
 def mixture_quantile(centres: np.ndarray, errors: np.ndarray, weights: np.ndarray, level: float) -> float:
@@ -121,6 +122,7 @@ def mixture_quantile(centres: np.ndarray, errors: np.ndarray, weights: np.ndarra
     return float(bisect(too_low, own.min(), own.max(), 60)[1])  # A double has 53 bits.
 
 
-def _ranked(parts: Mapping[str, float], variance: float) -> OrderedDict[str, float]:
+def ranked_shares(parts: Mapping[str, float], variance: float) -> OrderedDict[str, float]:
+    """Each part of a variance as its share, the largest first."""
     order = sorted(parts, key=lambda path: -abs(parts[path]))
     return OrderedDict((path, parts[path] / variance + 0.0) for path in order)

@@ -12,6 +12,7 @@ from jaxrisk import limits
 from jaxrisk.analysis.results import Capital, ConfidenceInterval, Uncertainty
 from jaxrisk.analysis.uncertainty import bootstrap, delta
 from jaxrisk.analysis.uncertainty.infinite_mean import chances_of_no_mean
+from jaxrisk.analysis.uncertainty.left_out import cells_left_out, left_out_note, shares_left_out
 from jaxrisk.analysis.uncertainty.problem import MEASURES, IntervalProblem
 from jaxrisk.distributions.counting import whole_number
 from jaxrisk.errors import InputError, NumericalError, as_typed, suggest
@@ -37,6 +38,20 @@ class Request(NamedTuple):
     seed: int
 
 
+def check_confidence(confidence: Any) -> float:
+    """The confidence of an interval, which is 0.95 if None is given."""
+    confidence = 0.95 if confidence is None else float(REAL.check(confidence, "confidence"))
+    if not 0 < confidence < 1:
+        hint = f" Did you mean {confidence / 100:.12g}?" if 1 < confidence < 100 else ""
+        raise InputError(f"must be between 0 and 1, but is {confidence:.12g}.{hint}", "confidence")
+    return confidence
+
+
+def is_wide(interval: ConfidenceInterval) -> bool:
+    """Whether the ends are so far apart that the delta method tends to fall short."""
+    return 0 < _WIDE * interval.lower < interval.upper < math.inf
+
+
 def check_request(
     portfolio: Portfolio, interval: Any, confidence: Any, replicates: Any, seed: Any, obstacle: str | None
 ) -> Request | None:
@@ -48,10 +63,7 @@ def check_request(
             f"is for a bootstrap. Ask for one with {as_typed('interval', 'bootstrap')}.", "replicates"
         )
     named = confidence is not None
-    confidence = float(REAL.check(confidence, "confidence")) if named else 0.95
-    if not 0 < confidence < 1:
-        hint = f" Did you mean {confidence / 100:.12g}?" if 1 < confidence < 100 else ""
-        raise InputError(f"must be between 0 and 1, but is {confidence:.12g}.{hint}", "confidence")
+    confidence = check_confidence(confidence)
     if interval == "none":
         return None
     if obstacle is None and portfolio.covariance is None:
@@ -113,6 +125,11 @@ def with_confidence(
             unconverged=run.unconverged,
             failed=failed,
         )
+    if cells := cells_left_out(portfolio, varied):
+        about = about._replaced(cells_left_out=cells)
+        shares = [shares_left_out(problem, figures, cells) for figures in result.levels]
+        found = {(row, at): one._replaced(share_left_out=shares[row][at]) for (row, at), one in found.items()}
+        notes.insert(0, left_out_note(cells, levels[0], shares[0]))
     if problem.between is not None:
         notes.append(
             f"The figures mix the rival models of the cause {problem.between!r}. An interval is for the "
@@ -168,7 +185,7 @@ def _by_delta(problem: IntervalProblem, result: Capital) -> tuple[Intervals, lis
         heavy = [path for path in heavy if chances[path] > (1 - problem.confidence) / 2] or heavy[:1]
         where = f"the tail of {_some(heavy)}" if heavy else "the tail of a rival model"
         notes.append(f"Expected shortfall has no upper end: {where} may be too heavy to have a mean.")
-    if any(0 < _WIDE * one.lower < one.upper < math.inf for one in found.values()):
+    if any(map(is_wide, found.values())):
         notes.append(
             f"A delta interval this wide tends to end too low. "
             f"Check it with {as_typed('interval', 'bootstrap')}."
