@@ -1,13 +1,12 @@
 """A covariance in a model file: a `[[covariance]]` table for each set of correlated estimates."""
 
 import dataclasses
-from collections.abc import Iterator
 from typing import Any
 
 from jaxrisk.errors import InputError
 from jaxrisk.io.documents import check_keys
 from jaxrisk.model import Covariance, Portfolio, parameters
-from jaxrisk.model.covariance import blocks, bound, joined
+from jaxrisk.model.covariance import bound, joined
 from jaxrisk.model.estimation import Estimation, Sample
 from jaxrisk.model.names import dotted, inside, quoted
 from jaxrisk.notices import Kind, Notice
@@ -65,18 +64,21 @@ def _caveat_text(caveat: Notice) -> str:
     return caveat.text if _read_caveat(caveat.text) == caveat else _OF_THE_FIT + caveat.text
 
 
-def covariance_tables(covariance: Covariance) -> Iterator[str]:
-    """The text of each table. The repr of a float is valid TOML, and reads back as the same float."""
-    for block in blocks(covariance):
-        lines = [
-            "[[covariance]]",
-            f"paths = {_rows(list(map(quoted, block.paths)))}",
-            f"estimates = {block.estimates.tolist()}",
-            f"standard_errors = {block.standard_errors.tolist()}",
-        ]
-        if len(block.paths) > 1:
-            lines.append(f"correlations = {_rows(block.correlations.tolist())}")
-        yield "\n".join(lines)
+def covariance_table(block: Covariance) -> str:
+    """The text of one set of estimates. The repr of a float is valid TOML, and reads back unchanged."""
+    lines = [
+        "[[covariance]]",
+        f"paths = {_rows(list(map(quoted, block.paths)))}",
+        f"estimates = {block.estimates.tolist()}",
+        f"standard_errors = {block.standard_errors.tolist()}",
+    ]
+    if len(block.paths) > 1:
+        lines.append(f"correlations = {_rows(block.correlations.tolist())}")
+    return "\n".join(lines)
+
+
+def estimation_table(covariance: Covariance) -> list[str]:
+    """The text of `[estimation]`, or nothing if it would be empty."""
     estimation, lines = covariance._estimation, ["[estimation]"]
     if estimation.between is not None:
         lines.append(f"between = {quoted(estimation.between)}")
@@ -85,8 +87,7 @@ def covariance_tables(covariance: Covariance) -> Iterator[str]:
     for name, sample in estimation.cells.items():
         entries = ", ".join(f"{key} = {value!r}" for key, value in vars(sample).items() if value)
         lines.append(f"{dotted('cells', name)} = {{ {entries} }}")
-    if len(lines) > 1:
-        yield "\n".join(lines)
+    return ["\n".join(lines)] * (len(lines) > 1)
 
 
 def _rows(entries: list[Any]) -> str:

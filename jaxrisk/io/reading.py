@@ -1,6 +1,7 @@
 """From a model file to a portfolio. Values are checked by the constructors; keys are checked here."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 from jaxrisk import limits
@@ -10,7 +11,8 @@ from jaxrisk.errors import InputError, suggest
 from jaxrisk.io.covariances import read_covariance
 from jaxrisk.io.documents import TOO_DEEP, check_format, check_keys, parse_toml, within_stack
 from jaxrisk.io.text import FilePath, in_file, read_text
-from jaxrisk.model import Cause, Cell, Conditional, Link, Portfolio
+from jaxrisk.model import Cause, Cell, Conditional, Copula, Cover, Link, Portfolio
+from jaxrisk.model.merging import refuse_clashes
 from jaxrisk.model.names import by_states, check_count, check_names, inside
 
 FORMAT = 1
@@ -32,26 +34,64 @@ def load_base(file: FilePath) -> Portfolio:
 
 
 @within_stack()
-def parse_model(text: str, *, needs_cells: bool = True) -> Portfolio:
-    """The portfolio that the text of a model file describes."""
-    document = parse_toml(text)
+def parse_model(
+    text: str, *, needs_cells: bool = True, more_causes: Mapping[str, Cause] | None = None
+) -> Portfolio:
+    """The portfolio that the text of a model file describes, with any causes that come from elsewhere."""
+    return _model(parse_toml(text), needs_cells, more_causes or {})
+
+
+@within_stack()
+def load_without_copula(file: FilePath) -> tuple[Portfolio, dict[str, Any]]:
+    """A model without its copula, and the keys of that copula, whose values are not yet checked."""
+    with in_file(file) as place:
+        document = parse_toml(read_text(place))
+        return _model(document | {"copula": None}, True, {}), _copula_table(document)
+
+
+def _model(document: dict[str, Any], needs_cells: bool, more_causes: Mapping[str, Cause]) -> Portfolio:
     if document.get("kind") == "regression":
         raise InputError("is a saved fit, not a model. `jaxrisk embed` makes a model of it.")
     check_format(document, FORMAT)
-    keys = ("format", "period", "causes", "cells", "covariance", "estimation")
+    keys = ("format", "period", "causes", "cells", "covers", "copula", "covariance", "estimation")
     check_keys(document, "a model file", keys, required=("cells",) if needs_cells else ())
     causes, cells = {}, {}
     for name, table in _named_tables(document, "causes", limits.CAUSES).items():
         with inside("causes", name):
             causes[name] = _cause(table)
+    refuse_clashes(causes, more_causes, "cause")
+    causes |= more_causes
     for name, table in _named_tables(document, "cells", limits.CELLS).items():
         with inside("cells", name):
             cells[name] = _cell(table)
     # A stand-in cell lets the causes be checked as usual.
     checked = cells if cells or needs_cells else {"all": Cell(Poisson(1.0), Exponential(1.0))}
-    portfolio = Portfolio(checked, causes, document.get("period", "year"))
+    covers = {}
+    for name, table in _named_tables(document, "covers", limits.COVERS).items():
+        with inside("covers", name):
+            check_keys(table, "a cover", [field.name for field in file_fields(Cover)])
+            covers[name] = Cover(**table)
+    portfolio = Portfolio(
+        checked, causes, document.get("period", "year"), covers=covers, copula=_copula(document)
+    )
     portfolio = portfolio if cells else portfolio._replaced(cells={})
     return portfolio._replaced(covariance=read_covariance(document, portfolio))
+
+
+def _copula(document: dict[str, Any]) -> Copula | None:
+    table = _copula_table(document)
+    with inside("copula"):
+        return Copula(**table) if table else None
+
+
+def _copula_table(document: dict[str, Any]) -> dict[str, Any]:
+    if (table := document.get("copula")) is None:
+        return {}
+    with inside("copula"):
+        if not isinstance(table, dict):
+            raise InputError("must be one table. Begin it with [copula].")
+        check_keys(table, "a copula", [field.name for field in file_fields(Copula)], required=("family",))
+    return table
 
 
 def file_fields(family: type[Any]) -> list[dataclasses.Field[Any]]:

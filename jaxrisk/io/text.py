@@ -31,7 +31,11 @@ def in_file(file: FilePath) -> Iterator[Path]:
 
 def read_text(file: Path) -> str:
     """The text of a TOML file in any encoding that Windows Notepad saves, with plain line ends."""
-    content = read_bytes(file, limits.TOML_BYTES, _TOO_LARGE, (".toml",))
+    return as_text(read_bytes(file, limits.TOML_BYTES, _TOO_LARGE, (".toml",)), file)
+
+
+def as_text(content: bytes, file: Path) -> str:
+    """The same of bytes that were read from this file."""
     marked = "utf-8-sig" if content.startswith(codecs.BOM_UTF8) else marked_encoding(content)
     for encoding in [marked] if marked else ["utf-8", "windows-1252"]:
         with contextlib.suppress(UnicodeDecodeError):

@@ -1,7 +1,7 @@
 """From a portfolio to a model file that is laid out as a person would write it."""
 
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,12 @@ import numpy as np
 from jaxrisk import limits
 from jaxrisk.distributions.base import FAMILIES, Distribution
 from jaxrisk.errors import InputError
-from jaxrisk.io.covariances import covariance_tables
+from jaxrisk.io.covariances import covariance_table, estimation_table
 from jaxrisk.io.documents import within_stack
 from jaxrisk.io.reading import FORMAT, file_fields, parse_model
 from jaxrisk.io.text import FilePath, in_file, write_text
-from jaxrisk.model import Conditional, Derived, Model, as_portfolio
+from jaxrisk.model import Cause, Cell, Conditional, Copula, Derived, Model, as_portfolio
+from jaxrisk.model.covariance import blocks as independent_sets
 from jaxrisk.model.links import LinkedRow
 from jaxrisk.model.names import dotted, quoted
 from jaxrisk.model.walk import nodes
@@ -27,15 +28,19 @@ def save_model(model: Model, file: FilePath) -> None:
 
     A lone cell is saved as the cell "all". An existing file is replaced only once the new one is whole.
     """
-    text = format_model(model)
+    check_size(text := format_model(model))
+    with in_file(file) as place:
+        write_text(place, text)
+
+
+def check_size(text: str) -> None:
+    """Refuse the text of a model file that would be too large to open."""
     if len(text.encode(errors="replace")) > limits.TOML_BYTES:
         raise InputError(
             f"would make a file past the limit of {limits.TOML_BYTES // 2**20} MiB, which would not open. "
             "Fit a distribution to its samples of losses.",
             "model",
         )
-    with in_file(file) as place:
-        write_text(place, text)
 
 
 @within_stack()
@@ -51,14 +56,30 @@ def format_model(model: Model) -> str:
                 dotted(*keys),
             )
     blocks = [f"format = {FORMAT}\nperiod = {quoted(portfolio.period)}"]
-    blocks += [_table(("causes", name), cause) for name, cause in portfolio.causes.items()]
-    for name, cell in portfolio.cells.items():
-        blocks += [_table(("cells", name, field), part) for field, part in given_fields(cell).items()]
+    blocks += part_tables(portfolio.causes, portfolio.cells)
+    blocks += [_table(("covers", name), cover) for name, cover in (portfolio.covers or {}).items()]
+    if portfolio.copula is not None:
+        blocks.append(copula_table(portfolio.copula))
     if portfolio.covariance is not None:
-        blocks += covariance_tables(portfolio.covariance)
+        blocks += map(covariance_table, independent_sets(portfolio.covariance))
+        blocks += estimation_table(portfolio.covariance)
     text = "\n\n".join(blocks) + "\n"
     parse_model(text)  # A model rebuilt by a tree map is unchecked, and its file might not open.
     return text
+
+
+def part_tables(causes: Mapping[str, Cause], cells: Mapping[str, Cell]) -> list[str]:
+    """The text of each table of these causes and cells."""
+    tables = [_table(("causes", name), cause) for name, cause in causes.items()]
+    for name, cell in cells.items():
+        tables += [_table(("cells", name, field), part) for field, part in given_fields(cell).items()]
+    return tables
+
+
+def copula_table(copula: Copula) -> str:
+    """The text of `[copula]`, with a line for each row of a matrix."""
+    rows = None if copula.correlations is None else list(copula.correlations)
+    return _table(("copula",), copula._replaced(correlations=rows))
 
 
 def _table(keys: tuple[str, ...], node: Node) -> str:
@@ -96,6 +117,8 @@ def _value(value: Any) -> str:
         return f"{{ {', '.join(f'{dotted(name)} = {_value(entry)}' for name, entry in value.items())} }}"
     if isinstance(value, str):
         return quoted(value)
+    if isinstance(value, list):  # The rows of a matrix.
+        return "[\n" + "".join(f"    {row.tolist()},\n" for row in value) + "]"
     if isinstance(value, tuple):
         if isinstance(value[0], Node):
             return "[\n" + "".join(textwrap.indent(f"{_value(entry)},\n", "    ") for entry in value) + "]"

@@ -6,10 +6,8 @@ import io
 import re
 import zlib
 
-from jaxrisk import limits
 from jaxrisk.errors import InputError, as_typed
 from jaxrisk.files import marked_encoding
-from jaxrisk.tables.grid import TOO_LARGE
 from jaxrisk.tables.notices import Notify
 
 # What Windows writes. Offered every encoding there is, the detector picks exotic ones for short texts.
@@ -23,22 +21,20 @@ _CENTRAL_EUROPEAN = re.compile(
 )
 
 
-def unpacked(content: bytes) -> bytes:
-    """The content of a file that gzip compressed, and any other as it is."""
+def unpacked(content: bytes, most: int, too_large: str) -> bytes:
+    """The content of a file that gzip compressed, up to `most` bytes, and any other as it is."""
     if not content.startswith(b"\x1f\x8b"):
         return content
     parts, size = [], 0
     try:
         with gzip.GzipFile(fileobj=io.BytesIO(content)) as file:
-            while size <= limits.TABLE_BYTES and (part := file.read(2**22)):
+            while size <= most and (part := file.read(2**22)):
                 parts.append(part)
                 size += len(part)
     except (OSError, EOFError, zlib.error):
         raise InputError("is a damaged gzip file, and neither text nor a workbook. Copy it again.") from None
-    if size > limits.TABLE_BYTES:
-        raise InputError(
-            f"unpacks to more than the limit of {limits.TABLE_BYTES // 2**20:,} MiB. {TOO_LARGE}"
-        )
+    if size > most:
+        raise InputError(f"unpacks to more than the limit of {most // 2**20:,} MiB. {too_large}")
     return b"".join(parts)
 
 

@@ -30,11 +30,15 @@ _FRAMING = re.compile(
 
 
 class Table(NamedTuple):
-    """The names of the columns, the rows of data, and any further rows of names."""
+    """The names of the columns, the rows of data, any further rows of names, and some skipped lines.
+
+    `sums` are the lines that were skipped for adding up, and that are not called just "Total".
+    """
 
     names: list[str]
     body: Grid
     other_names: list[list[str]]
+    sums: list[int]
 
 
 def is_value(cell: Any) -> bool:
@@ -48,7 +52,7 @@ def _is_word(cell: Any) -> bool:
     return not is_value(cell) and cell.lower() not in MISSING and not ERROR_CELL.fullmatch(cell)
 
 
-def find_table(grid: Grid, header_row: int | None, notify: Notify) -> Table:
+def find_table(grid: Grid, header_row: int | None, notify: Notify, keep_sums: bool = False) -> Table:
     """The table among a file's rows. Whatever is skipped is told, by line."""
     grid = _without_framing(grid, notify)
     if not len(grid.lines):
@@ -79,7 +83,8 @@ def find_table(grid: Grid, header_row: int | None, notify: Notify) -> Table:
     names, *other_names = (
         [" ".join(as_text(cell).split()) for cell in row.cells] for row in (header, *others)
     )
-    return Table(names, _without_totals(body, names, notify), other_names)
+    body, sums = _without_totals(body, names, notify, keep_sums)
+    return Table(names, body, other_names, sums)
 
 
 def _position_of(line: int, grid: Grid) -> int:
@@ -197,8 +202,10 @@ def _evened_out(body: Grid, header: Row, notify: Notify) -> Grid:
     return body._replace(columns=body.columns[:width])
 
 
-def _without_totals(body: Grid, names: list[str], notify: Notify) -> Grid:
-    found = summaries(names, body.columns)
+def _without_totals(body: Grid, names: list[str], notify: Notify, keep_sums: bool) -> tuple[Grid, list[int]]:
+    if len(body.lines) == len(names) - 1 > 1 and set(map(as_text, body.columns[0].cells)) == set(names[1:]):
+        return body, []  # Its rows are named as its columns are, so it is a matrix, which adds up by chance.
+    found = summaries(names, body.columns, keep_sums)
     if found.named_total[-1] and len(body.lines) > 1 and _has_own_label(body.columns):
         last = body.row(-1)
         raise InputError(
@@ -210,7 +217,7 @@ def _without_totals(body: Grid, names: list[str], notify: Notify) -> Grid:
         first = body.row(int(found.certain.argmax()))
         notify(f"skipped {listed(lines)}, which {what} of other rows: {first.quoted}.")
     tell_doubts(found, body.lines, "line", notify)
-    return body.without(found.certain)
+    return body.without(found.certain), body.lines[found.unnamed][:_SAMPLE_ROWS].tolist()
 
 
 def _has_own_label(columns: list[Column]) -> bool:

@@ -194,6 +194,8 @@ def settle(
     values, valid = numerals[:2]
     if (at := _first(~(valid[0] | valid[1]))) is not None:
         unit = "the % sign, with one scale in every table" if "%" in str(cells[at]) else "words or units"
+        if not any(map(str.isdigit, str(cells[at]))):
+            return Flaw(at, "is not a number. Fill in the figure, or leave out its row or its period.")
         return Flaw(at, f"is not a number. Write it without {unit}.")
     if flaw := _mixed_currencies(cells, numerals):
         return flaw

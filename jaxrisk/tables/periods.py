@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -43,44 +43,86 @@ def by_period(
     Periods run from `start` to `end`, both included, and by default from the first event's to the last's.
     One without events has zeros. `covariates` has a row for each period, dated by its column
     `covariate_date` (by default the one named like `date`, or "period", or like `period`). Its earlier rows
-    are kept for lags, with `observed` false and no count or total. `event`, `where`, `inflation` and
-    `prices` are as in `fit`.
+    are kept for lags, with `observed` false and no count or total, and its later rows serve the lags of a
+    forecast. `event`, `where`, `inflation` and `prices` are as in `fit`.
     """
-    import pandas as pd
-
-    if period not in MONTHS:
-        raise InputError(f"there is no period {period!r}. {suggest(period, MONTHS)}", "period")
     table = ledger(
         read_table(events, where=where),
         amount=amount, date=date, start=start, end=end, event=event, inflation=inflation, prices=prices,
     ).frame  # fmt: skip
+    window = window_of(table, date, period, start, end)
+    amounts = checked_amounts(table[window.inside], find_column(table, amount, "amount"))
+    return period_table(window, window.inside, amounts, covariates, (covariate_date, date))
+
+
+class Window(NamedTuple):
+    """The ordinals of the first and the last period that were observed, and of each event's period."""
+
+    period: str
+    first: int
+    last: int
+    when: np.ndarray
+
+    @property
+    def inside(self) -> np.ndarray:
+        """Which events lie in it."""
+        return (self.first <= self.when) & (self.when <= self.last)
+
+
+def window_of(table: pd.DataFrame, date: str, period: str, start: Any, end: Any) -> Window:
+    """The periods from `start` to `end`, which default to the first event's and the last's."""
+    if period not in MONTHS:
+        raise InputError(f"there is no period {period!r}. {suggest(period, MONTHS)}", "period")
     when = ordinals(table, find_column(table, date, "date"), period)
-    amount = find_column(table, amount, "amount")
     if not len(when) and (start is None or end is None):
         raise InputError("has no rows. Give events, or both `start` and `end`.", "events")
     day_first = table.attrs.get("day_first")
     first = int(when.min()) if start is None else _bound(start, "start", period, day_first)
     last = int(when.max()) if end is None else _bound(end, "end", period, day_first)
-    window = f"{period_label(first, period)} to {period_label(last, period)}"
+    span = f"{period_label(first, period)} to {period_label(last, period)}"
     if last < first:
-        raise InputError(f"there are no periods from {window}. Give a start that comes before the end.")
-    inside = (first <= when) & (when <= last)
-    if not inside.all():
-        row = place(table, int(np.argmin(inside)))
-        note_input(
-            f"left out {np.sum(~inside):,} of {len(when):,} events, outside {window}; the first is {row}."
-        )
-    names = [period_label(ordinal, period) for ordinal in range(first, last + 1)]
-    bins = when[inside] - first
-    counts, totals = (
-        np.bincount(bins, weights, len(names)) for weights in (None, _amounts(table[inside], amount))
-    )
+        raise InputError(f"there are no periods from {span}. Give a start that comes before the end.")
+    window = Window(period, first, last, when)
+    if (outside := ~window.inside).any():
+        row = place(table, int(np.argmax(outside)))
+        note_input(f"left out {outside.sum():,} of {len(when):,} events, outside {span}; the first is {row}.")
+    return window
+
+
+def period_table(
+    window: Window,
+    events: np.ndarray,
+    amounts: np.ndarray,
+    covariates: TableSource | None,
+    dates: tuple[str | None, str],
+) -> pd.DataFrame:
+    """The result of `by_period` for the `events`, by mask or by position, that have these `amounts`.
+
+    `dates` are the names of the covariates' column of dates, if it was given, and of the events'.
+    """
+    import pandas as pd
+
+    names = [period_label(ordinal, window.period) for ordinal in range(window.first, window.last + 1)]
+    bins = window.when[events] - window.first
+    counts, totals = (np.bincount(bins, weights, len(names)) for weights in (None, amounts))
     result = pd.DataFrame({"period": names, "count": counts, "total": totals.astype(float)}, index=names)
     if covariates is None:
         return result
     others = read_table(covariates)
-    column = _date_column(others, covariate_date, (date, "period", period, "date"))
-    return _join(result, others, column, period, first)
+    column = _date_column(others, dates[0], (dates[1], "period", window.period, "date"))
+    return _join(result, others, column, window.period, window.first)
+
+
+def later_covariates(table: pd.DataFrame) -> pd.DataFrame | None:
+    """The covariates from the last row of a result of `by_period` on, if they go further than the losses."""
+    import pandas as pd
+
+    after, columns = table.attrs.get("later_covariates", (None, None))
+    if after is None or "period" not in table.columns or table["period"].iloc[-1] != after:
+        return None
+    later = pd.DataFrame(columns)
+    later.attrs = table.attrs
+    return later
 
 
 def period_label(ordinal: int, period: str) -> str | int:
@@ -102,7 +144,8 @@ def ordinals(table: pd.DataFrame, column: str, period: str) -> np.ndarray:
     return days.astype("datetime64[M]").astype(int) // MONTHS[period]
 
 
-def _amounts(table: pd.DataFrame, column: str) -> np.ndarray:
+def checked_amounts(table: pd.DataFrame, column: str) -> np.ndarray:
+    """The amounts of events, none of which may be negative."""
     amounts = numbers(table, column)
     if np.any(amounts < 0):
         at = int(np.argmax(amounts < 0))
@@ -166,4 +209,10 @@ def _join(result: pd.DataFrame, others: pd.DataFrame, column: str, period: str, 
     beside = others.drop(columns=column).iloc[[rows[ordinal] for ordinal in range(earliest, stop)]]
     joined = joined.join(beside.set_axis(names))
     joined.attrs = {key: value for key, value in others.attrs.items() if key != "source"}
+    latest = stop
+    while latest in rows:
+        latest += 1
+    if latest > stop:
+        later = others.drop(columns=column).iloc[[rows[ordinal] for ordinal in range(stop - 1, latest)]]
+        joined.attrs["later_covariates"] = names[-1], later.select_dtypes(exclude="datetime").to_dict("list")
     return joined

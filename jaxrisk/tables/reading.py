@@ -47,6 +47,7 @@ def read_table(
     day_first: bool | None = None,
     header_row: int | None = None,
     where: Where = None,
+    keep_sums: bool = False,
 ) -> pd.DataFrame:
     """Read a CSV, TSV or Excel file as people save it. A data frame keeps its index and its types.
 
@@ -57,6 +58,9 @@ def read_table(
     The options settle what a file leaves open: `decimal` is "." or ",", and `day_first` says whether
     01/02/2024 is in February. They stay with the table, in its `attrs`. `header_row` is the line of the
     column names. `where` selects rows, as in `{"type": "Loss", "unit": ["Retail", "Cards"]}`.
+
+    With `keep_sums`, a row that is the sum of others is skipped only if it is called just "Total". That suits
+    a table of round numbers, such as a scenario register, in which rows add up by chance.
     """
     import pandas as pd
 
@@ -72,7 +76,7 @@ def read_table(
     elif isinstance(source, str | os.PathLike):
         name = os.fspath(source)
         try:
-            frame = _read_file(name, sheet, encoding, delimiter, decimal, header_row)
+            frame = _read_file(name, sheet, encoding, delimiter, decimal, header_row, keep_sums)
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
         frame.attrs["source"] = name
@@ -90,11 +94,13 @@ def _read_file(
     delimiter: str | None,
     decimal: str | None,
     header_row: int | None,
+    keep_sums: bool,
 ) -> pd.DataFrame:
     def tell(message: str) -> None:
         note_input(f"{name}: {message}")
 
-    content = unpacked(read_bytes(Path(os.path.expanduser(name)), limits.TABLE_BYTES, TOO_LARGE, _SUFFIXES))
+    content = read_bytes(Path(os.path.expanduser(name)), limits.TABLE_BYTES, TOO_LARGE, _SUFFIXES)
+    content = unpacked(content, limits.TABLE_BYTES, TOO_LARGE)
     merged: list[list[int]] = []
     if content.startswith(workbook.SIGNATURES):
         (grid, merged), delimiter = workbook.sheet_grid(content, sheet, tell), None
@@ -105,9 +111,11 @@ def _read_file(
             (page_grid(text, tell), None) if is_markup(text) else delimited.split(text, delimiter, tell)
         )
         del text
-    table = find_table(grid, header_row, tell)
+    table = find_table(grid, header_row, tell, keep_sums)
     del grid
     frame, names = _frame(table, delimiter, decimal, tell), _distinct(table.names)
+    if table.sums:
+        frame.attrs["skipped_sums"] = table.sums
     if merged:
         frame.attrs["merged"] = {names[at]: line for line, at in merged[::-1] if line in frame.index}
     if table.other_names:

@@ -50,6 +50,7 @@ class Summaries(NamedTuple):
     adding_up: np.ndarray
     labelled: np.ndarray
     named_total: np.ndarray  # Of the last, those whose label is just such a word.
+    unnamed: np.ndarray  # Of the first, those whose label is not.
 
 
 class _Mark(NamedTuple):
@@ -64,8 +65,8 @@ def is_total_label(cell: object) -> bool:
     return bool(_LABEL.fullmatch(str(cell)))
 
 
-def summaries(names: Sequence[str], columns: Sequence[Column]) -> Summaries:
-    """Which rows summarise others."""
+def summaries(names: Sequence[str], columns: Sequence[Column], keep_sums: bool = False) -> Summaries:
+    """Which rows summarise others. With `keep_sums`, none is certain unless it is called just "Total"."""
     size = len(columns[0].codes)
     certain, adding_up, labelled, named, has_id, odd = np.zeros((6, size), dtype=bool)
     marks: list[_Mark] = []
@@ -98,7 +99,12 @@ def summaries(names: Sequence[str], columns: Sequence[Column]) -> Summaries:
             break
     if certain.any() or labelled.any():
         certain |= _statistics(columns, amounts, certain, odd)
-    return Summaries(certain, adding_up & ~certain, (labelled | named) & ~certain, named & ~certain)
+    unnamed = certain & ~named
+    if keep_sums:
+        adding_up, certain = adding_up | certain, certain & named
+    return Summaries(
+        certain, adding_up & ~certain, (labelled | named) & ~certain, named & ~certain, unnamed & certain
+    )
 
 
 def _unlike_the_rest(column: Column) -> np.ndarray:
