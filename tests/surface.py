@@ -112,9 +112,17 @@ def _callable(name, item):
         yield f"{name}({place.get(argument.kind, f'{position}: ')}{argument.name}{default})"
 
 
+def commands_of(group):
+    """Each command by its name, and those of a group such as `import` by both words."""
+    found = dict(group.commands)
+    for name, command in group.commands.items():
+        found |= {f"{name} {inner}": each for inner, each in getattr(command, "commands", {}).items()}
+    return found
+
+
 def _command_line():
     program = typer.main.get_command(application())
-    for name, command in [("", program), *sorted(program.commands.items())]:
+    for name, command in [("", program), *sorted(commands_of(program).items())]:
         words = f"jaxrisk {name}".strip()
         yield words
         arguments = [each for each in command.params if each.param_type_name == "argument"]

@@ -9,7 +9,12 @@ from tests.commands import app
 from tests.manual import command_lines, parse
 from tests.surface import SURFACE, check_keys, surface
 
-COMMANDS = [command.callback for command in app.registered_commands]
+COMMANDS = {command.callback.__name__: command.callback for command in app.registered_commands}
+COMMANDS |= {
+    f"{group.name} {command.callback.__name__}": command.callback
+    for group in app.registered_groups
+    for command in group.typer_instance.registered_commands
+}
 
 
 def test_no_released_name_argument_or_flag_is_gone():
@@ -23,9 +28,10 @@ def test_a_lost_json_key_is_noticed(monkeypatch):
 
 
 @pytest.mark.parametrize("width", [50, 80])
-@pytest.mark.parametrize("command", COMMANDS, ids=lambda command: command.__name__)
-def test_help_fits_the_terminal_and_its_examples_can_be_pasted(command, width):
-    text = CliRunner().invoke(app, [command.__name__, "--help"], terminal_width=width).stdout
+@pytest.mark.parametrize("name", COMMANDS)
+def test_help_fits_the_terminal_and_its_examples_can_be_pasted(name, width):
+    command = COMMANDS[name]
+    text = CliRunner().invoke(app, [*name.split(), "--help"], terminal_width=width).stdout
     assert [line for line in text.splitlines() if len(line) > width] == []
     shown, written = (command_lines(each.partition("Example:")[2]) for each in (text, command.__doc__))
     assert shown and list(map(shlex.split, shown)) == list(map(shlex.split, written))

@@ -22,9 +22,11 @@ COMMANDS = (
     "capital", "sensitivity", "deconvolve", "stress", "fit", "average", "calibrate", "influence", "regress",
     "forecast", "embed", "report", "warm", "example",
 )  # fmt: skip
+# Each has commands of its own: the `COMMANDS` of the module that is named here.
+GROUPS = {"import": "imports"}
 
 
-def application(names: Sequence[str] = COMMANDS) -> typer.Typer:
+def application(names: Sequence[str] = (*COMMANDS, *GROUPS)) -> typer.Typer:
     """The command line with these commands. Importing them all takes a third as long as JAX does."""
     # Plain help and usage errors: they quote the user's words, which must not be read as markup.
     app = typer.Typer(
@@ -32,11 +34,22 @@ def application(names: Sequence[str] = COMMANDS) -> typer.Typer:
     )
     app.callback(context_settings={"help_option_names": ["-h", "--help"]})(_overview)
     for name in names:
+        if name in GROUPS:
+            app.add_typer(_group(GROUPS[name]), name=name)
+            continue
         command = getattr(importlib.import_module(f"jaxrisk.cli.{name}"), name)
         app.command(cls=Command, short_help=summary(command))(
             command if name == "example" else with_devices(command)
         )
     return app
+
+
+def _group(module_name: str) -> typer.Typer:
+    module = importlib.import_module(f"jaxrisk.cli.{module_name}")
+    group = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help=module.HELP, short_help=module.HELP)
+    for command in module.COMMANDS:
+        group.command(cls=Command, short_help=summary(command))(with_devices(command))
+    return group
 
 
 def _print_version(asked: bool) -> None:
@@ -73,7 +86,8 @@ def main() -> None:
         # A name that the terminal cannot encode must not cost the user the figures.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app = application([name for name in sys.argv[1:2] if name in COMMANDS] or COMMANDS)
+        names = (*COMMANDS, *GROUPS)
+        app = application([name for name in sys.argv[1:2] if name in names] or names)
         # Tracing makes millions of objects and next to no garbage, and looking for it takes a tenth longer.
         gc.freeze()
         gc.set_threshold(100_000)

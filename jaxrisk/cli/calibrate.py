@@ -41,17 +41,18 @@ def calibrate(
         described("--total", "X:YEARS", "A year's total exceeds X once in so many years. May be repeated."),
     ] = None,
     loss: Annotated[
-        Texts, described("--loss", "X:YEARS", "A single loss above X comes once in so many years. Likewise.")
+        Texts,
+        described("--loss", "X:YEARS", "A single loss above X comes once in so many years. May be repeated."),
     ] = None,
     mean: Annotated[list[float] | None, described("--mean", "X", "A year's total is X on average.")] = None,
     statements: Annotated[Text, described("--statements", "FILE", "A TOML file of statements.")] = None,
     totals: Annotated[
         Text,
-        described("--totals", "TABLE", "In place of statements: observed totals, a row for each period."),
+        described("--totals", "TABLE", "Fit to observed totals, with a row for each period."),
     ] = None,
     amount: Annotated[Text, described("--amount", "COL", "The column of the observed totals.")] = None,
     cell: Annotated[
-        Text, described("--cell", "NAME", "The cell that these are about; by default all.")
+        Text, described("--cell", "NAME", "The cell that the statements or totals are about.")
     ] = None,
     given: Given = None,
     output: Annotated[Text, described("--output", "MODEL", "Write the calibrated model.")] = None,

@@ -16,16 +16,29 @@ from jaxrisk.presentation.records import capital_record, strict_json
 
 Levels = Annotated[
     list[float] | None,
-    typer.Option("--level", metavar="P", help=f"A level; may be repeated.  [default: {DEFAULT_LEVEL}]"),
+    typer.Option(
+        "--level",
+        metavar="P",
+        help=f"The level of the figures. It may be repeated.  [default: {DEFAULT_LEVEL}]",
+    ),
 ]
-Method = Annotated[str, typer.Option("--method", metavar="M", help=f"One of: {', '.join(METHODS)}.")]
+Method = Annotated[str, typer.Option("--method", metavar="M", help=f"Choose one of {', '.join(METHODS)}.")]
+Basis = Annotated[
+    str,
+    typer.Option(
+        "--basis", metavar="B", help="Use the loss net of covers, the gross loss, or the ceded loss."
+    ),
+]
 Allocation = Annotated[
-    bool, typer.Option("--allocation/--no-allocation", help="With fft: show the figures of each cell.")
+    bool,
+    typer.Option(
+        "--allocation/--no-allocation", help="Show or skip the figures of each cell. Only fft has them."
+    ),
 ]
 Seed = Annotated[
     int | None,
     typer.Option(
-        "--seed", metavar="N", help="With monte-carlo or a bootstrap: the random seed.  [default: 0]"
+        "--seed", metavar="N", help="The seed of a simulation, a bootstrap or a sampled copula.  [default: 0]"
     ),
 ]
 Years = Annotated[
@@ -33,7 +46,7 @@ Years = Annotated[
     typer.Option(
         "--years",
         metavar="N",
-        help="With monte-carlo: the periods to simulate.  [default: 1e6, or fewer if each has many losses]",
+        help="The periods that monte-carlo simulates.  [default: 1e6, or fewer if each has many losses]",
     ),
 ]
 Interval = Annotated[
@@ -46,10 +59,14 @@ Interval = Annotated[
     ),
 ]
 Confidence = Annotated[
-    float | None, typer.Option("--confidence", metavar="P", help="That of those intervals.  [default: 0.95]")
+    float | None,
+    typer.Option("--confidence", metavar="P", help="The confidence level of the intervals.  [default: 0.95]"),
 ]
 Replicates = Annotated[
-    int | None, typer.Option("--replicates", metavar="N", help="Those of a bootstrap.  [default: 999]")
+    int | None,
+    typer.Option(
+        "--replicates", metavar="N", help="The number of replicates in a bootstrap.  [default: 999]"
+    ),
 ]
 
 
@@ -66,6 +83,7 @@ def capital(
     interval: Interval = None,
     confidence: Confidence = None,
     replicates: Replicates = None,
+    basis: Basis = "net",
     as_json: AsJson = False,
 ) -> None:
     """Value at risk and expected shortfall, with their error.
@@ -93,6 +111,7 @@ def capital(
         interval=interval,
         confidence=confidence,
         replicates=replicates,
+        basis=basis,
     )
     if as_json:
         print(strict_json({**capital_record(result), "given": observed, "do": imposed}))

@@ -12,10 +12,10 @@ from jaxrisk.presentation.posterior import posterior_record, posterior_view
 from jaxrisk.presentation.records import strict_json
 
 Total = Annotated[float | None, typer.Option("--total", metavar="T", help="The total loss was exactly T.")]
-Above = Annotated[float | None, typer.Option("--above", metavar="T", help="It was more than T.")]
+Above = Annotated[float | None, typer.Option("--above", metavar="T", help="The total loss was more than T.")]
 Between = Annotated[
     tuple[float, float] | None,
-    typer.Option("--between", metavar="A B", help="It was from A to B, ends included."),
+    typer.Option("--between", metavar="A B", help="The total loss was from A to B, ends included."),
 ]
 
 

@@ -12,8 +12,11 @@ from jaxrisk.plots.style import PICTURE_FORMATS
 def check_outputs(inputs: Sequence[str | None], **outputs: str | None) -> None:
     """Refuse an output that is an input or another output, or that could not be written.
 
-    Each is passed under the name of its flag. None stands for a file that was not asked for.
+    Each is passed under the name of its flag. None stands for a file that was not asked for. The model
+    `into` is an output, unless `output` is given: then it is an input, which only that one may replace.
     """
+    if outputs.get("into") is not None and outputs.get("output") is not None:
+        check_outputs([outputs.pop("into")], **outputs | {"output": None})
     earlier: dict[str, str] = {}
     for name, file in outputs.items():
         if file is None:

@@ -27,7 +27,7 @@ def example(name: Name = None, as_json: AsJson = False) -> None:
         print(strict_json({"examples": io.example(), "tables": TABLES}))
     elif name is None:
         models = Table(("Example", "Model"), list(io.example().items()), names=2)
-        tables = Table(("Example", "Synthetic table"), list(TABLES.items()), names=2)
+        tables = Table(("Example", "Synthetic file"), list(TABLES.items()), names=2)
         show([models, tables, Notes(["To start from one: jaxrisk example bank > bank.toml"])])
     elif as_json:
         print(strict_json({"name": name, "text": io.example_text(name)}))

@@ -49,7 +49,7 @@ def influence(
     levels: Level = None,
     measure: Measure = "value_at_risk",
     refits: Annotated[
-        int, described("--refits", "N", "How many of the top losses to really leave out.")
+        int, described("--refits", "N", "Refit without each of the N most influential losses.")
     ] = 20,
     label: Annotated[Text, described("--label", "COL", "A column that identifies each loss.")] = None,
     output: Annotated[Text, described("--output", "FILE", "Write every loss's figures as CSV.")] = None,

@@ -60,6 +60,11 @@ def described(name: str, metavar: str, text: str) -> Any:
     return typer.Option(name, metavar=metavar, help=text)
 
 
+Into = Annotated[
+    Text, described("--into", "MODEL", "Add to this model file. With --output, that file is left as it is.")
+]
+
+
 def number_or_column(text: str | None, columns: list[str], option: str) -> float | str | None:
     """An option that is one number for all rows, or names a column."""
     if text is None:

@@ -5,16 +5,19 @@ import errno
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from typing import Any
 
 import jax
 import typer
 
 from jaxrisk.cli.progress import status_line
 from jaxrisk.errors import InputError, NumericalError, in_command
-from jaxrisk.io.text import in_file, write_text
-from jaxrisk.io.writing import format_model
-from jaxrisk.model import Model
+from jaxrisk.io.additions import with_additions
+from jaxrisk.io.reading import FORMAT
+from jaxrisk.io.text import in_file, read_text, write_text
+from jaxrisk.io.writing import check_size, format_model
+from jaxrisk.model import Model, as_portfolio
 from jaxrisk.model.names import visible
 from jaxrisk.notices import Kind, Notice, collected, notices_so_far
 
@@ -28,17 +31,40 @@ def tell(message: str) -> None:
     print(visible(message, keep="\n").replace("\n", "\n  "), file=sys.stderr, flush=True)
 
 
-def write_model(model: Model, file: str, notes: Iterable[str], what: str = "model") -> None:
-    """Write a model under comments, which a report shows: the notes, and any warning that it lacks."""
-    held = (
-        ""
-        if model.covariance is None
-        else "\n".join(text for _, text in model.covariance._estimation.caveats)
-    )
+def write_model(
+    model: Model | None,
+    file: str,
+    notes: Iterable[str],
+    what: str = "model",
+    into: str | None = None,
+    **additions: Any,
+) -> None:
+    """Write a model under comments, which a report shows: the notes, and any warning that it lacks.
+
+    The text of the file `into` is kept, and `with_additions` puts the rest of the model after it.
+    """
+    covariance = None if model is None else model.covariance
+    held = "" if covariance is None else "\n".join(text for _, text in covariance._estimation.caveats)
     notes = [*notes, *(f"Warning: {text}" for _, text in notices_so_far() if text not in held)]
+    portfolio = None if model is None else as_portfolio(model)
+    if into is not None:
+        with in_file(into) as place:
+            text = with_additions(read_text(place), portfolio, notes, **additions)
+    elif portfolio is None:
+        text = with_additions(f"format = {FORMAT}", None, notes, **additions)
+    else:
+        text = "".join(f"# {visible(note)}\n" for note in notes) + format_model(portfolio)
+        check_size(text)
     with in_file(file) as place:
-        write_text(place, "".join(f"# {visible(note)}\n" for note in notes) + format_model(model))
+        write_text(place, text)
     tell(f"Wrote the {what} to {file}")
+
+
+def origin_note(names: Collection[str], kind: str, how: str, *files: str) -> str:
+    """Where some new cells or causes came from, as in "The cell 'fraud' was fitted to losses.csv."."""
+    first, *others = names
+    what = f"The {kind}s from {first!r} to {others[-1]!r} were" if others else f"The {kind} {first!r} was"
+    return f"{what} {how} {' and '.join(map(os.path.basename, files))}."
 
 
 @contextlib.contextmanager

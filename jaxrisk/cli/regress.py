@@ -9,7 +9,7 @@ import typer
 import jaxrisk
 from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.embed import CellName, Hold, Tie, embedded, embedding_options
-from jaxrisk.cli.options import AsJson, Text, described
+from jaxrisk.cli.options import AsJson, Text, described, number_or_column
 from jaxrisk.cli.output import tell
 from jaxrisk.cli.progress import stage
 from jaxrisk.cli.report import ReportFile, write_report
@@ -24,7 +24,7 @@ from jaxrisk.presentation.records import strict_json
 from jaxrisk.presentation.regression import regression_view, remarks
 from jaxrisk.presentation.regression_record import regression_record
 from jaxrisk.reporting.fit_pages import regression_document
-from jaxrisk.tables import by_period, read_table
+from jaxrisk.tables import read_table
 
 Table = Annotated[
     str, typer.Argument(metavar="TABLE", help="A row for each period or group; with --date, for each loss.")
@@ -35,47 +35,95 @@ Table = Annotated[
 def regress(
     table: Table,
     frequency: Annotated[
-        Text, described("--frequency", "FORMULA", "Such as 'count ~ x'; '~ x' if only totals were recorded.")
+        Text,
+        described(
+            "--frequency",
+            "FORMULA",
+            "The counts' formula, such as 'count ~ x'. Write '~ x' for totals alone.",
+        ),
     ] = None,
-    severity: Annotated[Text, described("--severity", "FORMULA", "Such as 'total ~ x'.")] = None,
-    exposure: Annotated[Text, described("--exposure", "COL", "Multiplies the expected count.")] = None,
+    severity: Annotated[
+        Text, described("--severity", "FORMULA", "The totals' formula, such as 'total ~ x'.")
+    ] = None,
+    exposure: Annotated[
+        Text, described("--exposure", "COL", "A column that multiplies the expected count.")
+    ] = None,
     count: Annotated[Text, described("--count", "COL", "The counts, if there is no --frequency.")] = None,
     count_family: Annotated[
         str,
-        described("--count-family", "F", "poisson or negative_binomial; zero_inflated_ may precede either."),
+        described(
+            "--count-family",
+            "F",
+            "Either poisson or negative_binomial. Put zero_inflated_ first for extra zeros.",
+        ),
     ] = "poisson",
-    family: Annotated[str, described("--family", "F", "gamma, inverse_gaussian or lognormal.")] = "gamma",
+    family: Annotated[
+        str,
+        described(
+            "--family",
+            "F",
+            "One of gamma, inverse_gaussian or lognormal. Single losses may have any that `fit` ranks.",
+        ),
+    ] = "gamma",
+    average: Annotated[
+        bool, typer.Option("--average", help="The left of the severity's ~ is the mean loss, not the total.")
+    ] = False,
+    threshold: Annotated[
+        Text,
+        described("--threshold", "X", "Losses were recorded from this amount up. Give a number or a column."),
+    ] = None,
+    limit: Annotated[
+        Text,
+        described("--limit", "X", "A loss that reaches this amount is censored. Give a number or a column."),
+    ] = None,
     likelihood: Annotated[
-        str, described("--likelihood", "L", "exact, or offset to scale only the mean by the count.")
+        str,
+        described(
+            "--likelihood", "L", "Either exact, or offset, in which only the mean grows with the count."
+        ),
     ] = "exact",
     count_link: Annotated[str, described("--count-link", "LINK", "The link of the expected count.")] = "log",
     link: Annotated[
-        str, described("--link", "LINK", "Of one loss's mean: log, identity, inverse, sqrt.")
+        str,
+        described("--link", "LINK", "The link of one loss's mean or scale: log, identity, inverse or sqrt."),
     ] = "log",
     date: Annotated[
-        Text, described("--date", "COL", "The date of each loss; makes `count` and `total`.")
+        Text, described("--date", "COL", "The date of each loss. Losses are summed into `count` and `total`.")
     ] = None,
-    amount: Annotated[Text, described("--amount", "COL", "With --date: the amount of each loss.")] = None,
+    amount: Annotated[Text, described("--amount", "COL", "The amount of each dated loss.")] = None,
     period: Annotated[
-        Text, described("--period", "P", "month, quarter (the default with --date) or year.")
+        Text,
+        described(
+            "--period", "P", "What a row covers: month, quarter or year. Dated losses default to quarter."
+        ),
     ] = None,
     covariates: Annotated[
-        Text, described("--covariates", "TABLE", "With --date: a row for each period.")
+        Text,
+        described("--covariates", "TABLE", "The covariates of dated losses, with a row for each period."),
     ] = None,
-    covariate_date: Annotated[Text, described("--covariate-date", "COL", "Dates the covariates.")] = None,
-    start: Annotated[Text, described("--start", "PERIOD", "With --date: the first period observed.")] = None,
-    end: Annotated[Text, described("--end", "PERIOD", "With --date: the last period observed.")] = None,
+    covariate_date: Annotated[
+        Text, described("--covariate-date", "COL", "The column that dates the covariates.")
+    ] = None,
+    start: Annotated[
+        Text, described("--start", "PERIOD", "The first period in which dated losses were observed.")
+    ] = None,
+    end: Annotated[
+        Text, described("--end", "PERIOD", "The last period in which dated losses were observed.")
+    ] = None,
     robust: Annotated[
-        bool, typer.Option("--robust", help="P-values and intervals from robust errors.")
+        bool, typer.Option("--robust", help="Take p-values and intervals from the robust errors.")
     ] = False,
     backtest: Annotated[
         int | None, described("--backtest", "N", "Forecast the last N rows from the rest.")
     ] = None,
     diagnostics: Annotated[
-        bool, typer.Option("--diagnostics/--no-diagnostics", help="Likelihood-ratio tests and residuals.")
+        bool,
+        typer.Option(
+            "--diagnostics/--no-diagnostics", help="Show or skip the likelihood-ratio tests and residuals."
+        ),
     ] = True,
     all_tests: Annotated[
-        bool, typer.Option("--all-tests", help="Likelihood-ratio tests even for slow lognormal sums.")
+        bool, typer.Option("--all-tests", help="Make those tests even for lognormal sums, which are slow.")
     ] = False,
     plots: Annotated[Text, described("--plots", "FILE", "Draw the diagnostics: .png, .svg or .pdf.")] = None,
     output: Annotated[Text, described("--output", "FIT", "Save the fit, for `jaxrisk forecast`.")] = None,
@@ -84,7 +132,7 @@ def regress(
         Text, described("--output-model", "MODEL", "Write the fit as a cell of a model, as `embed` does.")
     ] = None,
     model: Annotated[
-        Text, described("--model", "MODEL", "With --output-model: the causes and other cells.")
+        Text, described("--model", "MODEL", "The model to which --output-model adds the cell.")
     ] = None,
     tie: Tie = None,
     hold: Hold = None,
@@ -118,18 +166,6 @@ def regress(
     embedding = embedding_options(model, tie, hold, cell)
     frame = read_table(table, where=ledger.pop("where"), **reading)
     del reading["sheet"], reading["delimiter"], reading["header_row"]  # These are of the first table alone.
-    if date is not None and amount is not None:
-        period, count = period or "quarter", count or (None if frequency else "count")
-        beside = None if covariates is None else read_table(covariates, **reading)
-        window: dict[str, Any] = {"start": start, "end": end, "covariate_date": covariate_date}
-        frame = by_period(
-            frame, date=date, amount=amount, period=period, covariates=beside, **window, **ledger
-        )
-    elif any(
-        given is not None
-        for given in (date, amount, covariates, covariate_date, start, end, *ledger.values())
-    ):
-        raise InputError("a list of dated losses needs both --date and --amount.")
     stage("Fitting")
     fit = jaxrisk.regress(
         frame,
@@ -143,6 +179,16 @@ def regress(
         count_link=count_link,
         link=link,
         period=period,
+        average=average,
+        threshold=number_or_column(threshold, list(frame.columns), "threshold"),
+        limit=number_or_column(limit, list(frame.columns), "limit"),
+        date=date,
+        amount=amount,
+        covariates=None if covariates is None else read_table(covariates, **reading),
+        covariate_date=covariate_date,
+        start=start,
+        end=end,
+        **ledger,
     )
     checks = examine(fit, diagnostics=diagnostics, all_tests=all_tests, backtest=backtest, progress=stage)
     record = regression_record(fit, checks, robust)

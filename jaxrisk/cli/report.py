@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Annotated
 
 from jaxrisk.analysis.review import Missing, review
-from jaxrisk.cli.capital import Confidence, Interval, Levels, Replicates
+from jaxrisk.cli.capital import Basis, Confidence, Interval, Levels, Replicates
 from jaxrisk.cli.destinations import check_outputs
 from jaxrisk.cli.options import (
     DEFAULT_LEVEL,
@@ -48,11 +48,14 @@ def report(
     given: Given = None,
     do: Do = None,
     rtol: Rtol = DEFAULT_RTOL,
-    seed: Annotated[int, described("--seed", "N", "Of the check by simulation, and of a bootstrap.")] = 0,
+    seed: Annotated[
+        int, described("--seed", "N", "The seed of the check by simulation, and of a bootstrap.")
+    ] = 0,
     years: Annotated[float | None, described("--years", "N", _YEARS_HELP)] = None,
     interval: Interval = None,
     confidence: Confidence = None,
     replicates: Replicates = None,
+    basis: Basis = "net",
     as_json: AsJson = False,
 ) -> None:
     """One HTML file for a validator: the capital, its drivers and its checks.
@@ -78,6 +81,7 @@ def report(
         interval=interval,
         confidence=confidence,
         replicates=replicates,
+        basis=basis,
         progress=stage,
     )
     write_review(

@@ -33,7 +33,7 @@ def _ledger(
     ] = None,
     prices: Annotated[
         int | None,
-        described("--prices", "YEAR", "Whose prices --inflation gives. By default the last loss's."),
+        described("--prices", "YEAR", "Bring amounts to this year's prices.  [default: the last loss's]"),
     ] = None,
 ) -> None: ...
 

@@ -83,3 +83,18 @@ def draw_exceedance(found: Curves, ax: Axes | None = None) -> Axes:
     ax.yaxis.set_minor_formatter(ticker.NullFormatter())
     amount_ticks(ax.xaxis)
     return ax
+
+
+def draw_beside_gross(found: Curves, gross: Curves, basis: str | None, ax: Axes | None = None) -> Axes:
+    """The exceedance curve on this basis, and the gross one."""
+    ax = draw_exceedance(found, ax)
+    (line,) = ax.plot(gross.totals, gross.exceedance, color=GREY, linewidth=1.4)
+    ax.plot(gross.value_at_risk, 1 - gross.level, "o", color=GREY)
+    ax.annotate(
+        f"Gross: {short(gross.value_at_risk, 3)}", (gross.value_at_risk, 1 - gross.level), (6, 4), **_LABEL
+    )
+    ends = np.concatenate([found.totals, gross.totals])
+    ax.set(xlim=(ends.min(), ends.max()), title=f"Gross and {basis} loss")
+    ax.legend([line, ax.lines[0]], ["Gross", str(basis).capitalize()], loc="lower left")
+    amount_ticks(ax.xaxis)
+    return ax

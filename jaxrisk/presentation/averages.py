@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk.estimation.averaging.result import Average
+from jaxrisk.estimation.averaging.result import Average, CellAverages
 from jaxrisk.model import Cell
 from jaxrisk.numerics.pytree import given_fields
 from jaxrisk.presentation.blocks import Heading, Notes, Table, View
@@ -23,11 +23,28 @@ ALTERNATIVES = {
 _MOST_LOSSES, _MOST_MEMBERS = 30, 14
 
 
-def average_record(result: Average) -> dict[str, Any]:
+# By cell, or under None alone: an average, with the line and the amount of each of its external losses.
+Located = dict[str | None, tuple[Average, list[int], np.ndarray | None]]
+
+
+def located(result: Average | CellAverages, in_file: bool) -> Located:
+    """External losses go by their line if they are `in_file`, and otherwise by their row from 0."""
+    cells: Any = result.cells if isinstance(result, CellAverages) else {None: result}
+    if not in_file:
+        return {name: (one, list(range(len(one.inclusion))), None) for name, one in cells.items()}
+    return {
+        name: (one, list(one._run.external.frame.index), one._run.external.values)
+        for name, one in cells.items()
+    }
+
+
+def average_record(result: Average | CellAverages) -> dict[str, Any]:
     """What `jaxrisk average --json` prints."""
+    if isinstance(result, CellAverages):
+        return {"cells": {name: average_record(one) for name, one in result.cells.items()}}
     fields = {name: value for name, value in given_fields(result).items() if name not in ("model", "mixture")}
-    if isinstance(result.model, Cell):
-        fields["frequency"] = _frequency(result.model)
+    if frequency := _frequency(result):
+        fields["frequency"] = frequency
     arrays = {name: value.tolist() for name, value in fields.items() if isinstance(value, np.ndarray)}
     return as_tables(fields | arrays)
 
@@ -42,10 +59,14 @@ def scope(result: Average) -> str:
     )
 
 
-def average_view(result: Average, lines: list[int], amounts: np.ndarray | None) -> View:
-    """The figures. External losses are named by their `lines` in the file, or by row without `amounts`."""
-    parts = average_parts(result, lines, amounts).values()
-    return [Heading(*scope(result).splitlines()), *itertools.chain(*parts)]
+def average_view(cells: Located) -> View:
+    """The figures of each cell in turn."""
+    view: View = []
+    for name, (result, lines, amounts) in cells.items():
+        about, settings = scope(result).splitlines()
+        view.append(Heading(about if name is None else f"Cell {name}. {about}", settings))
+        view += itertools.chain(*average_parts(result, lines, amounts).values())
+    return view
 
 
 def average_parts(result: Average, lines: list[int], amounts: np.ndarray | None) -> dict[str, View]:
@@ -64,9 +85,12 @@ def average_parts(result: Average, lines: list[int], amounts: np.ndarray | None)
     }
 
 
-def _frequency(model: Cell) -> dict[str, Any]:
-    parameters = {name: float(value) for name, value in given_fields(model.frequency).items()}
-    return {"family": getattr(model.frequency, "family", ""), "parameters": parameters}
+def _frequency(result: Average) -> dict[str, Any] | None:
+    law = result.model.frequency if isinstance(result.model, Cell) else result._run and result._run.frequency
+    if law is None:
+        return None
+    parameters = {name: float(value) for name, value in given_fields(law).items()}
+    return {"family": getattr(law, "family", ""), "parameters": parameters}
 
 
 def _share(probability: float) -> str:
@@ -154,8 +178,8 @@ def _notes(result: Average, has_amounts: bool) -> Iterator[str]:
                 f"Sampled for the {name}: {check.draws:,} draws, {check.effective_draws:,.0f} effective; "
                 f"R-hat {check.r_hat:.3f}. A Monte Carlo error is one standard error over seeds."
             )
-    if isinstance(result.model, Cell):
-        family, parameters = _frequency(result.model).values()
+    if frequency := _frequency(result):
+        family, parameters = frequency.values()
         values = ", ".join(f"{name} {as_entered(value)}" for name, value in parameters.items())
         yield f"Losses a year: {family} with {values}."
     else:

@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxrisk.analysis.results import Capital, LevelFigures
 from jaxrisk.presentation.blocks import Heading, Notes, Table, View
+from jaxrisk.presentation.covers import TOTALS, covers_view
 from jaxrisk.presentation.numbers import error_bound, in_column, significant
 from jaxrisk.presentation.sensitivity import scenario_clause
 from jaxrisk.presentation.uncertainty import uncertainty_view
@@ -17,7 +18,7 @@ _SIMULATED_DIGITS = 4
 
 def capital_view(result: Capital, given: Mapping[str, Any], do: Mapping[str, Any]) -> View:
     """The moments of the total, its figures at each level, and those of its cells if there are several."""
-    title = f"Total loss per {result.period}{scenario_clause(given, do)}"
+    title = f"{TOTALS[result.basis]} per {result.period}{scenario_clause(given, do)}"
     if result.method in _METHODS:
         title += f", by {_METHODS[result.method]}"
     if run := result.simulation:
@@ -25,7 +26,7 @@ def capital_view(result: Capital, given: Mapping[str, Any], do: Mapping[str, Any
     view: View = [Heading(title), *(_simulated(result) if run else _computed(result))]
     if math.isinf(result.mean):
         view.append(Notes(["The total's tail is too heavy to have a mean. The value at risk still holds."]))
-    view += uncertainty_view(result)
+    view += [*uncertainty_view(result), *covers_view(result)]
     allocated = [figures for figures in result.levels if len(figures.cells or ()) > 1]
     for figures in allocated:
         view += [Heading(f"By cell at {figures.level}"), cell_table(figures)]

@@ -1,5 +1,6 @@
 """A posterior as tables and as JSON."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -55,7 +56,10 @@ def posterior_figures(result: Posterior) -> View:
         )
         for name, cell in result.cells.items()
     ]
-    return [*view, Table(("Cell", "Mean loss", "Sd", "Mean count", "Sd", "Likeliest count"), rows)]
+    view.append(Table(("Cell", "Mean loss", "Sd", "Mean count", "Sd", "Likeliest count"), rows))
+    if any(math.isnan(cell.count_mean) for cell in result.cells.values()):
+        view.append(Notes(["The copula joins totals, so the counts of its cells are not given."]))
+    return view
 
 
 def cause_table(result: Posterior, names: Sequence[str]) -> Table:

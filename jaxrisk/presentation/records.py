@@ -28,7 +28,7 @@ def sensitivity_record(result: Sensitivity) -> dict[str, Any]:
     """What `jaxrisk sensitivity --json` prints."""
     heading = ("measure", "level", "value", "relative_error", "period")
     by_path = ("derivatives", "elasticities", "effects", "parameters")
-    return {name: getattr(result, name) for name in heading + by_path}
+    return {name: getattr(result, name) for name in heading + ("basis",) * bool(result.basis) + by_path}
 
 
 def strict_json(record: Mapping[str, Any]) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from jaxrisk.estimation.regression.diagnostics import SIDES, misfits
+from jaxrisk.estimation.regression.families import EXTRAS
 from jaxrisk.model.names import visible
 from jaxrisk.presentation.blocks import Heading, Notes, Table, View
 from jaxrisk.presentation.numbers import significant
@@ -38,14 +39,19 @@ def regression_view(record: Record) -> View:
 def part_view(record: Record, name: str) -> View:
     """The estimates and tests of the `frequency` or the `severity`."""
     part = record[name]
-    about = f"{part['family'].replace('_', ' ')}, {part['link']} link, {part['observations']:,} rows"
-    if name == "severity":
+    family = part["family"].replace("_", " ").replace("pareto", "Pareto")
+    about = f"{family}, {part['link']} link, {part['observations']:,} rows"
+    if name == "severity" and record["single_losses"]:
+        censored = f", {part['censored']:,} of them censored" if part["censored"] else ""
+        about = f"{family}, {part['link']} link for {_linked(part, record)}; "
+        about += f"{part['observations']:,} single losses{censored}"
+    elif name == "severity":
         about += f"; {record['likelihood']} likelihood: {_LIKELIHOODS[record['likelihood']]}"
     elif record["exposure"]:
         about += f", exposure {record['exposure']}"
     keys = ("coefficients", "standard_errors", "robust_standard_errors", "intervals")
     rows = [_row(term, *(part[key][term] for key in keys), p) for term, p in part["p_values"].items()]
-    for extra in ("dispersion", "zero_probability"):
+    for extra in EXTRAS[part["family"]]:
         if part.get(extra) is not None:
             endings = ("", "_standard_error", "_robust_standard_error", "_interval")
             rows.append(_row(extra, *(part[extra + ending] for ending in endings), math.nan))
@@ -67,6 +73,12 @@ def part_view(record: Record, name: str) -> View:
     ]
     headings = ("Likelihood-ratio test of", "Statistic", "Degrees of freedom", "P-value")
     return view + ([Table(headings, tests)] if tests else [])
+
+
+def _linked(part: Record, record: Record) -> str:
+    if part["linked"] == "mean" and record["threshold"] is not None:
+        return "the mean from the ground up"
+    return part["linked"] if "/" in part["linked"] else f"the {part['linked']}"
 
 
 def _row(term: str, *figures: Any) -> tuple[str, ...]:
@@ -134,6 +146,4 @@ def remarks(record: Record) -> Iterator[str]:
     """What the residuals say against the fit."""
     for name, found in record.get("residuals", {}).items():
         side = record[SIDES[name]]
-        yield from misfits(
-            name, side["family"], side["observations"], found["sd"], found["ljung_box_p_value"]
-        )
+        yield from misfits(name, side["family"], found["rows"], found["sd"], found["ljung_box_p_value"])

@@ -3,6 +3,7 @@
 from typing import Any
 
 from jaxrisk.estimation.regression.examination import Examination
+from jaxrisk.estimation.regression.families import LINKED
 from jaxrisk.estimation.regression.part import RegressionPart
 from jaxrisk.estimation.regression.result import Regression
 
@@ -11,8 +12,10 @@ def regression_record(fit: Regression, checks: Examination, robust: bool = False
     """What `jaxrisk regress --json` prints."""
     heading = ("likelihood", "exposure", "period", "status", "log_likelihood", "aic", "bic")
     record: dict[str, Any] = {name: getattr(fit, name) for name in heading} | {"robust": robust}
+    record["threshold"] = None if fit.threshold is None else float(fit.threshold)
+    record["single_losses"] = fit.data is not None and fit.data.has_single_losses
     record |= {name: _part(part, robust) for name, part in fit.parts.items()}
-    notes = list(fit.notes)
+    notes = [*filter(None, [fit._scope]), *fit.notes]
     for name, tests in (checks.tests or {}).items():
         record[name]["likelihood_ratio_tests"] = {term: test._asdict() for term, test in tests.items()}
     if checks.tests is not None and (skipped := [name for name in fit.parts if name not in checks.tests]):
@@ -31,6 +34,7 @@ def _part(part: RegressionPart, robust: bool) -> dict[str, Any]:
         "formula": part.design.formula,
         "family": part.family,
         "link": part.link if isinstance(part.link, str) else getattr(part.link, "__name__", "custom"),
+        "linked": LINKED.get(part.family, "mean"),
         "levels": {name: list(levels) for name, levels in part.design.levels.items()},
         "coefficients": {name: usual[name].value for name in names},
         "standard_errors": {name: usual[name].standard_error for name in names},
@@ -50,6 +54,7 @@ def _part(part: RegressionPart, robust: bool) -> dict[str, Any]:
         "bic": part.bic,
         "deviance": None if part.deviance is None else float(part.deviance),
         "observations": part.observations,
+        "censored": part.censored or 0,
         "residual_degrees_of_freedom": part.observations - len(names),
         "steps": part.steps,
     }

@@ -20,6 +20,18 @@ def sensitivity_view(result: Sensitivity, given: Mapping[str, str], do: Mapping[
     complements = set(result.complements)
     paths = [path for path in result.effects if path not in complements]
     shown, hidden = (paths[:top], paths[top:]) if top else (paths, [])
+    return [
+        figure_heading(
+            result,
+            f"{visible(result.period)}{f', {result.basis}' * bool(result.basis)}{scenario_clause(given, do)}",
+        ),
+        derivative_table(result, shown),
+        Notes(list(_sensitivity_notes(result, hidden))),
+    ]
+
+
+def derivative_table(result: Sensitivity, paths: Sequence[str]) -> Table:
+    """A row for each of these parameters."""
     rows = [
         (
             path,
@@ -28,13 +40,9 @@ def sensitivity_view(result: Sensitivity, given: Mapping[str, str], do: Mapping[
             significant(result.elasticities[path], 3),
             significant(result.effects[path], 3, signed=True),
         )
-        for path in shown
+        for path in paths
     ]
-    return [
-        figure_heading(result, f"{visible(result.period)}{scenario_clause(given, do)}"),
-        Table(("Parameter", "Value", "Derivative", "Elasticity", "Effect"), rows),
-        Notes(list(_sensitivity_notes(result, hidden))),
-    ]
+    return Table(("Parameter", "Value", "Derivative", "Elasticity", "Effect"), rows)
 
 
 def figure_heading(result: "Sensitivity | Influence", period: str) -> Heading:
@@ -56,8 +64,8 @@ def _sensitivity_notes(result: Sensitivity, hidden: Sequence[str]) -> Iterable[s
     if unranked:
         yield f"A probability of 0 ranks last whatever its derivative: see {unranked[0]}."
     yield (
-        "Effect: the change from a rise of 1% in the parameter, of 1% in a probability's "
-        "odds, or of 0.01 in mu, a generalized Pareto shape or a unit-free intercept."
+        "Effect: the change from a rise of 1% in the parameter, of 1% in a probability's odds, or of 0.01 "
+        "in mu, a correlation, a generalized Pareto shape or a unit-free intercept."
     )
     if result.complements:
         yield "Of two probabilities that sum to 1, only the smaller is listed."

@@ -30,11 +30,15 @@ def uncertainty_view(result: Capital) -> View:
         share < _NEGATIVE for f in result.levels for one in _pair(f) if one for share in one.shares.values()
     ):
         notes.append("A share is negative where a parameter's error offsets that of another.")
-    if about.fixed:
-        more = len(about.fixed) - _MOST_FIXED
-        rest = f" and {more:,} more, which --json lists" if more > 0 else ""
-        notes.append(f"Taken as exact: {', '.join(about.fixed[:_MOST_FIXED])}{rest}.")
+    notes += fixed_notes(about)
     return view + ([Notes(notes)] if notes else [])
+
+
+def fixed_notes(about: Uncertainty) -> list[str]:
+    """A note that names the parameters without a variance, if there are any."""
+    more = len(about.fixed) - _MOST_FIXED
+    rest = f" and {more:,} more, which --json lists" if more > 0 else ""
+    return [f"Taken as exact: {', '.join(about.fixed[:_MOST_FIXED])}{rest}."] if about.fixed else []
 
 
 def interval_table(result: Capital) -> Table:

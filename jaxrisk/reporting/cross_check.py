@@ -109,7 +109,7 @@ def simulation_section(review: Review) -> Section:
     method = (
         f"Every cause, count and loss of {run.years:,} periods was drawn, with seed {run.seed}; no transform "
         "or grid is used. The interval of the value at risk is from order statistics, and holds for any "
-        "distribution. That of the expected shortfall is a normal one, corrected for skewness. A figure "
+        "distribution. The expected shortfall has a normal interval, corrected for skewness. A figure "
         "disagrees if it is 1.68 times as far out as the interval's end, which chance gives about once in "
         "1,000 runs. An interval wider than 25% on either side is inconclusive. No sample can check an "
         "infinite figure. These intervals are of sampling noise alone, not of the parameters' uncertainty."

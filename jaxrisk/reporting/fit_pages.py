@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk.estimation.averaging.result import Average
+from jaxrisk.estimation.averaging.result import Average, CellAverages
 from jaxrisk.estimation.regression.result import Regression
 from jaxrisk.estimation.severity.results import LossFit
 from jaxrisk.plots.averaging import draw_comparison, draw_inclusion
@@ -82,10 +82,18 @@ def regression_document(fit: Regression, record: Mapping[str, Any], origin: Orig
     method = (
         "Maximum likelihood. Standard errors come from the Hessian, and robust ones from the sandwich "
         f"estimate. P-values and intervals are Wald's, with {errors}. A likelihood-ratio test refits the "
-        "model without the term. The severity's link acts on the mean of one loss."
+        "model without the term."
     )
+    if "severity" in record:
+        method += f" The severity's link acts on the {record['severity']['linked']} of one loss."
     table = Table(("Part", "Formula", "Family", "Link", "Rows"), rows, names=4)
-    sections = [Section("Summary", [table, Paragraph(f"{figures}. Status: {record['status']}.")], method)]
+    sections = [
+        Section(
+            "Summary",
+            [table, Paragraph(f"{figures}. Status: {record['status']}. {fit._scope or ''}".strip())],
+            method,
+        )
+    ]
     for name in fit.parts:
         heading, *blocks = regression.part_view(record, name)
         assert isinstance(heading, Heading)
@@ -96,6 +104,8 @@ def regression_document(fit: Regression, record: Mapping[str, Any], origin: Orig
         sections.append(Section("Backtest", regression.backtest_view(record["backtest"]), method))
     periods = f", each a {fit.period}" if fit.period else ""
     observations = max(record[name]["observations"] for name in fit.parts)
+    if record["single_losses"] and fit.data.owner is not None:
+        observations = len(fit.fitted().dropna(how="all"))
     subtitle = f"{_files(origin)}{counted(observations, 'row')}{periods}."
     doubts = [*origin.warnings, *record["notes"], *regression.remarks(record)]
     return Document("Regression report", subtitle, [*sections, *record_sections(origin, None)], doubts)
@@ -120,12 +130,27 @@ def _residuals(fit: Regression, record: Mapping[str, Any]) -> Section:
     return Section("Residuals", blocks, method)
 
 
-def average_document(
-    result: Average, lines: list[int], amounts: np.ndarray | None, origin: Origin
-) -> Document:
+def average_document(result: Average | CellAverages, origin: Origin) -> Document:
+    """The sections of each cell in turn."""
+    cells, sections = averages.located(result, in_file=bool(origin.files)), []
+    for name, found in cells.items():
+        own = _average_sections(*found)
+        sections += (
+            own if name is None else [dataclasses.replace(s, title=f"{name}: {s.title.lower()}") for s in own]
+        )
+    if isinstance(result, Average):
+        about = averages.scope(result).splitlines()[0]
+        model = result.mixture if len(result.families) > 1 else result.model
+    else:
+        about, model = f"An average for each of {counted(len(cells), 'cell')}.", result.model
+    sections += record_sections(origin, model)
+    return Document("Model averaging report", _files(origin) + about, sections, origin.warnings)
+
+
+def _average_sections(result: Average, lines: list[int], amounts: np.ndarray | None) -> list[Section]:
     """The ways to use the external losses, the estimates, and the weight of each external loss."""
     parts = averages.average_parts(result, lines, amounts)
-    about, *settings = averages.scope(result).splitlines()
+    _, *settings = averages.scope(result).splitlines()
     summary: list[Block] = [*map(Paragraph, settings), *parts["comparison"]]
     if result.comparison:
         caption = "The figure under each way to use the external losses."
@@ -150,13 +175,11 @@ def average_document(
         caption = "The weight with which each external loss is taken in."
         external = [Picture([partial(draw_inclusion, result, amounts)], caption, 2.4), *parts["external"]]
     inclusion = "A loss's inclusion is the sum of the probabilities of the subsets that hold it."
-    sections = [
+    return [
         Section("Summary", [*summary, *parts["notes"]], method),
         Section("Parameters", parts["parameters"], variances),
         Section("External losses", external, inclusion if result.external_losses else ""),
-        *record_sections(origin, result.mixture if len(result.families) > 1 else result.model),
     ]
-    return Document("Model averaging report", _files(origin) + about, sections, origin.warnings)
 
 
 def _files(origin: Origin) -> str:

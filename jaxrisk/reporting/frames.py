@@ -10,12 +10,12 @@ import numpy as np
 from jaxrisk.aggregation import DEFAULT_LEVELS, Density
 from jaxrisk.analysis.calibration.results import Calibration
 from jaxrisk.analysis.deconvolve import Posterior
-from jaxrisk.analysis.forecasting.results import FIGURES, Forecast
+from jaxrisk.analysis.forecasting.results import FIGURES, WITH_INTERVALS, Forecast, PeriodForecast
 from jaxrisk.analysis.influences.results import Influence
 from jaxrisk.analysis.results import Capital
 from jaxrisk.analysis.reverse_stress.stress import Stress
 from jaxrisk.analysis.sensitivity import Sensitivity
-from jaxrisk.estimation.averaging.result import Average
+from jaxrisk.estimation.averaging.result import Average, CellAverages
 from jaxrisk.estimation.regression.result import Regression
 from jaxrisk.estimation.severity.results import LossFit
 from jaxrisk.numerics.pytree import given_fields
@@ -63,7 +63,22 @@ def _capital(result: Capital) -> dict[str, Rows]:
         | _ends("expected_shortfall_interval", figures.expected_shortfall_interval)
         | _confidence("value_at_risk", figures.value_at_risk_confidence)
         | _confidence("expected_shortfall", figures.expected_shortfall_confidence)
+        | {
+            f"gross_{name}": value
+            for name, value in (given_fields(figures.gross) if figures.gross else {}).items()
+        }
         for figures in result.levels
+    )
+    covers = (
+        {"level": figures.level, "cover": name, **given_fields(cover)}
+        | {
+            f"{key}_saved": value
+            for key, value in (
+                given_fields(figures.capital_saved[name]) if figures.capital_saved else {}
+            ).items()
+        }
+        for figures in result.levels
+        for name, cover in (result.covers or {}).items()
     )
     shares = (
         {"level": figures.level, "measure": measure, "path": path, "share": share}
@@ -81,7 +96,7 @@ def _capital(result: Capital) -> dict[str, Rows]:
         "levels": Rows(("level",), levels),
         "cells": Rows(("level", "cell"), cells),
         "shares": Rows(("level", "measure", "path"), shares),
-    }
+    } | ({"covers": Rows(("level", "cover"), covers)} if result.covers else {})
 
 
 @tables_of.register
@@ -205,17 +220,33 @@ def _average(result: Average) -> dict[str, Rows]:
 
 
 @tables_of.register
+def _cell_averages(result: CellAverages) -> dict[str, Rows]:
+    cells = {name: _average(one) for name, one in result.cells.items()}
+    return {
+        table: Rows(
+            ("cell", *keys), [{"cell": name, **row} for name, own in cells.items() for row in own[table].rows]
+        )
+        for table, (keys, _) in next(iter(cells.values())).items()
+    }
+
+
+@tables_of.register
 def _forecast(result: Forecast) -> dict[str, Rows]:
-    columns = (*FIGURES, "relative_error")
+    def row(figures: PeriodForecast) -> Row:
+        found = _fields(figures, *FIGURES, "relative_error")
+        for name in WITH_INTERVALS if result.uncertainty else ():
+            interval = getattr(figures, f"{name}_confidence")
+            found |= _ends(
+                f"{name}_confidence", (interval.lower, interval.upper) if interval else (None, None)
+            )
+        return found
+
     periods = (
-        {"scenario": name, "period": period, **_fields(figures, *columns)}
+        {"scenario": name, "period": period, **row(figures)}
         for name, scenario in result.scenarios.items()
         for period, figures in scenario.periods.items()
     )
-    horizons = (
-        {"scenario": name, **_fields(scenario.horizon, *columns)}
-        for name, scenario in result.scenarios.items()
-    )
+    horizons = ({"scenario": name, **row(scenario.horizon)} for name, scenario in result.scenarios.items())
     return {"periods": Rows(("scenario", "period"), periods), "horizon": Rows(("scenario",), horizons)}
 
 

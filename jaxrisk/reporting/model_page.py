@@ -3,16 +3,19 @@
 import math
 from collections.abc import Iterator
 
+from jaxrisk.aggregation import loosened
 from jaxrisk.analysis.results import Capital
 from jaxrisk.analysis.review import Missing, Review
 from jaxrisk.model.estimation import fit_warnings
 from jaxrisk.plots.style import percent
 from jaxrisk.presentation.capital import level_table
+from jaxrisk.presentation.covers import TOTALS
 from jaxrisk.presentation.numbers import error_bound, significant
 from jaxrisk.presentation.sensitivity import scenario_clause
 from jaxrisk.presentation.uncertainty import interval_table, span
 from jaxrisk.reporting import model_sections
 from jaxrisk.reporting.confidence import confidence_blocks, confidence_method, interval_name
+from jaxrisk.reporting.copula_section import copula
 from jaxrisk.reporting.cross_check import MEASURES, simulation_section, verdict_box
 from jaxrisk.reporting.document import Block, Card, Cards, Document, Paragraph, Section, counted, sentence
 from jaxrisk.reporting.origin import Origin
@@ -21,6 +24,7 @@ from jaxrisk.reporting.provenance import record_sections
 _PARTS = {
     "capital": "Capital",
     "curves": "Curves",
+    "dependence": "Range of dependence",
     "sensitivity": "Sensitivities",
     "posterior": "Causes after a tail loss",
     "simulation": "Simulation",
@@ -32,16 +36,21 @@ def model_document(review: Review, origin: Origin) -> Document:
     model = review.model
     subtitle = f"{origin.files[0][0]}: " if origin.files else ""
     subtitle += f"{counted(len(model.cells), 'cell')}, {counted(len(model.causes), 'cause')}. "
-    subtitle += f"Total loss per {model.period}{scenario_clause(review.given, review.do)}."
+    total = TOTALS[None if isinstance(review.capital, Missing) else review.capital.basis]
+    subtitle += f"{total} per {model.period}{scenario_clause(review.given, review.do)}."
     sections = [
         _headline(review),
         model_sections.distribution(review),
+        *model_sections.covers(review),
+        *copula(review),
         model_sections.network(review),
         model_sections.contributions(review),
         model_sections.sensitivities(review),
         model_sections.causes(review),
         simulation_section(review),
-        *record_sections(origin, model, [("Relative error aimed for", f"{review.rtol:g}")]),
+        *record_sections(
+            origin, model, [("Relative error aimed for", f"{loosened(model, review.rtol, 0):g}")]
+        ),
     ]
     return Document("Capital report", subtitle, sections, [*origin.warnings, *review_warnings(review)])
 
@@ -85,10 +94,12 @@ def _headline(review: Review) -> Section:
     method = (
         "The value at risk is the least total whose cumulative probability reaches the level, and the "
         "expected shortfall is the mean of the quantiles above it. Both are read from the total's Laplace "
-        "transform, summed over the causes and inverted by FFT, with no sampling. The numerical error is "
+        "transform, which is summed over the causes and inverted by FFT. The numerical error is "
         "relative, and errs high: it adds bounds for the grid, round-off, wrap-around and quadrature. It "
         "says nothing of whether the model is right. The mean and standard deviation need no grid."
     )
+    if review.model.copula is not None:
+        method += " Under a copula that is sampled, the error also includes three standard errors."
     return Section("Headline figures", blocks, method + confidence_method(result.uncertainty))
 
 

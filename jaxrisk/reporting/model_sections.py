@@ -1,20 +1,22 @@
 """The sections of a model's report that say what lies behind its capital figure."""
 
 from functools import partial
+from typing import Any
 
-from jaxrisk.analysis.curves import DRAWING_RTOL, POINTS
+from jaxrisk.analysis.curves import DRAWING_RTOL, POINTS, Curves
 from jaxrisk.analysis.deconvolve import is_continuous
 from jaxrisk.analysis.review import Missing, Review
 from jaxrisk.model import Portfolio
 from jaxrisk.plots.drivers import moved_most, plot_contributions, plot_posterior, plot_tornado
 from jaxrisk.plots.network import MOST_CELLS, acts_on, network_height, plot_network
 from jaxrisk.plots.style import percent
-from jaxrisk.plots.total import draw_density, draw_exceedance
+from jaxrisk.plots.total import draw_beside_gross, draw_density, draw_exceedance
 from jaxrisk.presentation.blocks import Table
 from jaxrisk.presentation.capital import cell_table
+from jaxrisk.presentation.covers import covers_view
 from jaxrisk.presentation.numbers import error_bound, significant
 from jaxrisk.presentation.posterior import cause_table
-from jaxrisk.presentation.sensitivity import sensitivity_view
+from jaxrisk.presentation.sensitivity import derivative_table, sensitivity_view
 from jaxrisk.reporting.document import Block, Paragraph, Picture, Section, sentence
 
 _DRAWN_ROWS, _LISTED_PARAMETERS = 15, 25
@@ -25,6 +27,16 @@ _NO_CAPITAL = Missing("It needs the value at risk, which was not found.")
 def absent(missing: Missing) -> Paragraph:
     """Why a part is not there, in its place."""
     return Paragraph(sentence(missing.reason), "absent", "Not computed." if missing.failed else "")
+
+
+def own_derivatives(review: Review, table: str) -> list[Block]:
+    """The derivatives in the parameters of one table of the model file, however they rank among the rest."""
+    if isinstance(result := review.sensitivity, Missing):
+        return []
+    paths = [path for path in result.effects if path.startswith(f"{table}.")]
+    which = f", for the {_DRAWN_ROWS} of {len(paths):,} that matter most" * (len(paths) > _DRAWN_ROWS)
+    text = f"How the value at risk moves with each parameter{which}:"
+    return [Paragraph(text, "small"), derivative_table(result, paths[:_DRAWN_ROWS])] if paths else []
 
 
 def distribution(review: Review) -> Section:
@@ -43,11 +55,35 @@ def distribution(review: Review) -> Section:
     return Section(title, [Picture(plots, caption)], method)
 
 
+def covers(review: Review) -> list[Section]:
+    """Gross beside net, and what each cover does. A model without covers has no such section."""
+    if isinstance(result := review.capital, Missing) or not result.covers:
+        return []
+    blocks: list[Any] = covers_view(result)
+    if isinstance(review.gross_curves, Curves) and isinstance(review.curves, Curves):
+        caption = f"The probability of exceeding each amount, gross and {result.basis}, on log scales."
+        blocks.insert(
+            0,
+            Picture([partial(draw_beside_gross, review.curves, review.gross_curves, result.basis)], caption),
+        )
+    method = (
+        "Terms on each loss map its severity. Aggregate terms are applied to the joint transform of the "
+        "losses and of their amounts in the layer, with no sampling. Every cover acts on the gross loss. "
+        "Where cells share aggregate terms, each is credited with recoveries in proportion to its amounts "
+        "in the layer."
+    )
+    return [Section("Insurance", blocks + own_derivatives(review, "covers"), method)]
+
+
 def network(review: Review) -> Section:
     """The causes as a drawing; for many cells, with a table of which cause acts on which."""
     model, title = review.model, "Network of causes"
     if not model.causes:
-        cells = "its cells are independent" if len(model.cells) > 1 else "there is no network to draw"
+        cells = (
+            "its cells are independent"
+            if len(model.cells) > 1 and model.copula is None
+            else "there is no network to draw"
+        )
         return Section(title, [Paragraph(f"The model has no causes, so {cells}.", "absent")])
     crowded = len(model.cells) > MOST_CELLS
     caption = (
@@ -58,7 +94,8 @@ def network(review: Review) -> Section:
     blocks: list[Block] = [Picture([partial(plot_network, model)], caption, network_height(model))]
     method = (
         "It is the model's own structure. A cause is drawn once a period and holds for every loss of every "
-        "cell; given the causes, the cells are independent."
+        "cell. Given the causes, the cells are independent"
+        + (", but for the copula." if model.copula else ".")
     )
     return Section(title, blocks + (_dependences(model) if crowded else []), method)
 
@@ -144,7 +181,8 @@ def sensitivities(review: Review) -> Section:
     method = (
         "One reverse pass of automatic differentiation gives every derivative. An effect is the change, to "
         "first order, from a rise of 1% in the parameter, of 1% in a probability's odds, or of 0.01 in mu, a "
-        "generalized Pareto shape or a unit-free intercept. It does not say how uncertain the parameter is. "
+        "correlation, a generalized Pareto shape or a unit-free intercept. It does not say how uncertain the "
+        "parameter is. "
         "A probability takes its change from the rest of its row, in proportion; of two that sum to 1 only "
         "the smaller is listed. The elasticity is the derivative times the parameter, over the figure."
     )

@@ -14,7 +14,7 @@ from jaxrisk.analysis.results import Capital, LevelFigures
 from jaxrisk.analysis.reverse_stress.stress import Stress
 from jaxrisk.analysis.sensitivity import Sensitivity
 from jaxrisk.errors import InputError, NumericalError
-from jaxrisk.estimation.averaging.result import Average
+from jaxrisk.estimation.averaging.result import Average, CellAverages
 from jaxrisk.estimation.regression.examination import Examination
 from jaxrisk.estimation.regression.result import Regression
 from jaxrisk.estimation.severity.results import LossFit
@@ -63,8 +63,8 @@ def _view(result: Any) -> View:
             return fit_view(result)
         case Regression():
             return regression_view(regression_record(result, Examination()))
-        case Average():
-            return averages.average_view(result, list(range(len(result.inclusion))), None)
+        case Average() | CellAverages():
+            return averages.average_view(averages.located(result, in_file=False))
         case Calibration():
             return calibration_view(result)
         case Influence():

@@ -12,8 +12,8 @@ class Origin:
 
     Attributes:
         files: The name and the SHA-256 of each file that was read.
-        written: Likewise, of the model or the fit that the command wrote.
-        text: That of the model's file, read or written, with its comments.
+        written: The same for the model or the fit that the command wrote.
+        text: The text of the model's file, read or written, with its comments.
         command: The command line.
         warnings: Those that were issued before the report was begun.
     """

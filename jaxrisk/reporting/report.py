@@ -1,4 +1,4 @@
-"""`report`: one HTML file that says what a model or a fit gives, and how each figure was found."""
+"""`report`: one HTML file with the figures of a model, a fit or a forecast, and how each was found."""
 
 from __future__ import annotations
 
@@ -8,9 +8,10 @@ import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+from jaxrisk.analysis.forecasting.results import Forecast
 from jaxrisk.analysis.review import Review, review
 from jaxrisk.errors import InputError, suggest
-from jaxrisk.estimation.averaging.result import Average
+from jaxrisk.estimation.averaging.result import Average, CellAverages
 from jaxrisk.estimation.regression.examination import examine
 from jaxrisk.estimation.regression.result import Regression
 from jaxrisk.estimation.severity.results import LossFit
@@ -34,6 +35,7 @@ _MODEL_OPTIONS = (
     "interval",
     "confidence",
     "replicates",
+    "basis",
     "progress",
 )
 _REGRESSION_OPTIONS = ("robust", "diagnostics", "all_tests", "backtest", "progress")
@@ -50,7 +52,9 @@ class Page(str):
 
 
 def report(
-    subject: Model | FilePath | LossFit | Regression | Average, file: FilePath | None = None, **options: Any
+    subject: Model | FilePath | LossFit | Regression | Average | CellAverages | Forecast,
+    file: FilePath | None = None,
+    **options: Any,
 ) -> Page:
     """A self-contained HTML report, as a string, which is also written to `file` if one is named.
 
@@ -58,11 +62,11 @@ def report(
 
     Args:
         subject: A model, or the name of a model file, whose own text and hash the report then holds. Or a
-            result of `fit`, `regress` or `average`, for its diagnostics.
+            result of `fit`, `regress` or `average`, for its diagnostics. Or a result of `forecast`.
         file: Where to write it. An existing file is replaced only once the new one is whole.
-        options: For a model, `levels`, `given`, `do`, `rtol`, `interval`, `confidence` and `replicates`
-            as in `capital`; the first level is the one that is examined. `years` is that of the check by
-            simulation, and `seed` serves it and any bootstrap. For a regression, `robust`, `diagnostics`,
+        options: For a model, `levels`, `given`, `do`, `rtol`, `interval`, `confidence`, `replicates` and
+            `basis` as in `capital`; the first level is the one that is examined. `years` is that of the check
+            by simulation, and `seed` serves it and any bootstrap. For a regression, `robust`, `diagnostics`,
             `all_tests` and `backtest`, like the flags of `jaxrisk regress`.
             For both, `progress` is a function that is told of each stage.
     """
@@ -72,20 +76,22 @@ def report(
         _check_options(options, _MODEL_OPTIONS, "a model")
         model, origin = read_model(subject) if isinstance(subject, str | os.PathLike) else (subject, Origin())
         return write_review(review(model, **options), origin, file)
-    if not isinstance(subject, LossFit | Regression | Average):
+    if not isinstance(subject, LossFit | Regression | Average | CellAverages | Forecast):
         raise InputError(
-            f"must be a model, or a result of fit, regress or average, but is {subject!r:.60}.", "subject"
+            f"must be a model, or a result of fit, regress, average or forecast, but is {subject!r:.60}.",
+            "subject",
         )
     from jaxrisk.presentation.regression_record import regression_record
-    from jaxrisk.reporting import fit_pages
+    from jaxrisk.reporting import fit_pages, forecast_page
 
     _check_options(options, _REGRESSION_OPTIONS if isinstance(subject, Regression) else (), "this result")
     origin = Origin(warnings=[notice.text for notice in subject._notices])
+    if isinstance(subject, Forecast):
+        return write_page(lambda: forecast_page.forecast_document(subject, origin), file)
     if isinstance(subject, LossFit):
         return write_page(lambda: fit_pages.fit_document(subject, origin), file)
-    if isinstance(subject, Average):
-        rows = list(range(len(subject.inclusion)))
-        return write_page(lambda: fit_pages.average_document(subject, rows, None, origin), file)
+    if isinstance(subject, Average | CellAverages):
+        return write_page(lambda: fit_pages.average_document(subject, origin), file)
     robust, options = options.pop("robust", False), {"diagnostics": subject.data is not None} | options
 
     def compose() -> Document:
