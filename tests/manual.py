@@ -33,7 +33,11 @@ def command_lines(text):
 def parse(line):
     """Read a command line as the program would, and do not run it. A mistake raises a usage error."""
     _, name, *arguments = shlex.split(line)
-    PROGRAM.commands[name].make_context(name, arguments)
+    command = PROGRAM.commands[name]
+    if hasattr(command, "commands"):  # A group, such as `import`.
+        name, *arguments = arguments
+        command = command.commands[name]
+    command.make_context(name, arguments)
 
 
 def anchors(page):

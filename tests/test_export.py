@@ -16,6 +16,7 @@ import pytest
 import jaxrisk
 from jaxrisk.numerics import devices
 
+from .copulas.models import MATRIX, RARE, joined
 from .distributions.cases import FREQUENCIES, SEVERITIES
 
 SYNTHETIC = Path(__file__).parents[1] / "models" / "synthetic"
@@ -103,6 +104,20 @@ def test_each_function_of_a_model(function, name):
     assert_lowers_with_gradient(function, jaxrisk.example(name))
 
 
+@slow
+@pytest.mark.parametrize("degrees", [None, 5])
+def test_one_factor(degrees):
+    model = joined(RARE, correlation=0.3, degrees=degrees)
+    assert_lowers_with_gradient(lambda m: jaxrisk.aggregate(m, levels=[0.999]).value_at_risk(0.999), model)
+
+
+@slow
+@pytest.mark.parametrize("terms", [{"payment_probability": 0.9}, {"reinstatements": 1}], ids=str)
+def test_a_cover(terms):
+    model = jaxrisk.Portfolio({"all": CELL}, covers={"c": jaxrisk.Cover(deductible=50, limit=900, **terms)})
+    assert_lowers_with_gradient(lambda m: jaxrisk.aggregate(m, levels=[0.999]).value_at_risk(0.999), model)
+
+
 class Reached(BaseException):
     """Ends a computation at its last kernel, which then need not be compiled."""
 
@@ -169,6 +184,15 @@ STEERED = {
     "simulation": (
         lambda: jaxrisk.capital(jaxrisk.example("macro"), method="monte-carlo", years=10_000),
         ["aggregation.checks.loss_draws._draw", "aggregation.checks.loss_draws._valid"],
+    ),
+    "sampled copula": (
+        lambda: jaxrisk.sensitivity(joined(RARE, correlations=MATRIX, degrees=5), rtol=1e-2),
+        [f"aggregation.copulas.{name}" for name in ("quantile_tables._table", "sample._spread")]
+        + [f"aggregation.copulas.draws.{name}" for name in ("totals", "pulled_back")],
+    ),
+    "sampled contributions": (
+        lambda: jaxrisk.capital(joined(RARE, correlations=MATRIX), rtol=1e-2),
+        ["aggregation.copulas.draws.by_band"],
     ),
     "panjer": (lambda: jaxrisk.capital(CELL, method="panjer"), ["aggregation.checks.panjer._recursion"]),
 }

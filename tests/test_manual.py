@@ -12,6 +12,7 @@ import pytest
 
 import jaxrisk
 from tests.manual import PAGES, PROGRAM, ROOT, anchors, blocks, command_lines, parse, prose
+from tests.surface import commands_of
 
 NUMBER = re.compile(r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]\d+)?")
 
@@ -36,7 +37,10 @@ def test_command_lines_parse(page):
             parse(line)
     # Within a sentence a command is seldom whole, but its name and flags must exist.
     for name, rest in re.findall(r"`jaxrisk ([a-z]+)\b([^`]*)`", prose(page)):
-        flags = {flag for each in PROGRAM.commands[name].params for flag in each.opts + each.secondary_opts}
+        command = PROGRAM.commands[name]
+        if hasattr(command, "commands") and rest.split():  # A group, such as `import`.
+            command = command.commands[rest.split()[0]]
+        flags = {flag for each in command.params for flag in each.opts + each.secondary_opts}
         assert set(re.findall(r"--[a-z-]+", rest)) <= {*flags, "--help"}, name + rest
 
 
@@ -44,6 +48,17 @@ def test_a_wrong_command_line_does_not_parse():
     (line,) = command_lines("$ jaxrisk capital bank.toml \\\n  --levels 0.99 > out.txt\n")
     with pytest.raises(Exception, match="--levels"):
         parse(line)
+
+
+def test_the_command_line_page_has_every_option():
+    """In the command's own section, or among the shared ones; `influence` borrows those of two others."""
+    sections = dict(re.findall(r"(?ms)^## (.*?)$(.*?)(?=^## |\Z)", prose(ROOT / "docs" / "command-line.md")))
+    sections["influence"] += sections["fit"] + sections["average"]
+    for name, command in commands_of(PROGRAM).items():
+        text = sections["Shared options"] + sections[name.split()[0]]
+        for option in (each for each in command.params if each.param_type_name == "option"):
+            flags = option.opts + option.secondary_opts
+            assert any(re.search(rf"{flag}(?![a-z-])", text) for flag in flags), (name, flags)
 
 
 def test_the_readme_lists_every_page():
@@ -75,11 +90,19 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_tutorial_word_for_word(tmp_path):
+@pytest.mark.parametrize(
+    ("page", "reported"),
+    [
+        ("tutorial.md", ["<svg"]),
+        ("whole-bank.md", ["Gross", "Contribution", "copula.correlations.", "covers.cyber.limit", "<svg"]),
+    ],
+    ids=["tutorial", "whole-bank"],
+)
+def test_the_tutorials_word_for_word(page, reported, tmp_path):
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     environment = os.environ | {"PATH": path, "PYTHONIOENCODING": "utf-8", "PYTHONUNBUFFERED": "1"}
     environment["JAXRISK_CACHE_DIR"] = str(tmp_path / "cache")  # Each command loads what the last ones kept.
-    for block in blocks(ROOT / "docs" / "tutorial.md", "console"):
+    for block in blocks(ROOT / "docs" / page, "console"):
         for step in re.split(r"(?m)^\$ ", block)[1:]:
             command, shown = re.split(r"(?<!\\)\n", step, maxsplit=1)
             result = subprocess.run(
@@ -90,7 +113,8 @@ def test_the_tutorial_word_for_word(tmp_path):
             for line in shown.splitlines():
                 if line.strip("─. "):
                     assert any(same(line, other) for other in printed), "\n".join([line, "not in", *printed])
-    assert "<svg" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    report = (tmp_path / "report.html").read_text(encoding="utf-8").replace("<wbr>", "")
+    assert [part for part in reported if part not in report] == []
 
 
 def same(shown, printed):

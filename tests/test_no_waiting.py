@@ -63,6 +63,35 @@ def test_another_network():
     assert probability == pytest.approx(1e-3, rel=1e-4)
 
 
+def test_another_model_with_covers():
+    def analyse(cells, terms):
+        parts = {f"{cells}_{at}": Cell(Poisson(5.0 + at), LogNormal(1.0, 1.2)) for at in range(cells)}
+        model = Portfolio(parts, covers={f"policy_{cells}": jaxrisk.Cover(**terms)})
+        jaxrisk.sensitivity(model, rtol=1e-2)
+        return jaxrisk.aggregate(model, levels=[0.999], rtol=1e-2).value_at_risk(0.999)
+
+    first = analyse(3, {"deductible": 20.0, "limit": 60.0, "aggregate_limit": 120.0})
+    with no_tracing_or_compiling():
+        second = analyse(5, {"deductible": 30.0, "limit": 50.0, "aggregate_limit": 100.0})
+    assert second > first
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["correlation", "loadings", "correlations"])
+def test_another_model_with_a_copula(form):
+    def analyse(count):
+        cells = {f"{count}_{at}": Cell(Poisson(5.0 + at), LogNormal(1.0, 1.2)) for at in range(count)}
+        forms = {"correlation": 0.3, "loadings": [0.5] * count, "correlations": 0.3 + 0.7 * np.eye(count)}
+        model = Portfolio(cells, copula=jaxrisk.Copula("t", degrees_of_freedom=count, **{form: forms[form]}))
+        jaxrisk.sensitivity(model, rtol=1e-2)
+        return jaxrisk.capital(model, rtol=1e-2).levels[0].value_at_risk
+
+    first = analyse(5)
+    with no_tracing_or_compiling():
+        second = analyse(7)
+    assert second > first
+
+
 def test_another_table_of_losses():
     def fitted(count):
         random = np.random.default_rng(count)

@@ -174,7 +174,14 @@ def test_each_example_is_listed_and_opens(name, tmp_path):
     assert jaxrisk.load_model(file) == jaxrisk.example(name)
 
 
-@pytest.mark.parametrize("name", TABLES)
+def test_the_example_policy_can_be_appended_to_a_model(tmp_path):
+    cell = jaxrisk.Cell(jaxrisk.Poisson(1.0), jaxrisk.LogNormal(14.0, 1.0))
+    jaxrisk.save_model(jaxrisk.Portfolio({"cyber_attack": cell}), file := tmp_path / "model.toml")
+    file.write_text(file.read_text() + run("example", "policy.toml").stdout)
+    assert jaxrisk.load_model(file).covers == jaxrisk.example("policy.toml")
+
+
+@pytest.mark.parametrize("name", [name for name in TABLES if name.endswith(".csv")])
 def test_each_example_table_is_listed_and_opens(name, tmp_path):
     assert name in run("example").stdout
     check_keys("example", record("example"))

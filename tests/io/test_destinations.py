@@ -27,6 +27,7 @@ COMMANDS = {
         "a.svg --covariates b.svg --model c.svg",
         ["--output", "--output-model", "--plots", "--report"],
     ),
+    "forecast": ("a.svg b.svg", ["--plots", "--report"]),
     "embed": ("a.svg b.svg", ["--output"]),
     "report": ("a.svg", ["--output"]),
 }

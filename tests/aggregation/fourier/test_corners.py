@@ -14,6 +14,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 COUNT, MU, SIGMA, LIMIT = 1.79, 19.595, 2.581, 1e12
 
 
+@pytest.mark.slow
 def test_at_a_policy_limit():
     """Below the limit a total has no capped loss, so it equals the smooth total without a limit."""
     severity = j.LogNormal(MU, SIGMA)

@@ -23,6 +23,7 @@ from jaxrisk.aggregation.aggregate import differentiable
 from jaxrisk.aggregation.fourier import severity_transform
 
 
+@pytest.mark.slow
 def test_thousands_of_gammas_in_several_parts(monkeypatch):
     """With one scale, the total is a gamma whose shape is a compound Poisson sum."""
     monkeypatch.setattr(severity_transform, "_MIXED_AT_ONCE", 2**18)
@@ -61,7 +62,9 @@ NESTED = Mixture(
 LAYERED = Layer(NESTED, deductible=2.0, limit=20.0)
 
 
-@pytest.mark.parametrize("severity", [NESTED, LAYERED], ids=["nested", "layered"])
+@pytest.mark.parametrize(
+    "severity", [NESTED, pytest.param(LAYERED, marks=pytest.mark.slow)], ids=["nested", "layered"]
+)
 def test_one_loss_has_the_mixtures_own_distribution(severity):
     total = jaxrisk.aggregate(Cell(Fixed(1), severity))
     assert total.cdf(9.5) == pytest.approx(float(severity.cdf(9.5)), rel=1e-7)
@@ -72,6 +75,7 @@ def test_one_loss_has_the_mixtures_own_distribution(severity):
     assert simulated.mean == pytest.approx(float(total.mean), abs=4 * float(total.sd) / 50_000**0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("measure", ["value_at_risk", "expected_shortfall", "mean"])
 def test_the_chained_gradient_equals_differences(measure):
     model = Cell(Poisson(6.0), NESTED)

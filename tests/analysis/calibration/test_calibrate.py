@@ -20,7 +20,7 @@ from jaxrisk import (
     Statement,
     calibrate,
 )
-from jaxrisk.analysis.calibration.statement_gaps import with_jacobian
+from jaxrisk.analysis.calibration.statement_gaps import _in_one_program
 from jaxrisk.analysis.coordinates import Coordinates, expand
 from tests.commands import app
 from tests.surface import check_keys
@@ -118,8 +118,8 @@ def test_fewer_statements_give_the_nearest_solution(total, loss, guess):
 
 @slow
 def test_a_year_of_quarters_given_a_state_from_a_quantile_of_zero(monkeypatch):
-    programs, prepare = [], with_jacobian._prepare
-    monkeypatch.setattr(with_jacobian, "_prepare", lambda *given: programs.append(given) or prepare(*given))
+    programs, prepare = [], _in_one_program._prepare
+    monkeypatch.setattr(_in_one_program, "_prepare", lambda *given: programs.append(given) or prepare(*given))
     statement = Statement(total=6, years=20, cell="fraud", given={"economy": "calm"})
     result = calibrate(bank(calm=1e-3, period="quarter"), CALM, statement)
     assert result.statements[0].original_figure == 0

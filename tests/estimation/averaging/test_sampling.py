@@ -91,6 +91,7 @@ def test_chains_that_disagree_are_refused(monkeypatch):
         jaxrisk.average(OURS, THEIRS, method="sample", draws=2048)
 
 
+@pytest.mark.slow
 def test_the_monte_carlo_error_of_capital_is_its_scatter_over_seeds():
     exact = jaxrisk.average(OURS, THEIRS, frequency=10).comparison
     runs = [

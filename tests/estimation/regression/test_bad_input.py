@@ -57,7 +57,7 @@ def test_a_change_of_unit(table, fit):
 def test_a_search_that_fails_gives_no_figures():
     rows = pd.DataFrame({"n": [0, 0, 0, 0, 5, 20], "x": [0, 1, 2, 3, 4, 5]})
     with pytest.raises(NumericalError, match=r"did not converge.*log link"):
-        regress(rows, frequency="n ~ x", count_link="identity")
+        regress(rows, frequency="n ~ x", count_link=lambda mean: mean)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxrisk
 from jaxrisk.estimation.severity.bootstrap import refit_cell, refit_paths
-from jaxrisk.estimation.severity.families import FAMILIES
+from jaxrisk.estimation.severity.families import FITTABLE
 from jaxrisk.estimation.severity.frequency import fit_frequencies, fit_frequency
 
 AMOUNTS = np.random.default_rng(1).lognormal(1, 1.2, 2400)
@@ -79,7 +79,7 @@ def test_batched_negative_binomials_are_the_single_fits():
     assert converged.all()
 
 
-@pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES)
+@pytest.mark.parametrize("family", FITTABLE.values(), ids=FITTABLE)
 def test_encoding_undoes_decoding(family):
-    position = np.array([0.3, -0.4, 0.7])[: len(family.parameters)]
+    position = np.array([0.3, -0.4, 0.7, -0.2])[: len(family.parameters)]
     np.testing.assert_allclose(family.encode(family.decode(position, 7.0), 7.0), position)

@@ -4,7 +4,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import jaxrisk
-from jaxrisk.estimation.severity.families import FAMILIES
+from jaxrisk.estimation.severity.families import FAMILIES, FITTABLE
 from jaxrisk.estimation.severity.likelihood import log_likelihoods
 
 slow = pytest.mark.slow
@@ -39,7 +39,9 @@ def test_every_continuous_severity_can_be_fitted():
 
     plain = {name for name, law in base.FAMILIES.items() if issubclass(law, continuous.Continuous)}
     ours = {name for name in plain if base.FAMILIES[name].__module__.startswith("jaxrisk.")}
-    assert ours == set(FAMILIES) == set(LAWS)
+    # These are stated by experts or by an event table. Likelihood does not suit the end of a bounded law.
+    stated = {"uniform", "beta", "pert", "histogram", "gamma_mixture"}
+    assert ours - stated == set(FITTABLE) == {*FAMILIES, "g_and_h"} and set(FAMILIES) == set(LAWS)
 
 
 @pytest.mark.parametrize(

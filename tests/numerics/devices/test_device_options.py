@@ -37,8 +37,9 @@ def initialize(monkeypatch):
 
 def test_every_command_that_computes_has_both_options():
     for name, command in typer.main.get_command(app).commands.items():
-        flags = {flag for option in command.params for flag in option.opts}
-        assert ({"--device", "--distributed"} <= flags) == (name != "example")
+        for one in getattr(command, "commands", {name: command}).values():
+            flags = {flag for option in one.params for flag in option.opts}
+            assert ({"--device", "--distributed"} <= flags) == (name != "example")
 
 
 def test_the_device_holds_for_the_command_alone():
