@@ -4,10 +4,12 @@ import json
 import statistics
 import tempfile
 from math import nan
+from typing import Any
 
 import numpy as np
 
 from experiments.benchmark import inputs
+from experiments.benchmark.imports import imports
 from experiments.benchmark.inputs import BANK_VAR, CELL_VAR
 from experiments.benchmark.processes import Runner, Timing
 from experiments.benchmark.sheet import Sheet
@@ -99,6 +101,59 @@ def bank(run: Runner) -> Sheet:
         sheet.target(f"First call, s, {call}", ours.first, most=10)
         sheet.target(f"Peak memory, MB, {call}", ours.memory / 1e6, most=1000)
         sheet.target(f"Times faster than that simulation, {call}", needed / ours.warm, least=100)
+    return sheet
+
+
+def _beside_simulation(run: Runner, sheet: Sheet, name: str, work: str, model: Any, years: int) -> float:
+    """Add a simulation's row, and return the time that it needs for a standard error of 0.1%."""
+    years = 20_000 if run.quick else years
+    simulated = run(work, model, years, once=True)
+    figure, spread = (nan, nan) if simulated.absent else simulated.figure
+    sheet.row(
+        f"{name}, NumPy, {years:,} years, standard error {spread:.1%}", simulated._replace(figure=figure)
+    )
+    needed = simulated.first * (spread / 0.001) ** 2
+    sheet.target(f"{name}: seconds for a simulation good to 0.1%", needed)
+    return needed
+
+
+def covers(run: Runner) -> Sheet:
+    sheet = Sheet(
+        "Net VaR at 0.999 under a cover with terms on each loss and on the year's sum, against a "
+        "two-dimensional FFT. The simulation uses every core, and its time is scaled by the square of its "
+        "standard error."
+    )
+    for name, (model, reference) in inputs.COVERED.items():
+        needed = _beside_simulation(run, sheet, name, "simulation.of_model", model, 4_000_000)
+        ours = run("ours.of_model", model)
+        error = sheet.row(f"{name}, jaxrisk", ours, reference)
+        sheet.target(f"{name}: warm, ms", ours.warm * 1e3, most=500, error=error)
+        sheet.target(f"{name}: times faster than that simulation", needed / ours.warm, least=100)
+    return sheet
+
+
+def copulas(run: Runner) -> Sheet:
+    sheet = Sheet(
+        "VaR at 0.999 of 56 synthetic lognormal cells under a copula. The simulation reorders its years, "
+        "uses every core, and has its time scaled by the square of its standard error."
+    )
+    warm = {}
+    for kind, name, seconds, rtol in (
+        ("gaussian", "One Gaussian factor", 1, 1e-6),
+        ("t", "The t copula", 10, 1e-6),
+        ("matrix", "A full matrix", 15, 1e-3),
+    ):
+        needed = _beside_simulation(run, sheet, name, "simulation.joined", kind, 300_000)
+        ours = run("ours.joined", kind, 7 if run.quick else 56)
+        sheet.row(f"{name}, jaxrisk", ours)
+        warm[kind] = ours.warm
+        sheet.target(f"{name}: warm, s", ours.warm, most=seconds)
+        sheet.target(f"{name}: stated error", nan if ours.absent else ours.figure[1], most=rtol)
+        sheet.target(f"{name}: peak memory, MB", ours.memory / 1e6, most=2000)
+        sheet.target(f"{name}: times faster than that simulation", needed / ours.warm)
+    more = run("ours.joined", "gaussian", 28 if run.quick else 224)
+    sheet.row("One Gaussian factor, with four times the cells", more)
+    sheet.target("Growth of the warm time", more.warm / warm["gaussian"], most=5)
     return sheet
 
 
@@ -200,5 +255,10 @@ def command(run: Runner) -> Sheet:
 
 CASES = {
     case.__name__: case
-    for case in (cell, grid, gradient, bank, cells, chain, regression, bootstrap, command, waiting, ledger)
+    for cases in (
+        (cell, grid, gradient, bank, cells, chain, covers, copulas),
+        (regression, bootstrap, command, waiting, ledger),
+        (imports,),
+    )
+    for case in cases
 }

@@ -1,5 +1,6 @@
 """What jaxrisk and its peers are both given, and the answers that are known. It needs no JAX."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,56 @@ BANK = ROOT / "models" / "large_bank.toml"
 THREE_CELLS = ROOT / "tests" / "reference" / "models" / "three_cell_bank.toml"
 # By Laplace inversion. For a model file: experiments.laplace_oracle.solve(tomllib.load(file), [LEVEL]).
 CELL_VAR, BANK_VAR, THREE_CELLS_VAR = 5853.06012, 402.3464851, 41308085.1
+
+
+def _poisson(mean: float, family: str, **parameters: float) -> dict[str, Any]:
+    return {"frequency": {"family": "poisson", "mean": mean}, "severity": {"family": family, **parameters}}
+
+
+_FIRE = _poisson(30, "lognormal", mu=1, sigma=1.3)
+_BY_CONTROLS = {state: {"family": "poisson", "mean": mean} for state, mean in (("strong", 20), ("weak", 45))}
+# Model files as they are read, each with its VaR by a two-dimensional FFT on fine lattices.
+COVERED: dict[str, tuple[dict[str, Any], float]] = {
+    "One cell, with one reinstatement": (
+        {
+            "cells": {"fire": _FIRE},
+            "covers": {"excess": {"cells": ["fire"], "deductible": 20, "limit": 60, "reinstatements": 1}},
+        },
+        607.677196,
+    ),
+    "Three cells and a cause, with a cover on two": (
+        {
+            "causes": {"controls": {"states": ["strong", "weak"], "probabilities": [0.8, 0.2]}},
+            "cells": {
+                "fraud": _FIRE | {"frequency": {"parents": ["controls"], "when": _BY_CONTROLS}},
+                "cyber": _poisson(10, "generalized_pareto", shape=0.4, scale=4),
+                "errors": _poisson(40, "gamma", shape=2, scale=1),
+            },
+            "covers": {
+                "crime": {"cells": ["fraud", "cyber"], "deductible": 10, "limit": 100}
+                | {"aggregate_deductible": 20, "aggregate_limit": 120}
+            },
+        },
+        813.700712,
+    ),
+}
+
+
+def joined(kind: str, count: int = 56) -> dict[str, Any]:
+    """A synthetic model file of lognormal cells. The kind of its copula is "gaussian", "t" or "matrix"."""
+    random = np.random.default_rng(0)
+    rates, mus, sigmas = random.uniform([0.5, -1, 1], [4, 1, 2], (count, 3)).T.tolist()
+    cells = {
+        f"cell_{at}": _poisson(math.exp(rate), "lognormal", mu=mu, sigma=sigma)
+        for at, (rate, mu, sigma) in enumerate(zip(rates, mus, sigmas, strict=True))
+    }
+    if kind == "matrix":  # Eight business lines by seven event types.
+        line, event = (np.equal.outer(codes, codes) for codes in np.divmod(np.arange(count), 7))
+        copula = {"correlations": np.where(line & event, 1, 0.15 + 0.2 * line + 0.3 * event).tolist()}
+    else:
+        copula = {"correlation": 0.25} | ({"family": "t", "degrees_of_freedom": 4} if kind == "t" else {})
+    return {"cells": cells, "copula": {"family": "gaussian"} | copula}
+
 
 POLICIES = 67_856
 FACTORS = {"veh_body": 13, "veh_age": 4, "gender": 2, "area": 6, "agecat": 6}

@@ -1,11 +1,14 @@
 """jaxrisk's side, through its public names. Each function sets up, and returns the work to time."""
 
 import functools
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+import tomli_w
 
 import jaxrisk
 from experiments.benchmark import inputs
@@ -59,6 +62,25 @@ def capital(kind: str, size: int, jit: bool, grid: tuple[float, int] | None = No
     # The model is an argument, since the compiler would fold a constant one into its answer.
     model, options = jax.device_put((model, options))
     return functools.partial(jax.jit(_capital), model, **options)
+
+
+def of_model(tables: dict[str, Any]) -> Work:
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "model.toml")
+        file.write_text(tomli_w.dumps({"format": 1} | tables))
+        model = jaxrisk.load_model(file)
+    return functools.partial(_capital, model, levels=[LEVEL])
+
+
+def joined(kind: str, count: int) -> Work:
+    """Its figure comes with the error that it states."""
+    model = of_model(inputs.joined(kind, count)).args[0]
+
+    def work() -> list[jax.Array]:
+        total = jaxrisk.aggregate(model, levels=[LEVEL])
+        return [total.value_at_risk(LEVEL), total.relative_error(LEVEL)]
+
+    return work
 
 
 def on_fine_grid(kind: str, size: int, points: int) -> Work:

@@ -19,7 +19,7 @@ import numpy as np
 ROOT = Path(__file__).parents[2]
 PEERS = ("prospicio", "aggregate", "gemact", "glum", "statsmodels")
 _SETTINGS = ("XLA_", "JAX_", "JAXRISK_", "OPENBLAS_", "OMP_", "MKL_", "PYTHONDONTWRITEBYTECODE")
-_PATIENCE = 180
+_PATIENCE = 600
 # Warm calls go on for so many seconds, within these numbers of calls.
 _SECONDS, _FEWEST, _MOST = 1.5, 3, 2000
 _WARMING = 3  # A plain call compiles a program for a model's structure when that comes for the third time.

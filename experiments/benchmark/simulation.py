@@ -1,4 +1,4 @@
-"""The bank by plain Monte Carlo in NumPy, on every core. It reads the model file itself."""
+"""Plain Monte Carlo in NumPy, on every core. It reads a model file's tables itself."""
 
 import itertools
 import os
@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from experiments.benchmark import inputs
 from experiments.benchmark.inputs import BANK, LEVEL
 
 Spec = dict[str, Any]
@@ -18,8 +19,15 @@ _CHUNK = 10_000
 
 
 def bank(years: int) -> Callable[[], list[float]]:
-    """The work gives VaR and its relative standard error."""
-    model = tomllib.loads(BANK.read_text())
+    return of_model(tomllib.loads(BANK.read_text()), years)
+
+
+def joined(kind: str, years: int) -> Callable[[], list[float]]:
+    return of_model(inputs.joined(kind), years)
+
+
+def of_model(model: Spec, years: int) -> Callable[[], list[float]]:
+    """The work gives VaR and its relative standard error. The model may have one cover, or a copula."""
 
     def work() -> list[float]:
         streams = np.random.default_rng(0).spawn(years // _CHUNK)
@@ -54,23 +62,49 @@ def _totals(model: Spec, random: np.random.Generator) -> np.ndarray:
         return states[cause]
 
     totals, counts = np.zeros(_CHUNK), np.empty(_CHUNK, int)
-    for cell in model["cells"].values():
+    cover, claims = next(iter(model.get("covers", {}).values()), {"cells": []}), np.zeros(_CHUNK)
+    ranks = _ranks(model["copula"], len(model["cells"]), random) if "copula" in model else None
+    for number, (name, cell) in enumerate(model["cells"].items()):
+        own = totals if ranks is None else np.zeros(_CHUNK)
         for law, at in variants(cell["frequency"]):
             spread = law.get("dispersion")
             mean = random.gamma(1 / spread, law["mean"] * spread, len(at)) if spread else law["mean"]
             counts[at] = random.poisson(mean, len(at))
         for law, at in variants(cell["severity"]):
             if len(at := at[counts[at] > 0]):
-                totals[at] += _sums(law, counts[at], random)
-    return totals
+                sums, layers = _sums(law, counts[at], random, cover if name in cover["cells"] else None)
+                own[at] += sums
+                claims[at] += layers
+        if ranks is not None:
+            totals[ranks[number]] += np.sort(own)
+    if not cover["cells"]:
+        return totals
+    most = cover.get("aggregate_limit") or cover["limit"] * (1 + cover["reinstatements"])
+    return totals - np.clip(claims - cover.get("aggregate_deductible", 0), 0, most)
 
 
-def _sums(law: Spec, counts: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """Each year's sum. Whole arrays are transformed, which is quicker than NumPy's own heavy-tailed draws."""
+def _ranks(copula: Spec, count: int, random: np.random.Generator) -> np.ndarray:
+    """By cell, the years in the order of their scores."""
+    scores = random.standard_normal((count, _CHUNK))
+    if "correlations" in copula:
+        scores = np.linalg.cholesky(copula["correlations"]) @ scores
+    else:
+        odds = copula["correlation"] / (1 - copula["correlation"])
+        scores += np.sqrt(odds) * random.standard_normal(_CHUNK)
+    if "degrees_of_freedom" in copula:
+        scores /= np.sqrt(random.chisquare(copula["degrees_of_freedom"], _CHUNK))
+    return scores.argsort(axis=1)
+
+
+def _sums(law: Spec, counts: np.ndarray, random: np.random.Generator, cover: Spec | None) -> tuple[Any, Any]:
+    """Each year's sum, and that of the cover's layer.
+
+    Whole arrays are transformed, which is quicker than NumPy's own heavy-tailed draws.
+    """
     size, shape = counts.sum(), law.get("shape")
     match law["family"]:
-        case "gamma":
-            return random.gamma(counts * shape, law["scale"])
+        case "gamma" if cover is None:
+            return random.gamma(counts * shape, law["scale"]), 0
         case "lognormal":
             losses, scale = np.exp(law["sigma"] * random.standard_normal(size)), np.exp(law["mu"])
         case "weibull":
@@ -81,4 +115,8 @@ def _sums(law: Spec, counts: np.ndarray, random: np.random.Generator) -> np.ndar
             losses, scale = np.expm1(random.standard_exponential(size)) ** (1 / shape), law["scale"]
         case other:
             raise ValueError(f"the simulation has no {other} losses")
-    return scale * np.add.reduceat(losses, np.cumsum(counts) - counts)
+    starts = np.cumsum(counts) - counts
+    sums = scale * np.add.reduceat(losses, starts)
+    if cover is None:
+        return sums, 0
+    return sums, np.add.reduceat(np.clip(scale * losses - cover["deductible"], 0, cover["limit"]), starts)
