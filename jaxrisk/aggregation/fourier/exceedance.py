@@ -23,6 +23,7 @@ class Exceedance(NamedTuple):
     grid: TiltedGrid
     s: Array
     columns: Array  # Of the severities.
+    transform: inversion.Transform  # Only its logs depend on the tables.
     smooth_weights: Array  # Of the transform, in the cdf of the smooth part.
     wrap: Array
     atom_weights: Array  # By node: 0 for an atom that counts as beyond.
@@ -30,9 +31,8 @@ class Exceedance(NamedTuple):
 
     def probability(self, total: Total) -> Array:
         """It is linear in each table of the network, and may be below 0 by round-off."""
-        parts = inversion.split(
-            inversion.transform_of(total, self.grid, self.s, self.columns), self.grid, self.s
-        )
+        transform = self.transform._replace(logs=total.log_transform(self.columns))
+        parts = inversion.split(transform, self.grid, self.s)
         cdf = (self.smooth_weights @ parts.rest).real - self.wrap * parts.rest_mass
         if parts.atoms is not None:
             cdf += self.atom_weights @ jnp.fft.irfft(parts.atoms)
@@ -45,7 +45,8 @@ def exceedance_on(total: Total, grids: TiltedGrid, x: Array, inclusive: Array, p
     grid = taken(grids, 0)
     s = inversion.arguments(grid, points)
     columns = inversion.severity_columns(total, grid, s, *severity_transforms(total, s, grid.step).logs)
-    return Exceedance(grid, s, columns, *_weights(grid, x, inclusive, points))
+    transform = inversion.transform_of(total, grid, s, columns)
+    return Exceedance(grid, s, columns, transform, *_weights(grid, x, inclusive, points))
 
 
 @stage(3)
