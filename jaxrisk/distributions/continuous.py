@@ -42,6 +42,8 @@ class Continuous(Severity):
     _includes_lower_end: ClassVar[bool] = False
     # False if the density may jump or have several peaks. The family's own knots then serve its windows too.
     _is_smooth: ClassVar[bool] = True
+    # Whether the tail below 0 may be heavy.
+    _has_heavy_gains: ClassVar[bool] = False
 
     def _inner_log_density(self, x: Array) -> Array:
         raise NotImplementedError

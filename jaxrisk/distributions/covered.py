@@ -14,13 +14,14 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.distributions.base import Severity, compiled_property
-from jaxrisk.distributions.composite import piece_moments, piece_stop_loss, weighted
-from jaxrisk.distributions.parts import value
+from jaxrisk.distributions.composite import weighted
+from jaxrisk.distributions.partial_moments import partial_moments
 from jaxrisk.numerics import logspace
-from jaxrisk.numerics.elementary import with_value
+from jaxrisk.numerics.elementary import at_least, with_value
 
 UNLIMITED = 1e100  # Stands for no limit. It is finite so that 0 times it is 0.
 _FLAT = 1e-12
+_NO_MASS = 1e-100  # The derivative of a mean over a rarer interval would overflow.
 
 
 class Role(enum.IntEnum):
@@ -51,6 +52,17 @@ class _Lines(NamedTuple):
     def at(self, x: Array) -> Array:
         mapped = self.offsets + self.slopes * x
         return with_value(mapped, jnp.where(jnp.abs(mapped) <= 1e-13 * jnp.abs(self.offsets), 0, mapped))
+
+    def less(self, amount: Array) -> "_Lines":
+        return self._replace(offsets=self.offsets - amount)
+
+    def expectations(self, power: int, weights: Array, moments: Array) -> Array:
+        """Each weight times E[line(X)^power], from the partial moments of X. The power is 1 or 2."""
+        highest = weighted(weights * self.slopes**power, (weights > 0) & ~self.flat, moments[power])
+        if power == 1:
+            return weights * self.offsets * moments[0] + highest
+        sums = jnp.where(moments[1] == jnp.inf, 0, moments[1])
+        return weights * self.offsets * (self.offsets * moments[0] + 2 * self.slopes * sums) + highest
 
 
 def first_layer(deductibles: Any, limits: Any, shares: Any, kept: Any) -> tuple[Array, Array]:
@@ -115,31 +127,15 @@ class Covered(Severity):
         beyond = jnp.append(self._smooth_above(jnp.append(-UNLIMITED, edges)), 0)
         return beyond[:-1] - beyond[1:], beyond[1:]
 
-    @jax.jit
-    def _interval_moments(self) -> tuple[Array, Array, Array]:
-        """By continuous piece of the base and by interval: its probability, its mean and its variance."""
-        edges, found = self._intervals()[0], []
-        for piece in self.base._parts().pieces:
+    def _bounds(self) -> tuple[Array, Array]:
+        """The start and the end of each interval."""
+        edges = self._intervals()[0]
+        return jnp.append(-jnp.inf, edges), jnp.append(edges, jnp.inf)
 
-            def moments(lower: Array, upper: Array | None, piece: Any = piece) -> Array:
-                own = piece.within(lower, upper)
-                return jnp.stack([value(own.mass()), *piece_moments(own)])
-
-            finite = jax.vmap(moments, out_axes=1)(jnp.append(-UNLIMITED, edges[:-1]), edges)
-            found.append(jnp.column_stack([finite, moments(edges[-1], None)]))
-        masses, means, variances = jnp.stack(found, axis=1)
-        return masses, jnp.where(masses > 0, means, 0), jnp.where(masses > 0, variances, 0)
-
-    def _mapped_pieces(self) -> tuple[Array, Array, Array]:
-        """The same after the map, with a first axis for the cases."""
-        masses, means, variances = self._interval_moments()
-        lines = _Lines(*(part[:, None] for part in self._intervals()[1]))
-        finite_means, finite_variances = (jnp.where(part == jnp.inf, 0, part) for part in (means, variances))
-        return (
-            self._cases()[1][:, None, None] * masses,
-            jnp.where((means == jnp.inf) & ~lines.flat, jnp.inf, lines.at(finite_means)),
-            jnp.where((variances == jnp.inf) & ~lines.flat, jnp.inf, lines.slopes**2 * finite_variances),
-        )
+    @jax.jit(static_argnums=1)
+    def _interval_moments(self, order: int) -> Array:
+        """By power and by interval, the partial moments of the base's continuous part."""
+        return partial_moments(self.base, *self._bounds(), order)
 
     def _mapped_atoms(self) -> list[tuple[Array, Array]]:
         """Those of the base: their values and probabilities."""
@@ -151,31 +147,35 @@ class Covered(Severity):
     def _is_smooth(self) -> bool:
         return bool(self.base._parts().pieces)
 
-    def _components(self) -> list[Array]:
-        parts = [(weights, values, 0 * values) for values, weights in self._mapped_atoms()]
-        parts += [self._mapped_pieces()] if self._is_smooth else []
-        return [jnp.concatenate([one.ravel() for one in column]) for column in zip(*parts, strict=True)]
+    def _moment(self, power: int, centre: Any, moments: Array | None) -> Array:
+        """E[(amount - centre)^power], for a power of 1 or 2, from the `_interval_moments`."""
+        found = sum(weights @ (values - centre) ** power for values, weights in self._mapped_atoms())
+        if moments is None:
+            return jnp.asarray(found)
+        lines, chances = self._intervals()[1], self._cases()[1][:, None]
+        return found + lines.less(centre).expectations(power, chances, moments).sum()
 
     @compiled_property
     def mean(self) -> Array:
-        weights, means, _ = self._components()
-        return jnp.sum(weighted(weights, weights > 0, means))
+        return self._moment(1, 0.0, self._interval_moments(1) if self._is_smooth else None)
 
     @compiled_property
     def variance(self) -> Array:
-        weights, means, variances = self._components()
-        means = jnp.where(means == jnp.inf, 0, means)
-        return jnp.sum(weighted(weights, weights > 0, variances + (means - weights @ means) ** 2))
+        moments = self._interval_moments(2) if self._is_smooth else None
+        mean = self._moment(1, 0.0, moments)
+        return at_least(self._moment(2, jnp.where(mean == jnp.inf, 0, mean), moments), 0.0)
 
     @jax.jit
     def _atoms(self) -> tuple[Array, Array]:
         parts = self._mapped_atoms()
-        if (
-            self._is_smooth
-        ):  # An atom lies at the mean of what it holds, which gives its derivative in a share.
-            weights, means, _ = self._mapped_pieces()
-            flat = self._intervals()[1].flat[:, None]
-            parts.append((jnp.where(flat, means, 0).ravel(), jnp.where(flat, weights, 0).ravel()))
+        if self._is_smooth:
+            # An atom lies at the mean of the losses that it holds, which gives its derivative in a share.
+            (masses, sums), (edges, lines) = self._interval_moments(1), self._intervals()
+            has_mean = (masses > _NO_MASS) & (sums < jnp.inf)
+            means = jnp.where(has_mean, sums, 0) / jnp.where(has_mean, masses, 1)
+            means = jnp.clip(jnp.where(has_mean, means, jnp.append(edges[0], edges)), *self._bounds())
+            weights = self._cases()[1][:, None] * at_least(masses, 0.0)
+            parts.append(tuple(jnp.where(lines.flat, own, 0).ravel() for own in (lines.at(means), weights)))
         values, weights = (jnp.concatenate(column) for column in zip(*parts, strict=True))
         return values, weights
 
@@ -227,16 +227,15 @@ class Covered(Severity):
             found += jnp.where(values > y[:, None], values - y[:, None], 0) @ weights
         if not self._is_smooth:
             return found.reshape(jnp.shape(x))
-        (edges, lines), (places, flat, losses) = self._intervals(), self._inverse(y)
-        weights, means, _ = (part[..., None] for part in self._mapped_pieces())
-        number = np.arange(len(edges) + 1)[:, None]
-        whole = (number > places[:, None, None]) | ((number == 0) & flat[:, None, None] & (means > y))
-        found += jnp.where(whole, weighted(weights, weights > 0, means - y), 0).sum(axis=(0, 1, 2))
-        is_last, tops = places == len(edges), edges[jnp.minimum(places, len(edges) - 1)]
-        slopes = jnp.take_along_axis(lines.slopes, places, axis=1) * self._cases()[1][:, None]
-        for piece in self.base._parts().pieces:
-            inner = jax.vmap(lambda x, top, piece=piece: piece_stop_loss(piece.within(None, top), x))
-            bounded = inner(jnp.minimum(losses, tops).ravel(), tops.ravel()).reshape(losses.shape)
-            own = jnp.where(is_last, piece_stop_loss(piece, losses), bounded)
-            found += weighted(slopes, slopes > 0, jnp.where(flat, 0, own)).sum(axis=0)
+        lines, (places, flat, losses) = self._intervals()[1], self._inverse(y)
+        (starts, ends), chances = self._bounds(), self._cases()[1][:, None]
+        # The amount exceeds y in the rest of its own interval, and in all of each later one.
+        cuts = jnp.where(flat, ends[places], losses).clip(max=UNLIMITED)
+        intervals = (jnp.append(whole, part) for whole, part in ((starts, cuts), (ends, ends[places])))
+        whole, rest = jnp.split(partial_moments(self.base, *intervals, 1), [len(starts)], axis=1)
+        own = _Lines(*(jnp.take_along_axis(part, places, axis=1) for part in lines))
+        found += own.less(y).expectations(1, chances * ~flat, rest.reshape(2, *places.shape)).sum(axis=0)
+        number, each = np.arange(len(starts)), _Lines(*(part[:, None] for part in lines)).less(y[:, None])
+        is_later = (number > places[..., None]) | ((number == 0) & flat[..., None] & (each.offsets > 0))
+        found += each.expectations(1, chances[..., None] * is_later, whole).sum(axis=(0, 2))
         return found.reshape(jnp.shape(x))

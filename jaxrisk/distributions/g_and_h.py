@@ -41,6 +41,7 @@ class GAndH(Continuous):
 
     family = "g_and_h"
     constraints: ClassVar = {"location": REAL, "scale": POSITIVE, "g": REAL, "h": NON_NEGATIVE}
+    _has_heavy_gains = True
 
     location: Parameter
     scale: Parameter

@@ -26,6 +26,7 @@ from jaxrisk.numerics import logspace
 from jaxrisk.numerics.elementary import polynomial
 from jaxrisk.numerics.jets import Jet, derivatives
 from jaxrisk.numerics.kernels import elementwise, elementwise_pull_back, rowwise, rowwise_pull_back
+from jaxrisk.numerics.programs import is_rehearsing
 from jaxrisk.numerics.pytree import batch_size
 
 _ORDER = 8
@@ -96,8 +97,10 @@ def spline_pull_back(
     slopes = rowwise_pull_back(
         _spread, (points,), found.to_spread, (by_above, by_mean, 0 * by_mean), step, size=size
     )
-    by_tail, by_end = rowwise_pull_back(_stop_loss, (), (batch, found.ends), slopes[4], size=1024)
-    terms, by_loss = [by_tail], None
+    terms, by_end, by_loss = [], 0.0, None
+    if slopes[4].any() or is_rehearsing():
+        by_tail, by_end = rowwise_pull_back(_stop_loss, (), (batch, found.ends), slopes[4], size=1024)
+        terms.append(by_tail)
     if found.losses is not None:
         by_survival, by_loss = elementwise_pull_back(_continuous_survival, (), batch, found.losses, slopes[3])
         terms.append(by_survival)
