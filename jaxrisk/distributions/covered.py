@@ -175,7 +175,8 @@ class Covered(Severity):
             means = jnp.where(has_mean, sums, 0) / jnp.where(has_mean, masses, 1)
             means = jnp.clip(jnp.where(has_mean, means, jnp.append(edges[0], edges)), *self._bounds())
             weights = self._cases()[1][:, None] * at_least(masses, 0.0)
-            parts.append(tuple(jnp.where(lines.flat, own, 0).ravel() for own in (lines.at(means), weights)))
+            values, weights = (jnp.where(lines.flat, own, 0).ravel() for own in (lines.at(means), weights))
+            parts.append((values, weights))
         values, weights = (jnp.concatenate(column) for column in zip(*parts, strict=True))
         return values, weights
 
@@ -231,8 +232,8 @@ class Covered(Severity):
         (starts, ends), chances = self._bounds(), self._cases()[1][:, None]
         # The amount exceeds y in the rest of its own interval, and in all of each later one.
         cuts = jnp.where(flat, ends[places], losses).clip(max=UNLIMITED)
-        intervals = (jnp.append(whole, part) for whole, part in ((starts, cuts), (ends, ends[places])))
-        whole, rest = jnp.split(partial_moments(self.base, *intervals, 1), [len(starts)], axis=1)
+        moments = partial_moments(self.base, jnp.append(starts, cuts), jnp.append(ends, ends[places]), 1)
+        whole, rest = jnp.split(moments, [len(starts)], axis=1)
         own = _Lines(*(jnp.take_along_axis(part, places, axis=1) for part in lines))
         found += own.less(y).expectations(1, chances * ~flat, rest.reshape(2, *places.shape)).sum(axis=0)
         number, each = np.arange(len(starts)), _Lines(*(part[:, None] for part in lines)).less(y[:, None])
