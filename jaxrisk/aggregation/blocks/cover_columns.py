@@ -1,6 +1,7 @@
 """The columns at which a cover's rule needs the joint transform, with their weights, for one view."""
 
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -22,7 +23,7 @@ from jaxrisk.distributions.covered import Role
 from jaxrisk.numerics import logspace
 from jaxrisk.numerics.jets import Jet
 from jaxrisk.numerics.pytree import held_fixed
-from jaxrisk.numerics.stages import Array, library
+from jaxrisk.numerics.stages import Array, library, on_host
 
 SIZE_ROLES = (Role.BELOW, Role.LEVEL, Role.OUTSIDE)
 _AT_ONCE = 171  # Arguments s. Three such chunks make the least grid.
@@ -264,13 +265,19 @@ class Expansion:
 
     def __iter__(self) -> Iterator[Term]:
         yield from self._asymptote()
-        for opened in self.windows:
-            for at, s in self.chunks():
-                rest = opened.window, opened.lattice, self.wanted
-                jet = cover_rule.weights(self.order, opened.sizes, self.terms, s, *rest)
-                for kind in range(opened.series is None, 2 + self.for_slopes):
-                    own = tuple(part[kind][: len(self.view.s[at])] for part in jet)
-                    yield Term(at, self.window_columns(at, opened, kind), own, opened, kind)
+        # JAX returns before it has computed, so the next chunk's weights are found while this one is summed.
+        for (opened, at, started), _ in itertools.pairwise(self._started()):
+            jet = on_host(started)
+            for kind in range(opened.series is None, 2 + self.for_slopes):
+                own = tuple(part[kind][: len(self.view.s[at])] for part in jet)
+                yield Term(at, self.window_columns(at, opened, kind), own, opened, kind)
+
+    def _started(self) -> Iterator[Any]:
+        """Each window and chunk, with the jet of its weights; and then None, which pairs with the last."""
+        for opened, (at, s) in itertools.product(self.windows, self.chunks()):
+            rest = opened.window, opened.lattice, self.wanted
+            yield opened, at, cover_rule.weights(self.order, opened.sizes, self.terms, s, *rest)
+        yield None
 
     def summed(self, function: Any) -> Any:
         """The sum over the terms of a function of columns and weights, whose results end in an axis for s."""

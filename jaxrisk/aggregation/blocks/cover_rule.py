@@ -22,6 +22,7 @@ from jaxrisk.aggregation.fourier.grid import LOSS_RANGE, TILT
 from jaxrisk.aggregation.fourier.inversion import filters
 from jaxrisk.distributions.covered import UNLIMITED
 from jaxrisk.numerics.jets import derivatives
+from jaxrisk.numerics.programs import program
 from jaxrisk.numerics.stages import Array, library, stage
 
 # A window's period over its range, and its tilt. Wrap-around is exp(-18), and round-off grows by exp(8).
@@ -250,7 +251,7 @@ def _jet(order: int, sizes: tuple[int, int], terms: Terms, s: Array, *rest: Any)
     return derivatives(lambda shift: _weights(sizes, terms, s - shift, *rest), order)
 
 
-@stage(0, 1)
+@program(0, 1)
 def weights(order: int, sizes: tuple[int, int], terms: Terms, s: Array, *rest: Any) -> Any:
     """The jet in s of the three sets of weights, for a window, its lattice and a selection."""
     return _jet(order, sizes, terms, s, *rest)
