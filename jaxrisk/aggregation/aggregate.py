@@ -12,6 +12,7 @@ from jaxrisk.aggregation.arguments import check_levels, check_rtol, check_scenar
 from jaxrisk.aggregation.density import Density, moment
 from jaxrisk.aggregation.fourier import risk_measures
 from jaxrisk.aggregation.fourier.grid import Grid, check_points
+from jaxrisk.aggregation.fourier.severity_transform import lattice_shares
 from jaxrisk.aggregation.gradient import mean_gradient, tail_gradient
 from jaxrisk.aggregation.network.continuous.hybrid import Hybrid, hybrid_of
 from jaxrisk.aggregation.network.copulas import (
@@ -31,6 +32,7 @@ from jaxrisk.aggregation.sources import Source
 from jaxrisk.errors import InputError, as_typed
 from jaxrisk.model import Model, Portfolio, as_portfolio, check_model, is_valid, on_basis
 from jaxrisk.model.validity import flattened
+from jaxrisk.numerics import logspace
 from jaxrisk.numerics.constraints import ROW
 from jaxrisk.numerics.programs import compiles_quickly
 from jaxrisk.numerics.pytree import concrete, eager, held_fixed, runs_now
@@ -92,6 +94,13 @@ def total_mean(
 ) -> Array:
     """The exact mean of the total, without a grid."""
     return moment("mean", *prepare(model, given, do), rtol=1e-6)
+
+
+def chance_of_atoms(model: Model, given: Any = None, do: Any = None) -> float:
+    """The chance that no loss of a period lies in a continuous part, after the covers' terms on each loss."""
+    network = sources.total_of(prepare(model, given, do)[0]).unblocked()
+    logs = logspace.log(lattice_shares(network, np.True_))
+    return float(np.exp(network.log_transform(logs[:, None])[0].real))
 
 
 def prepare(

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxrisk.aggregation.aggregate import differentiable, gradient_of_mean, total_mean
 from jaxrisk.analysis.effects import comparable_steps, row_derivatives
+from jaxrisk.analysis.split_atoms import with_split_atoms
 from jaxrisk.distributions.base import Severity, formulas
 from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.model import (
@@ -30,6 +31,7 @@ from jaxrisk.numerics.pytree import Node, is_traced
 from jaxrisk.tables.tabular import Tabular
 
 MEASURES = ("value_at_risk", "expected_shortfall", "mean")
+_ROUGH = 1e-3
 
 
 class Sensitivity(Node, Tabular):
@@ -91,7 +93,15 @@ def sensitivity(
         total, gradient_of = differentiable(portfolio, (level,), given, do, rtol)
         value, error = getattr(total, measure)(level), total.relative_error(level)
     _check_finite(float(value), measure, portfolio)
-    gradient = gradient_of_mean(portfolio, given, do) if error is None else gradient_of(measure, level)
+
+    def rough_gradient(other: Portfolio) -> Portfolio:
+        return differentiable(other, (level,), given, do, max(rtol, _ROUGH))[1](measure, level)
+
+    if error is None:
+        gradient = gradient_of_mean(portfolio, given, do)
+    else:
+        scenario = {"given": given, "do": do}
+        gradient = with_split_atoms(gradient_of(measure, level), portfolio, rough_gradient, scenario)
     return Sensitivity(
         measure=measure,
         value=float(value),

@@ -344,3 +344,19 @@ def test_a_sum_of_totals_keeps_each_ones_copula():
     assert jaxrisk.convolve(one, one).value_at_risk(0.999) == pytest.approx(
         normal_figures(6, 14**0.5)[1], rel=1e-6
     )
+
+
+@pytest.mark.parametrize(
+    ("rate", "deductible", "rel"), [(0.2, 0.0, 2e-2), (0.2, 2.0, 2e-2), (20.0, 5.0, 2e-4)]
+)
+def test_the_derivative_in_a_whole_share_counts_the_years_that_it_reorders(rate, deductible, rel):
+    """A rare cell's net total is often an atom, which a lower share splits. A busy cell's is not."""
+    cells = {"a": Cell(Poisson(rate), LogNormal(1.0, 1.2)), "b": Cell(Poisson(10.0), LogNormal(0.0, 1.1))}
+
+    def model(share):
+        cover = Cover(["a"], deductible=deductible, limit=30.0, share=share)
+        return Portfolio(cells, covers={"x": cover}, copula=jaxrisk.Copula("gaussian", correlation=0.4))
+
+    whole, near, far = (figures(model(share), [0.999])[0] for share in (1.0, 0.99, 0.98))
+    slope = jaxrisk.sensitivity(model(1.0)).derivatives["covers.x.share"]
+    assert slope == pytest.approx((3 * whole - 4 * near + far) / 0.02, rel=rel)
