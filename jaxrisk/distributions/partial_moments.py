@@ -41,7 +41,9 @@ def partial_moments(severity: Severity, starts: Array, ends: Array, order: int) 
     caps = [piece.upper for piece in pieces if piece.upper is not None]
     knots = _extended(knots, jnp.hstack([jnp.where(is_open, starts, ends), *caps]).max())
     ends = jnp.where(is_open, jnp.where(starts > knots[-1], starts, knots[-1]), ends)
-    at_start, at_end, integrals = _integrals(severity, knots, pole, starts, ends, order)
+    whole, at_start, at_end, integrals = _integrals(severity, knots, pole, starts, ends, order)
+    # S at 0 may be the whole mass and yet have a derivative, as in the location of a law that begins there.
+    at_start = jnp.where(from_lowest & (not has_heavy_gains), whole, at_start)
     at_end = jnp.where(is_open, 0, at_end)
     moments = [at_start - at_end]
     for k, integral in enumerate(integrals, 1):
@@ -63,20 +65,20 @@ def _extended(knots: Array, reach: Array) -> Array:
 
 def _integrals(
     severity: Severity, knots: Array, pole: Array, starts: Array, ends: Array, order: int
-) -> tuple[Array, Array, list[Array]]:
-    """S at the starts and at the ends, and for each power k from 1 the integrals of k x^(k - 1) S(x)."""
+) -> tuple[Array, Array, Array, list[Array]]:
+    """S at -inf, at the starts and at the ends; and for each k from 1, the integrals of k x^(k - 1) S(x)."""
     first, last = (knots <= starts[:, None]).sum(axis=1), (knots < ends[:, None]).sum(axis=1) - 1
     is_cut, count = first <= last, len(knots) - 1
     lefts = jnp.concatenate([knots[:-1], starts, jnp.where(is_cut, knots[last], ends)])
     rights = jnp.concatenate([knots[1:], jnp.where(is_cut, knots[jnp.minimum(first, count)], ends), ends])
     x, weights = _nodes(lefts, rights - lefts, pole)
-    survival = severity._continuous_survival(jnp.concatenate([starts, ends, x.ravel()]))
-    at_start, at_end, inside = jnp.split(survival, [len(starts), 2 * len(starts)])
+    survival = severity._continuous_survival(jnp.hstack([-LARGEST, starts, ends, x.ravel()]))
+    whole, at_start, at_end, inside = jnp.split(survival, 1 + len(starts) * np.arange(3))
     is_within = (jnp.arange(count) >= first[:, None]) & (jnp.arange(count) < last[:, None])
     terms, integrals = weights * inside.reshape(x.shape), []
     for panels in (terms.sum(axis=1), 2 * (x * terms).sum(axis=1))[:order]:
         integrals.append(is_within @ panels[:count] + panels[count:].reshape(2, -1).sum(axis=0))
-    return at_start, at_end, integrals
+    return whole, at_start, at_end, integrals
 
 
 def _nodes(lefts: Array, widths: Array, pole: Array) -> tuple[Array, Array]:

@@ -3,8 +3,9 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
-from jaxrisk import Layer, LogNormal
+from jaxrisk import GeneralizedPareto, Layer, LogNormal
 from jaxrisk.distributions.covered import UNLIMITED, Covered
 
 from .cases import SEVERITIES
@@ -62,3 +63,15 @@ def test_each_term_of_a_tower_has_its_own_derivative():
     assert np.asarray(slopes.limits[:2]) == pytest.approx([0.8 * at_20, 0.5 * at_60], rel=1e-9)
     right = [0.8 * (at_20 - at_5), 0.5 * (at_60 - at_20)]
     assert np.asarray(slopes.deductibles[:2]) == pytest.approx(right, rel=1e-9)
+
+
+def test_moving_a_loss_that_begins_at_0_makes_no_probability():
+    """What is ceded is 0 below the deductible, so that atom only loses what crosses the deductible."""
+    base = GeneralizedPareto(0.4, 2.0, location=0.0)
+
+    def at_zero(one):
+        values, weights = one._atoms()
+        return weights @ (values == 0)
+
+    slope = jax.jit(jax.grad(at_zero))(covered(base, 0, (20, 60, 0.8))).base.location
+    assert slope == pytest.approx(-stats.genpareto.pdf(20, 0.4, scale=2), rel=1e-9)
