@@ -57,19 +57,26 @@ def plot_forecast(
     ahead = list(dict.fromkeys(name for scenario in result.scenarios.values() for name in scenario.periods))
     earlier, later = _positions(before, ahead)
     legend: list[tuple[Any, str]] = []
+    values = np.array([getattr(one, of) for s in result.scenarios.values() for one in s.periods.values()])
     if past:
         look: dict[str, Any] = dot_style(len(before)) | {"color": GREY}
         legend.append((ax.plot(earlier, past.totals, **look)[0], "Actual"))
-        legend.append((ax.plot(earlier, past.expected, color="black", linewidth=0.8)[0], "Fitted mean"))
+        if np.isfinite(past.expected).any():
+            legend.append((ax.plot(earlier, past.expected, color="black", linewidth=0.8)[0], "Fitted mean"))
         ax.axvline(earlier.max() + 0.5, color=GREY, linewidth=0.6, linestyle=":")
     places = dict(zip(ahead, later.tolist(), strict=True))
     for at, (name, scenario) in enumerate(result.scenarios.items()):
-        legend.append((_draw_path(ax, scenario, of, places, at), name))
-    _scale_amounts(ax, result, of, np.array(past.totals if past else ()))
+        if any(np.isfinite(getattr(one, of)) for one in scenario.periods.values()):
+            legend.append((_draw_path(ax, scenario, of, places, at), name))
+    _scale_amounts(ax, values, np.array(past.totals if past else ()))
     _label_periods(ax, dict(zip([*earlier.tolist(), *later.tolist()], [*before, *ahead], strict=True)))
-    _add_legend(ax, legend)
+    if legend:
+        _add_legend(ax, legend)
+    else:
+        ax.set_yticks([])
     period = result._basis.period or "period"
     remark = f"\n{NO_HISTORY}" if history and not past else ""
+    remark += "\nInfinite figures are not drawn." * bool(np.isinf(values).any())
     ax.set(xlabel=period.capitalize() + remark, ylabel=f"Loss in a {period}", title=_title(result, of))
     return ax
 
@@ -83,6 +90,8 @@ def save_plots(result: Forecast, file: str) -> None:
     figure = Figure(figsize=(12, 4.2 * len(rows)), layout="constrained")
     for name, ax in figure.subplot_mosaic(rows).items():  # type: ignore[arg-type]
         plot_forecast(result, "expected_loss" if name == "history" else name, ax, history=name == "history")
+        if name == "history":
+            ax.set_title("The fitted periods, and then the forecast of the expected loss")
         ax.spines[["top", "right"]].set_visible(False)
     remarks = [result._basis.scope, None if result._basis.past else NO_HISTORY]
     if any(remarks):
@@ -127,12 +136,7 @@ def _draw_path(ax: Axes, scenario: ScenarioForecast, of: str, places: dict[str, 
     return ax.plot(x, values, color=colour, linestyle=line, marker="o", markersize=2.5)[0]
 
 
-def _scale_amounts(ax: Axes, result: Forecast, of: str, totals: np.ndarray) -> None:
-    values = np.array(
-        [getattr(one, of) for each in result.scenarios.values() for one in each.periods.values()]
-    )
-    if np.isinf(values).any():
-        ax.text(0.98, 0.04, "Infinite figures are not drawn.", ha="right", transform=ax.transAxes)
+def _scale_amounts(ax: Axes, values: np.ndarray, totals: np.ndarray) -> None:
     shown = values[np.isfinite(values) & (values > 0)]
     if len(shown) and ax.dataLim.y1 > _LOG_RATIO * np.median(shown):
         if (totals == 0).any() or (values == 0).any():
@@ -151,9 +155,13 @@ def _scale_amounts(ax: Axes, result: Forecast, of: str, totals: np.ndarray) -> N
 def _label_periods(ax: Axes, names: dict[int, str]) -> None:
     places = sorted(names)
     most = max(int(ax.bbox.width / ax.figure.dpi / 0.9), 3)  # A label such as 2025 Q1 needs about 0.9 inch.
-    ticks = places[:: -(-len(places) // most)]
+    stride = -(-len(places) // most)
+    # Counted from the last, so that the forecast has one; and in whole years, if they are quarters.
+    ticks = places[:: -(stride if stride < 3 else stride + -stride % 4)][::-1]
     labels, properties = literal(map(names.__getitem__, ticks), longest=12)
     ax.set_xticks(ticks, labels, **properties)
+    margin = 0.5 + 0.02 * (places[-1] - places[0])
+    ax.set_xlim(places[0] - margin, places[-1] + margin)
 
 
 def _add_legend(ax: Axes, entries: list[tuple[Any, str]]) -> None:

@@ -33,7 +33,7 @@ def plot_fitted(fit: Regression, of: str | None = None, ax: Axes | None = None) 
     if (fit.period or fit.last_period) and len(table) <= MOST_POINTS:
         ax.plot(actual, "o", color=INK, markersize=3.5, label="Actual")
         ax.plot(expected, color=ACCENT, label="Expected")
-        ticks = range(0, len(table), -(-len(table) // 5))
+        ticks = range(0, len(table), -(-len(table) // 4))
         labels, properties = literal((str(table.index[at]) for at in ticks), longest=16)
         ax.set_xticks(ticks, labels, **properties)
         ax.set(xlabel=(fit.period or "row").capitalize(), ylabel=of.capitalize())

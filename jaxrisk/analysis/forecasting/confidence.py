@@ -7,6 +7,9 @@ With g the gradient of a figure's log in the fit's parameters and C their covari
 In a large sample every k_i is the normal quantile z. But a part that estimates its own dispersion from n
 rows, with p coefficients, has a covariance that is too small by (n - p) / n, and is itself uncertain. Its
 parameters get k = t sqrt(n / (n - p)), with Student's t on n - p degrees of freedom, as in a linear model.
+
+Under a power tail with index 1 / x, the expected loss and the ES have the factor 1 / (1 - x), whose log is
+far from straight. Their intervals keep that factor exact, so their upper ends rise to infinity as x nears 1.
 """
 
 import math
@@ -23,6 +26,8 @@ from jaxrisk.analysis.uncertainty.intervals import check_confidence, is_wide
 from jaxrisk.errors import InputError
 from jaxrisk.estimation.regression.part import RegressionPart
 from jaxrisk.estimation.regression.result import Regression
+
+_ANGLES = np.linspace(0, np.pi, 513)
 
 
 def requested_confidence(fit: Regression, confidence: float | None, derivatives: bool) -> float | None:
@@ -49,22 +54,21 @@ def with_confidence(
     quantiles = np.concatenate([_quantiles(part, confidence) for part in fit.parts.values()])[varies]
     missing: dict[tuple[str, str], list[str]] = {}
 
-    heavy = {
-        name: dict(zip(result.scenarios[name].periods, _may_lack_a_mean(fit, path, confidence), strict=True))
-        for name, path in paths.items()
-    }
+    poles: dict[str, dict[str | None, np.ndarray]] = {}
+    for name, path in paths.items():
+        rows = _pole_slopes(fit, path)[:, varies] * quantiles
+        nearest = rows[np.einsum("pi,ij,pj->p", rows, covariance, rows).argmax()]
+        poles[name] = dict(zip([*result.scenarios[name].periods, None], [*rows, nearest], strict=True))
 
     def completed(figures: PeriodForecast, name: str, period: str | None) -> PeriodForecast:
         assert figures.derivatives is not None
         found, where = {}, f"{'the horizon' if period is None else f'period {period}'} of {name!r}"
-        unbounded = any(heavy[name].values()) if period is None else heavy[name][period]
         for figure in WITH_INTERVALS:
             slopes = {key: figures.derivatives[figure].parameters[key] for key in estimated}
-            interval = _interval(getattr(figures, figure), slopes, covariance, quantiles)
+            pole = poles[name][period] * (figure != "value_at_risk")
+            interval = _interval(getattr(figures, figure), slopes, covariance, quantiles, pole)
             if isinstance(interval, str):
                 missing.setdefault((figure, interval), []).append(where)
-            elif unbounded and figure != "value_at_risk":
-                found[f"{figure}_confidence"] = interval._replaced(upper=math.inf)
             else:
                 found[f"{figure}_confidence"] = interval
         return figures._replaced(**found)
@@ -85,23 +89,24 @@ def _quantiles(part: RegressionPart, confidence: float) -> np.ndarray:
     return np.full(len(varies), quantile)
 
 
-def _may_lack_a_mean(fit: Regression, path: ScenarioPath, confidence: float) -> np.ndarray:
-    """By period, whether the interval of one over the tail index reaches 1, where the mean is infinite."""
+def _pole_slopes(fit: Regression, path: ScenarioPath) -> np.ndarray:
+    """By period, the gradient of -log(1 - x) in the fit's parameters. It is 0 without a power tail."""
     part, linked = fit.parts["severity"], path.laws.severity["mean"]
     size, heaviness = len(part.coefficients), 1 / part._tail_index(linked)
     slopes = np.zeros((len(linked), len(part.parameter_names)))
     if part.family == "pareto":
         slopes[:] = path.in_coefficients["severity"][1]
     elif part.family == "generalized_pareto":
-        heaviness, slopes[:, size] = part.shape, 1
+        heaviness, slopes[:, size] = np.full(len(linked), part.shape), 1
     elif part.family in ("loglogistic", "burr"):
-        slopes[:, size:] = heaviness[:, None] / part.parameters[size:]
-    slopes *= _quantiles(part, confidence)
-    return heaviness + np.sqrt(np.einsum("pi,ij,pj->p", slopes, part.covariance, slopes)) >= 1
+        slopes[:, size:] = -heaviness[:, None] / part.parameters[size:]
+    slopes /= np.where(heaviness < 1, 1 - heaviness, np.inf)[:, None]  # Beyond 1 the figures are infinite.
+    others = len(fit.parameter_names) - slopes.shape[1]  # The severity's parameters come last.
+    return np.pad(slopes, ((0, 0), (others, 0)))
 
 
 def _interval(
-    value: float, slopes: dict[str, float], covariance: np.ndarray, quantiles: np.ndarray
+    value: float, slopes: dict[str, float], covariance: np.ndarray, quantiles: np.ndarray, pole: np.ndarray
 ) -> ConfidenceInterval | str:
     """The interval of one figure, or the reason why there is none."""
     if math.isinf(value):
@@ -114,12 +119,23 @@ def _interval(
     terms = gradient * (covariance @ gradient)
     if terms.sum() <= 0:
         return "a small change in the estimates does not move it, though a larger one may"
-    widened = quantiles * gradient
-    reach = math.sqrt(max(widened @ covariance @ widened, 0))
     with np.errstate(over="ignore"):
-        lower, upper = (value * np.exp([-reach, reach])).tolist()
+        lower, upper = (value * np.exp(_log_ends(quantiles * gradient, pole, covariance))).tolist()
     shares = ranked_shares(dict(zip(slopes, terms.tolist(), strict=True)), float(terms.sum()))
     return ConfidenceInterval(lower, upper, value * math.sqrt(terms.sum()), shares)
+
+
+def _log_ends(slopes: np.ndarray, pole: np.ndarray, covariance: np.ndarray) -> tuple[float, float]:
+    """The least and the greatest change in a figure's log, over the estimates' ellipsoid of radius 1."""
+    reach, nearness = (math.sqrt(max(one @ covariance @ one, 0)) for one in (slopes, pole))
+    if not nearness:
+        return -reach, reach
+    along = slopes @ covariance @ pole / nearness
+    across = math.sqrt(max(reach**2 - along**2, 0)) * np.sin(_ANGLES)
+    steps = np.cos(_ANGLES)
+    with np.errstate(divide="ignore"):
+        curved = (along - nearness) * steps - np.log(np.maximum(1 - nearness * steps, 0))
+    return (curved - across).min(), (curved + across).max()
 
 
 def _missing_notes(missing: dict[tuple[str, str], list[str]]) -> Iterator[str]:

@@ -93,3 +93,21 @@ def test_the_command_writes_the_picture_and_the_report_from_a_saved_fit(fit, res
 def test_a_horizon_that_the_scenarios_lack_is_refused(fit, periods, message):
     with pytest.raises(jaxrisk.InputError, match=f"periods: .*{message}"):
         jaxrisk.forecast(fit, SCENARIOS, periods=periods)
+
+
+def test_near_an_infinite_mean_the_interval_is_close_to_that_of_the_profile_likelihood():
+    quarters = [f"{1980 + at // 4}Q{at % 4 + 1}" for at in range(160)]
+    excess = stats.genpareto.ppf((np.arange(480) + 0.5) / 480, 0.75, scale=100)
+    events = pd.DataFrame({"date": quarters * 3, "loss": 10 + np.random.default_rng(0).permutation(excess)})
+    options = {"family": "generalized_pareto", "threshold": 10, "date": "date", "amount": "loss"}
+    fit = jaxrisk.regress(events, frequency="count ~ 1", severity="total ~ 1", **options)
+    found = jaxrisk.forecast(fit, pd.DataFrame({"period": ["2020Q1"]}), rtol=1e-3).scenarios["all"].horizon
+
+    shape, scale = np.meshgrid(np.linspace(0.5, 0.999, 200), np.linspace(70, 140, 80))
+    gain = stats.genpareto.logpdf(excess[:, None, None], shape, scale=scale).sum(axis=0)
+    rate = np.linspace(2.6, 3.4, 41)[:, None, None]
+    gain = gain + stats.poisson.logpmf(480, 160 * rate)
+    means = (rate * (10 + scale / (1 - shape)))[gain > gain.max() - stats.chi2.ppf(0.95, 1) / 2]
+    interval = found.expected_loss_confidence
+    assert means.max() > 2 * found.expected_loss
+    assert [interval.lower, interval.upper] == pytest.approx([means.min(), means.max()], rel=0.2)
