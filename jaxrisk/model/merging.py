@@ -1,6 +1,7 @@
 """Adding cells and causes to a model, which keeps all else that it has."""
 
 import dataclasses
+import re
 from collections.abc import Collection, Mapping
 
 from jaxrisk.errors import InputError
@@ -29,6 +30,7 @@ def extended(
     _refuse_other_period(model, period)
     refuse_clashes(model.cells, cells, "cell")
     refuse_clashes(model.causes, causes, "cause")
+    _warn_of_like_names(model.cells, cells)
     for name, cover in (model.covers or {}).items():
         if cells and cover.cells is None:
             notify(
@@ -102,6 +104,19 @@ def _refuse_other_period(model: Portfolio, period: str | None) -> None:
         raise InputError(
             f"its period is {model.period!r}, but the new cells count losses per {period}. "
             f'Add them to a model with period = "{period}".'
+        )
+
+
+def _warn_of_like_names(old: Collection[str], new: Collection[str]) -> None:
+    def plain(name: str) -> str:
+        return re.sub(r"[\s_-]", "", name).casefold()
+
+    known = {plain(name): name for name in old}
+    for name in [name for name in new if plain(name) in known][:_NAMES_SHOWN]:
+        notify(
+            Kind.INPUT,
+            f"The new cell {name!r:.60} stands beside {known[plain(name)]!r:.60}. If they are the same risk, "
+            "it now counts twice: take one out of the model.",
         )
 
 

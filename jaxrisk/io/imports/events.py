@@ -9,7 +9,7 @@ import numpy as np
 from jaxrisk.distributions import Discrete, GammaMixture, Mixture, Poisson, Severity
 from jaxrisk.errors import InputError, as_typed
 from jaxrisk.io.imports.into import Into, imported
-from jaxrisk.io.imports.rows import RowFaults, read_rows
+from jaxrisk.io.imports.rows import RowFaults, names_return_periods, read_rows
 from jaxrisk.model import Cell
 from jaxrisk.model.imported import Imported
 from jaxrisk.model.names import check_name
@@ -64,7 +64,7 @@ def import_events(
             Kind.INPUT,
             f"An event whose rate or loss is 0 adds nothing, and was left out: {places(frame, ~kept)}.",
         )
-    if (frequent := kept & (rates > _LARGEST_USUAL_RATE)).any():
+    if (frequent := kept & (rates > (1 if names_return_periods(rate) else _LARGEST_USUAL_RATE))).any():
         notify(
             Kind.INPUT,
             f"An event comes up to {rates[kept].max():,.6g} times a year, on {places(frame, frequent)}. "

@@ -83,7 +83,7 @@ def _doubts(scenario: ImportedScenario, family: str) -> list[str]:
     column, worst = max(scenario.quantiles.items(), key=lambda pair: abs(pair[1].miss))
     if abs(worst.miss) > _LARGE_MISS:
         doubts.append(
-            f"is no {family}: the best one misses {column!r} by {worst.miss:+.0%}. "
+            f"does not suit the family {family}: the best fit misses {column!r} by {worst.miss:+.0%}. "
             f"Check its amounts, or choose another {as_typed('family')}."
         )
     return doubts

@@ -13,7 +13,7 @@ from jaxrisk.errors import InputError, as_typed, suggest
 from jaxrisk.estimation.severity.quantile_matching import MATCHABLE, match_quantiles
 from jaxrisk.io.imports.implications import implications, warn_of_implications
 from jaxrisk.io.imports.into import Into, imported
-from jaxrisk.io.imports.rows import RowFaults, read_rows
+from jaxrisk.io.imports.rows import RowFaults, names_return_periods, read_rows
 from jaxrisk.model import Cell
 from jaxrisk.model.imported import Imported, ImportedScenario
 from jaxrisk.model.names import check_count
@@ -25,9 +25,11 @@ from jaxrisk.tables.numerals import ERROR_CELL, numeral
 # As in "1 in 20", "1-in-20 years", "once every 5 years" and "1/20". A colon would be a time to a spreadsheet.
 _NUMBER = r"[0-9](?:[0-9.,' ]{0,20}[0-9])?"
 _SO_MANY_IN = re.compile(
-    rf"({_NUMBER}|once)[ -]?(?:in|every|/)[ -]?({_NUMBER})(?:[ -]?(?:years?|yrs?\.?|y))?", re.IGNORECASE
+    rf"({_NUMBER}|once)[ -]?(?:in every|in|every|/)[ -]?({_NUMBER})(?:[ -]?(?:years?|yrs?\.?|y))?",
+    re.IGNORECASE,
 )
 _FREQUENCY_REMEDY = "Write a number of losses a year, such as 0.05, or the form 1 in 20."
+_YEARS_REMEDY = "Write the mean number of years between losses, such as 20."
 _AMOUNT_REMEDY = "Give the amount of one loss, with no words or units."
 _MET = 1e-8  # A miss below this is round-off.
 
@@ -37,7 +39,8 @@ def import_register(
     table: TableSource,
     *,
     name: str,
-    frequency: str,
+    frequency: str | None = None,
+    return_period: str | None = None,
     quantiles: Mapping[str, float] | None = None,
     family: str | None = None,
     low: str | None = None,
@@ -54,6 +57,7 @@ def import_register(
         table: A file's name or a data frame, with a row for each scenario.
         name: The column of the names, which become those of the cells.
         frequency: The column of the expected number of losses a year, or of texts such as "1 in 20".
+        return_period: In its place, the column of the mean number of years between losses.
         quantiles: Columns of single-loss amounts, each with the probability that a loss is below it, as in
             `{"Typical": 0.5, "Severe": 0.95}`. As many as the family has parameters fix it; more are fitted
             by least squares in their logs.
@@ -67,7 +71,7 @@ def import_register(
     points = {"low": low, "mode": mode, "high": high}
     family, levels = _method(quantiles, family, points)
     frame = read_rows(table, where)
-    named = [("name", name), ("frequency", frequency)]
+    named = [("name", name), _frequency_column(frequency, return_period)]
     named += (
         [("quantiles", column) for column in levels] if levels else [(k, str(c)) for k, c in points.items()]
     )
@@ -78,7 +82,7 @@ def import_register(
     check_count(len(frame), limits.CELLS, "cells")
 
     faults, stated = RowFaults(frame), columns[2:]
-    names, rates = _names(faults, columns[0]), _frequencies(faults, columns[1])
+    names, rates = _names(faults, columns[0]), _frequencies(faults, columns[1], return_period is not None)
     amounts = np.column_stack([faults.numbers(column, _AMOUNT_REMEDY) for column in stated])
     (_check_quantiles if levels else _check_points)(faults, stated, amounts)
     faults.refuse()
@@ -97,6 +101,18 @@ def import_register(
     result = imported(into, cells, {}, dict(zip(names, scenarios, strict=True)))
     warn_of_implications(result.scenarios, family)
     return result
+
+
+def _frequency_column(frequency: str | None, return_period: str | None) -> tuple[str, str]:
+    if return_period is None:
+        if frequency is None:
+            raise InputError(
+                f"is missing. Name its column, or give {as_typed('return_period')}.", "frequency"
+            )
+        return "frequency", frequency
+    if frequency is not None:
+        raise InputError(f"cannot be given together with {as_typed('frequency')}. Keep one.", "return_period")
+    return "return_period", return_period
 
 
 def _method(
@@ -162,10 +178,22 @@ def _names(faults: RowFaults, column: str) -> list[str]:
     return names
 
 
-def _frequencies(faults: RowFaults, column: str) -> np.ndarray:
+def _frequencies(faults: RowFaults, column: str, are_years: bool) -> np.ndarray:
+    """If the bare numbers `are_years`, 20 means 1 in 20."""
     texts = [" ".join(text.split()) for text in faults.texts(column)]
     ratios = [_SO_MANY_IN.fullmatch(text) for text in texts]
-    rates = faults.numbers(column, _FREQUENCY_REMEDY, skipped=np.array([bool(ratio) for ratio in ratios]))
+    remedy = _YEARS_REMEDY if are_years else _FREQUENCY_REMEDY
+    rates = faults.numbers(column, remedy, skipped=np.array([bool(ratio) for ratio in ratios]))
+    if are_years:
+        for row in np.flatnonzero(rates == 0).tolist():
+            faults.add(row, column, f"a return period must be above 0. {remedy}")
+        rates = 1 / np.where(rates == 0, np.nan, rates)
+    elif names_return_periods(column) and (rates > 1).any():
+        raise InputError(
+            f"would read {np.nanmax(rates):.12g} in {column!r} as so many losses a year, but that heading "
+            f"suggests years between losses. Use {as_typed('return_period')}, or else rename the column.",
+            "frequency",
+        )
     for row, ratio in enumerate(ratios):
         if ratio is None:
             continue
@@ -174,7 +202,7 @@ def _frequencies(faults: RowFaults, column: str) -> np.ndarray:
             faults.add(
                 row,
                 column,
-                f"{texts[row]!r} is no clear number of losses in a number of years. {_FREQUENCY_REMEDY}",
+                f"{texts[row]!r} is no clear number of losses in a number of years. {remedy}",
             )
         else:
             rates[row] = count / years

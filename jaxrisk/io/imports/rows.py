@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,6 +17,12 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _FAULTS_SHOWN = 50
+_RETURN_PERIOD = re.compile(r"return ?period|recurrence|years between|\b(?:1|one|once) in\b|^rp\b|^years$")
+
+
+def names_return_periods(column: str) -> bool:
+    """Whether a heading suggests years between losses, and not losses a year."""
+    return bool(_RETURN_PERIOD.search(re.sub(r"[_-]", " ", column.strip().lower())))
 
 
 def read_rows(table: TableSource, where: Where) -> pd.DataFrame:

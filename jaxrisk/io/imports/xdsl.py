@@ -108,7 +108,9 @@ def _elements(content: bytes) -> list[_Element]:
         if len(path) == 4 and path[1] == "nodes":
             elements[-1].texts[path[3]].append(piece)
 
-    def refuse_document_type(*_: Any) -> None:
+    def refuse_document_type(root: str, *_: Any) -> None:
+        if root.lower() == "bif":
+            raise InputError("is XMLBIF, which is not read. Save the network as BIF or as XDSL.")
         raise InputError(
             f"line {parser.CurrentLineNumber}: has a document type, which XDSL does not, and which could "
             "define entities. Delete the <!DOCTYPE ...>, and write out any that it defines."

@@ -122,7 +122,7 @@ def test_a_g_and_h_is_matched_above_zero():
 
 def test_more_quantiles_are_fitted_and_each_miss_is_shown(tmp_path):
     levels, amounts = [0.5, 0.9, 0.99], np.array([1e5, 3e5, 5e6])
-    with pytest.warns(UserWarning, match=r"'one' is no lognormal: the best one misses 'q1' by \+"):
+    with pytest.warns(UserWarning, match=r"'one' does not suit the family .* misses 'q1' by \+"):
         found = of_amounts(levels, amounts)
     line = np.polyfit(stats.norm.ppf(levels), np.log(amounts), 1)
     misses = np.exp(np.polyval(line, stats.norm.ppf(levels))) / amounts - 1
@@ -216,3 +216,27 @@ def test_a_scenario_that_adds_up_by_chance_stays_and_a_total_goes(read, tmp_path
         frame = jaxrisk.read_table(tmp_path / "register.csv")
     with pytest.raises(InputError, match=r"without line 4.*keep_sums"):
         import_register(frame, name="n", frequency="f", quantiles={"a": 0.5, "b": 0.95})
+
+
+def test_return_periods_are_years_between_losses(read):
+    text = "n,f,a,b\none,20,1,5\ntwo,0.5,1,5\nthree,1 in every 8 years,1,5\n"
+    found = read(text, frequency=None, return_period="f").scenarios
+    assert [one.frequency for one in found.values()] == [0.05, 2, 0.125]
+    with pytest.raises(InputError, match="line 2, column 'f': a return period must be above 0"):
+        read("n,f,a,b\none,0,1,5\n", frequency=None, return_period="f")
+    for both in (None, "f"):
+        with pytest.raises(InputError, match="return_period"):
+            read(text, frequency=both, return_period=both)
+
+
+@pytest.mark.parametrize("heading", ["Return period (years)", "return_period", "Frequency (1 in N)", "RP"])
+def test_a_heading_of_return_periods_is_not_read_as_losses_a_year(read, heading):
+    with pytest.raises(InputError, match=r"would read 20 in .* Use .*return_period"):
+        read(f"n,{heading},a,b\none,20,1,5\n", frequency=heading)
+    assert read(f"n,{heading},a,b\none,1 in 20,1,5\n", frequency=heading).scenarios["one"].frequency == 0.05
+
+
+def test_a_name_like_that_of_an_old_cell_is_pointed_out(read):
+    old = read("n,f,a,b\ncyber_attack,1,1,5\n").model
+    with pytest.warns(UserWarning, match="'Cyber attack' stands beside 'cyber_attack'"):
+        read("n,f,a,b\nCyber attack,1,1,5\n", into=old)
