@@ -1,5 +1,6 @@
 """An average over external losses as a view and as a record."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ from jaxrisk.estimation.averaging.result import Average, CellAverages
 from jaxrisk.model import Cell
 from jaxrisk.numerics.pytree import given_fields
 from jaxrisk.presentation.blocks import Heading, Notes, Table, View
+from jaxrisk.presentation.loss_fits import window_text
 from jaxrisk.presentation.numbers import as_entered, error_bound, significant
 from jaxrisk.presentation.records import as_tables
 
@@ -45,6 +47,8 @@ def average_record(result: Average | CellAverages) -> dict[str, Any]:
     fields = {name: value for name, value in given_fields(result).items() if name not in ("model", "mixture")}
     if frequency := _frequency(result):
         fields["frequency"] = frequency
+    if result._run and result._run.window:
+        fields["window"] = dataclasses.asdict(result._run.window)
     arrays = {name: value.tolist() for name, value in fields.items() if isinstance(value, np.ndarray)}
     return as_tables(fields | arrays)
 
@@ -52,10 +56,11 @@ def average_record(result: Average | CellAverages) -> dict[str, Any]:
 def scope(result: Average) -> str:
     """What the figures are of."""
     above = f"losses from {as_entered(result.threshold)} on" if result.threshold else "all losses"
+    window = f"\n{window_text(result._run.window)}" if result._run and result._run.window else ""
     return (
         f"Average over subsets of {result.external_losses:,} external losses, "
         f"with {result.internal_losses:,} internal ones.\n"
-        f"Weights: {result.weights}. Prior: {result.prior}. The model is of {above}."
+        f"Weights: {result.weights}. Prior: {result.prior}. The model is of {above}.{window}"
     )
 
 
@@ -63,7 +68,7 @@ def average_view(cells: Located) -> View:
     """The figures of each cell in turn."""
     view: View = []
     for name, (result, lines, amounts) in cells.items():
-        about, settings = scope(result).splitlines()
+        about, settings = scope(result).split("\n", 1)
         view.append(Heading(about if name is None else f"Cell {name}. {about}", settings))
         view += itertools.chain(*average_parts(result, lines, amounts).values())
     return view

@@ -76,10 +76,15 @@ def scope(result: LossFit) -> Iterator[str]:
     if (window := result.window) is None:
         yield "Without --date, the severity alone is fitted."
         return
+    outside = f" Rows outside it, left out: {window.rows_outside:,}." if window.rows_outside else ""
+    yield window_text(window) + outside
+
+
+def window_text(window: Window) -> str:
+    """The time over which losses were counted, and where it came from."""
     length = f"{as_entered(window.periods)} {window.period}{'s' * (window.periods != 1)}"
     source = "" if window.stated else " (from the dates; --start and --end change it)"
-    outside = f" Rows outside it, left out: {window.rows_outside:,}." if window.rows_outside else ""
-    yield f"Window: {window.start} to {window.end}, {length}{source}.{outside}"
+    return f"Window: {window.start} to {window.end}, {length}{source}."
 
 
 def _counts(cell: CellFit) -> str:

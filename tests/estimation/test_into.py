@@ -139,3 +139,17 @@ def test_the_interval_says_how_much_it_leaves_out():
     paths = ["cells.known.severity.sd", "cells.typed.severity.sd"]
     whole = j.capital(dataclasses.replace(model, covariance=j.Covariance(paths, 0.01 * np.eye(2))))
     assert whole.uncertainty.cells_left_out is None
+
+
+@pytest.mark.parametrize("command", [FIT, f"{AVERAGE} --cell cell", AVERAGE])
+def test_a_selection_that_shortens_the_window_is_pointed_out(command):
+    lines = Path("ledger.csv").read_text().splitlines()
+    kept = [line for line in lines if ",conduct," not in line or line.split(",")[1][:4] in ("2020", "2021")]
+    Path("ledger.csv").write_text("\n".join(kept))
+    short = run(f"{command} --where cell=conduct --output short.toml")
+    assert "Window: 2020-01-01 to 2021-12-31, 2 years (from the dates" in short.stdout
+    assert "the whole table runs from 2015-01-01 to 2024-12-31" in short.stderr
+    assert "Window: 2020-01-01" in Path("short.toml").read_text()
+    assert any("whole table" in notice.text for notice in fit_warnings(j.load_model("short.toml")))
+    stated = run(f"{command} --where cell=conduct --start 2015 --end 2024")
+    assert stated.exit_code == 0 and "whole table" not in stated.stderr

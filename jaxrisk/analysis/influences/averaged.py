@@ -27,7 +27,7 @@ def through_average(internal: Any, external: Any, options: dict[str, Any]) -> Fi
     """`options` are all the keywords of `average`."""
     # Without a frequency, `average` computes no capital figures.
     result = average(internal, external, **{k: v for k, v in options.items() if k not in _OF_FREQUENCY})
-    ours, theirs, background, found, _ = result._run
+    ours, theirs, background, found, *_ = result._run
     frequency, _, dates = frequency_of(ours, *(options[name] for name in _OF_FREQUENCY))
     with collected():
         in_amount = _derivatives(found, background.log_factors)

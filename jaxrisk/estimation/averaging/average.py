@@ -15,8 +15,8 @@ from jaxrisk.estimation.averaging import posterior, sampling, summary
 from jaxrisk.estimation.averaging.by_cell import average_by_cell, cell_names
 from jaxrisk.estimation.averaging.comparison import compare
 from jaxrisk.estimation.averaging.covariances import with_covariance, with_warned_models
-from jaxrisk.estimation.averaging.data import LEDGER_OPTIONS, PooledLosses, Source, combine, ledgers
-from jaxrisk.estimation.averaging.frequency import frequency_of
+from jaxrisk.estimation.averaging.data import LEDGER_OPTIONS, PooledLosses, Source, combine, is_table, ledgers
+from jaxrisk.estimation.averaging.frequency import frequency_of, warn_of_narrowing
 from jaxrisk.estimation.averaging.mixture import severity_of
 from jaxrisk.estimation.averaging.model_space import ModelSpace, space_of, whole
 from jaxrisk.estimation.averaging.posterior import METHODS, Posterior
@@ -30,7 +30,7 @@ from jaxrisk.model import Cell, Model
 from jaxrisk.model.merging import added_into, check_into
 from jaxrisk.notices import Kind, collected, issues_notices, notify
 from jaxrisk.numerics.pytree import held_fixed, is_traced
-from jaxrisk.tables import Inflation, Where
+from jaxrisk.tables import Inflation, Where, read_table
 
 _FEWEST_DRAWS = 1024  # With fewer, the stretches of a chain are too short to show its error.
 _TOO_MANY_SUBSETS = 2**32  # Hours of work.
@@ -134,9 +134,10 @@ def average(
     draws = None if draws is None else whole(draws, _FEWEST_DRAWS, "draws")
     seed, top = whole(seed, 0, "seed"), whole(top, 1, "top")
     given = (amount, threshold, external_threshold, date, event, where, inflation, prices)
-    internal, external, terms = ledgers(
-        internal, external, dict(zip(LEDGER_OPTIONS, given, strict=True)), cell
-    )
+    table = read_table(internal) if is_table(internal) else internal
+    internal, external, terms = ledgers(table, external, dict(zip(LEDGER_OPTIONS, given, strict=True)), cell)
+    if where and date is not None and amount is not None and (start is None or end is None):
+        warn_of_narrowing(table, internal, date, start, end)
     names = ["all"] if cell is None else cell_names(internal, external, cell, amount)
     check_into(into, names, "year", date is not None or frequency is not None)
     search = _Search(
@@ -203,7 +204,7 @@ def _average(
         raise InputError(
             "there are too many subsets to enumerate. Sample them, or limit their size.", "method"
         )
-    counts, count_covariance, _ = frequency_of(ours, frequency, date, count_family, start, end)
+    counts, count_covariance, dates = frequency_of(ours, frequency, date, count_family, start, end)
     if search.weights == "likelihood":
         notify(
             Kind.FIT,
@@ -236,7 +237,8 @@ def _average(
         **fields,
     )
     if not is_traced((losses, shares, counts)):
-        result = result._replaced(_run=Run(ours, theirs, outside, posteriors[int(np.argmax(shares))], counts))
+        best = posteriors[int(np.argmax(shares))]
+        result = result._replaced(_run=Run(ours, theirs, outside, best, counts, dates and dates.window))
     return with_warned_models(result)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.estimation.averaging.result import Average, CellAverages
 from jaxrisk.estimation.severity.covariances import with_warnings
+from jaxrisk.estimation.severity.results import Window
 from jaxrisk.estimation.severity.window import calendar_of
 from jaxrisk.model import Portfolio
 from jaxrisk.model.merging import as_cell_named, merged
@@ -31,13 +32,15 @@ def average_by_cell(
     average: Callable[..., Average], internal: Any, external: Any, cell: str, options: dict[str, Any]
 ) -> CellAverages:
     """`average` takes the two tables of one cell, and the `options`."""
-    _check(options)
     ours = np.asarray(labels(internal, find_column(internal, cell, "cell")))
+    _check(options, len(set(ours)))
     theirs = _external_cells(external, cell, set(ours))
+    window = None
     if options["date"] is not None:  # All cells share one window, as they do in `fit`.
         date = find_column(internal, options["date"], "date")
         dates = calendar_of(internal, date, "year", options["start"], options["end"])
-        options = options | {"start": dates.window.start, "end": dates.window.end}
+        window = dates.window
+        options = options | {"start": window.start, "end": window.end}
         for warning in dates.warnings:
             notify(Kind.FIT, warning)
     cells = {}
@@ -45,7 +48,7 @@ def average_by_cell(
         prefix, own = f"cell {name!r}: ", external if theirs is None else external[theirs == name]
         try:
             with collected() as notices:
-                cells[name] = average(internal[ours == name], own, **options)
+                cells[name] = _with_window(average(internal[ours == name], own, **options), window)
         except InputError as error:
             raise InputError(prefix + error.reason, error.path) from None
         except NumericalError as error:
@@ -57,10 +60,15 @@ def average_by_cell(
     return CellAverages(cells, _model_of(cells, "model"), mixture)
 
 
-def _check(options: dict[str, Any]) -> None:
+def _with_window(result: Average, window: Window | None) -> Average:
+    """The cells' window as it was found, although each cell was told its ends."""
+    return result if result._run is None else result._replaced(_run=result._run._replace(window=window))
+
+
+def _check(options: dict[str, Any], cells: int) -> None:
     for name in (name for name in _BY_ROW if np.ndim(options[name])):
         raise InputError("must be a column or one number, since the tables are split by cell.", name)
-    if options["frequency"] is not None:
+    if options["frequency"] is not None and cells > 1:
         raise InputError("would be the same for every cell. Fit each cell's own to the dates.", "frequency")
 
 

@@ -64,7 +64,7 @@ class Source:
 
     def __init__(self, source: Any, name: str, amount: str | None, threshold: Any, option: str) -> None:
         self.name, self.frame = name, None
-        if _is_table(source):
+        if is_table(source):
             self.frame = read_table(source)
             if amount is None:
                 raise InputError("is missing. Name the column that holds the losses.", "amount")
@@ -138,9 +138,9 @@ def ledgers(
         ("where", where, [internal]),
         ("inflation", inflation, [internal, external]),
     ):
-        if value is not None and not all(map(_is_table, sources)):
+        if value is not None and not all(map(is_table, sources)):
             raise InputError("is for losses in tables, but these are an array. Leave it out.", option)
-    if amount is not None and _is_table(internal):
+    if amount is not None and is_table(internal):
         internal, moved, prices = ledger(
             read_table(internal, where=where),
             amount=amount,
@@ -152,7 +152,7 @@ def ledgers(
             prices=prices,
         )
         terms |= moved
-    if amount is not None and _is_table(external):
+    if amount is not None and is_table(external):
         frame, option = read_table(external), "threshold" if own is None else "external_threshold"
         external, moved, _ = ledger(
             read_table(frame, where=where_possible(frame, where)),
@@ -168,7 +168,8 @@ def ledgers(
     return internal, external, terms
 
 
-def _is_table(source: Any) -> bool:
+def is_table(source: Any) -> bool:
+    """Whether it is a file or a data frame, and not an array."""
     return isinstance(source, str | os.PathLike) or hasattr(source, "columns")
 
 

@@ -10,13 +10,20 @@ from jaxrisk.estimation.averaging.data import Source, known
 from jaxrisk.estimation.severity.covariances import POISSON_BOUNDARY, frequency_paths
 from jaxrisk.estimation.severity.diagnostics import frequency_warnings
 from jaxrisk.estimation.severity.frequency import COUNT_FAMILIES, fit_frequency
-from jaxrisk.estimation.severity.window import calendar_of
+from jaxrisk.estimation.severity.window import calendar_of, narrowing_warnings
 from jaxrisk.model import Covariance
 from jaxrisk.model.covariance import estimated
 from jaxrisk.model.estimation import Estimation
 from jaxrisk.notices import Kind, notify
 from jaxrisk.numerics.pytree import is_traced
 from jaxrisk.tables import find_column
+
+
+def warn_of_narrowing(whole: Any, selected: Any, date: str, start: Any, end: Any) -> None:
+    """Of a window that is shorter for the selected internal losses than for their whole table."""
+    window = calendar_of(selected, find_column(selected, date, "date"), "year", start, end).window
+    for warning in narrowing_warnings(whole, date, window, start, end):
+        notify(Kind.FIT, warning)
 
 
 def frequency_of(

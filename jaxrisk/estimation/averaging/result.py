@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 from jaxrisk.estimation.averaging.data import Source
 from jaxrisk.estimation.averaging.posterior import Posterior
 from jaxrisk.estimation.averaging.weights import Background
+from jaxrisk.estimation.severity.results import Window
 from jaxrisk.model import Model, Portfolio
 from jaxrisk.numerics.pytree import Node
 from jaxrisk.tables.tabular import Tabular
@@ -20,6 +21,7 @@ class Run(NamedTuple):
     background: Background
     posterior: Posterior
     frequency: Any
+    window: Window | None  # That of the frequency, if it was fitted to dates.
 
 
 class Convergence(Node):

@@ -24,7 +24,7 @@ from jaxrisk.estimation.severity.maximum_likelihood import NoEstimateError
 from jaxrisk.estimation.severity.ranking import rank
 from jaxrisk.estimation.severity.records import check_number, losses_by_cell
 from jaxrisk.estimation.severity.results import CellFit, FrequencyFit, LossFit, SeverityFit
-from jaxrisk.estimation.severity.window import calendar_of
+from jaxrisk.estimation.severity.window import calendar_of, narrowing_warnings
 from jaxrisk.model import Cell, Model, Portfolio, as_portfolio
 from jaxrisk.model.covariance import joined
 from jaxrisk.model.merging import added_into, check_into
@@ -101,8 +101,9 @@ def fit(
         raise InputError(
             "cannot be combined with a splice. Model the losses above the threshold.", "ground_up"
         )
+    whole = read_table(table)
     frame, terms, _ = ledger(
-        read_table(table, where=where),
+        read_table(whole, where=where),
         amount=amount,
         terms={"threshold": threshold, "limit": limit},
         date=date,
@@ -137,6 +138,8 @@ def fit(
         raise NumericalError("\n".join(failed + ties))
 
     cells, parts, warnings = {}, {}, [] if dates is None else dates.warnings
+    if date is not None and dates is not None and where and not dates.window.stated:
+        warnings += narrowing_warnings(whole, date, dates.window, start, end)
     for name, (losses, below) in data.items():
         (fits, failures), frequency = rankings[name], None
         if dates is not None:

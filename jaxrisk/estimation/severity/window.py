@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxrisk.errors import InputError, as_typed, suggest
 from jaxrisk.estimation.severity.results import Window
-from jaxrisk.tables import date_spans, place
+from jaxrisk.notices import collected
+from jaxrisk.tables import date_spans, find_column, place
 from jaxrisk.tables.calendars import bound, day_after
 from jaxrisk.tables.grid import as_text
 from jaxrisk.tables.notices import note_input
@@ -76,6 +77,22 @@ def calendar_of(table: pd.DataFrame, column: str, period: str, start: Any, end: 
             )
     warnings += _gaps(when[inside], period)
     return Calendar(window, np.where(inside, when - first, -1), exposures, warnings)
+
+
+def narrowing_warnings(whole: pd.DataFrame, date: str, window: Window, start: Any, end: Any) -> list[str]:
+    """Selecting the rows of a rare cell may shorten the window, and so raise its frequency."""
+    try:
+        with collected():
+            wide = calendar_of(whole, find_column(whole, date, "date"), window.period, start, end).window
+    except InputError:  # The rows that were left out need no dates.
+        return []
+    if wide.periods <= window.periods:
+        return []
+    return [
+        f"the selected rows make a window from {window.start} to {window.end}, but the whole table runs from "
+        f"{wide.start} to {wide.end}. If losses were recorded all that time, the frequency is too high: "
+        f"give {as_typed('start')} and {as_typed('end')}."
+    ]
 
 
 def _gaps(when: np.ndarray, period: str) -> list[str]:
