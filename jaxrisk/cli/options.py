@@ -61,7 +61,7 @@ def described(name: str, metavar: str, text: str) -> Any:
 
 
 Into = Annotated[
-    Text, described("--into", "MODEL", "Add to this model file. With --output, that file is left as it is.")
+    Text, described("--into", "MODEL", "Add to this model. With --output, the result goes there instead.")
 ]
 
 

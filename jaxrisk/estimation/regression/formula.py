@@ -71,6 +71,10 @@ def parse_formula(text: str) -> Formula:
         reason = str(error).splitlines()[0] if isinstance(error, FormulaicError) else "Its form is unknown."
         if "`.` operator" in reason:
             raise InputError(f"cannot read the . in {text!r:.200}. Name each covariate instead.") from None
+        if "literal" in reason.lower() or "numerical scaling" in reason:
+            raise InputError(
+                f"cannot read the number in {text!r:.200}. Put arithmetic inside I(...), as in I(x / 100)."
+            ) from None
         raise InputError(
             f"cannot read the formula {text!r:.200}. {reason} Put a column with spaces in `backticks`."
         ) from None

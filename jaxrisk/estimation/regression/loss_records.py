@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxrisk.errors import InputError
+from jaxrisk.errors import InputError, as_typed
 from jaxrisk.estimation.regression.data import RegressionData, single_losses
 from jaxrisk.estimation.regression.families import ANCHORED
 from jaxrisk.estimation.regression.part import RegressionPart
@@ -129,5 +129,6 @@ def as_recorded(data: RegressionData, part: RegressionPart) -> tuple[RegressionP
     return part, [
         f"The thresholds run from {losses.floor:,.6g} to {highest:,.6g}, and the counts are of the losses "
         f"recorded above each. Forecasts take the {'latest' if dated else 'median'}, {threshold:,.6g}, so "
-        "their counts are biased unless the frequency has a term that follows the threshold, such as a trend."
+        f"their counts are biased. Give {as_typed('threshold', f'{highest:.12g}')}, or add a term to the "
+        "frequency that follows the threshold."
     ]

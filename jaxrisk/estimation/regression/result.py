@@ -90,10 +90,10 @@ class Regression(Node, Tabular):
         sentences = []
         if self.threshold is not None:
             sentences.append(
-                f"The figures cover only losses of {float(self.threshold):,.10g} or more, each in full."
+                f"The figures cover only losses of {float(self.threshold):,.10g} or more. Each counts whole."
             )
         if self.severity is not None and self.severity.censored:
-            sentences.append("The figures are of whole losses, which the limits in the records do not cap.")
+            sentences.append("The limits in the records do not cap the figures.")
         return " ".join(sentences) or None
 
     @property

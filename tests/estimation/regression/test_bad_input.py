@@ -90,6 +90,8 @@ def test_a_wrong_cell_is_named(table, cells, message):
         ({"frequency": "count ~ log(x - x)"}, r"row 0: log\(x - x\) is not a finite number"),
         ({"frequency": "count ~ factor(x) + z"}, r"too few rows \(120\) for 121 coefficients"),
         ({"frequency": "count ~ x +* z"}, "cannot read the formula"),
+        ({"frequency": "count ~ x / 100"}, r"Put arithmetic inside I\(...\)"),
+        ({"frequency": "count ~ x * 2"}, r"Put arithmetic inside I\(...\)"),
         ({"frequency": "count ~ ."}, "Name each covariate"),
         ({"severity": "total ~ x + log1p(total)"}, "total is on both sides"),
         ({"frequency": "count ~ x | z"}, "cannot read the formula"),
