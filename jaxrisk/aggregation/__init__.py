@@ -41,6 +41,7 @@ from jaxrisk.aggregation.sources import (
     exceedance,
     for_totals,
     has_copula,
+    is_sampled,
     posterior_rtol,
     total_of,
 )

@@ -156,8 +156,8 @@ class Density(GriddedTotal, Tabular):
     def _remedy(self) -> str:
         if self._sizes and sources.is_sampled(self._source):
             return (
-                "The copula is sampled. An `rtol` of 5e-4 takes the most draws. With loadings, or with one "
-                "correlation, nothing is sampled."
+                "The copula is sampled. An `rtol` of 5e-4 takes more draws, which does not help on an atom, "
+                "such as a sum of deductibles. With loadings, or with one correlation, nothing is sampled."
             )
         if (
             self._sizes

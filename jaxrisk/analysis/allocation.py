@@ -20,6 +20,7 @@ from jaxrisk.aggregation import (
     cells_alone,
     check_levels,
     has_copula,
+    is_sampled,
     nan_unless,
     observe,
     posterior_rtol,
@@ -35,6 +36,7 @@ from jaxrisk.numerics.stages import joined, library, staged
 
 # If the whole has a program of its own, up to this many cells are quickest to run alone on that.
 _MOST_SHARED = 24
+_WORST_SAMPLED = 0.05  # Of the total. A sample's contributions aim for 1%, and often just miss that.
 
 
 class CellFigures(Node):
@@ -149,9 +151,9 @@ def _contributions(
     else:
         at, above = at_and_above(source, quantile, rtol)
         shortfall, error = _blend(at, above, level)
-    _warn(error, rtol, "the cells' contributions")
-    known = concrete(error)
-    sound = valid & (error <= traced_tolerance(rtol) if known is None else float(known) <= WORST_ERROR)
+    known, worst = concrete(error), _WORST_SAMPLED if is_sampled(source) else WORST_ERROR
+    _warn(error, rtol, "the cells' contributions", worst)
+    sound = valid & (error <= traced_tolerance(rtol) if known is None else float(known) <= worst)
     return nan_unless(at.losses.mean, sound, source), nan_unless(shortfall, sound, source)
 
 
@@ -170,10 +172,8 @@ def _blend(at: GridPosterior, above: GridPosterior, levels: Array) -> tuple[Arra
     return shortfall, xp.maximum(at.attempt.error, xp.where(empty, 0, above.attempt.error))
 
 
-def _warn(error: Any, rtol: float, figures: str) -> None:
+def _warn(error: Any, rtol: float, figures: str, worst: float = WORST_ERROR) -> None:
     known = concrete(error)
     if known is not None and not (known := float(known)) <= rtol:
-        outcome = (
-            f"may have a relative error of {known:.1e}" if known <= WORST_ERROR else "cannot be resolved"
-        )
+        outcome = f"may have a relative error of {known:.1e}" if known <= worst else "cannot be resolved"
         notify(Kind.ACCURACY, f"{figures[0].upper()}{figures[1:]} {outcome}.")

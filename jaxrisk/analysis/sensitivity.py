@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrisk.aggregation.aggregate import differentiable, gradient_of_mean, total_mean
+from jaxrisk.aggregation.aggregate import differentiable, gradient_of_mean, lies_on_atom, total_mean
 from jaxrisk.analysis.effects import comparable_steps, row_derivatives
-from jaxrisk.analysis.split_atoms import with_split_atoms
+from jaxrisk.analysis.split_atoms import split_derivatives
 from jaxrisk.distributions.base import Severity, formulas
 from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.model import (
@@ -31,7 +31,6 @@ from jaxrisk.numerics.pytree import Node, is_traced
 from jaxrisk.tables.tabular import Tabular
 
 MEASURES = ("value_at_risk", "expected_shortfall", "mean")
-_ROUGH = 1e-3
 
 
 class Sensitivity(Node, Tabular):
@@ -93,15 +92,9 @@ def sensitivity(
         total, gradient_of = differentiable(portfolio, (level,), given, do, rtol)
         value, error = getattr(total, measure)(level), total.relative_error(level)
     _check_finite(float(value), measure, portfolio)
-
-    def rough_gradient(other: Portfolio) -> Portfolio:
-        return differentiable(other, (level,), given, do, max(rtol, _ROUGH))[1](measure, level)
-
-    if error is None:
-        gradient = gradient_of_mean(portfolio, given, do)
-    else:
-        scenario = {"given": given, "do": do}
-        gradient = with_split_atoms(gradient_of(measure, level), portfolio, rough_gradient, scenario)
+    gradient = gradient_of_mean(portfolio, given, do) if error is None else gradient_of(measure, level)
+    is_on_atom = bool(portfolio.covers) and error is not None and lies_on_atom(total, level)
+    split = split_derivatives(portfolio, measure, level, is_on_atom, rtol, {"given": given, "do": do})
     return Sensitivity(
         measure=measure,
         value=float(value),
@@ -109,11 +102,13 @@ def sensitivity(
         level=None if error is None else float(level),
         relative_error=None if error is None else float(error),
         basis=basis if as_portfolio(model).covers else None,
-        **_ranked(portfolio, gradient, float(value)),
+        **_ranked(portfolio, gradient, float(value), split),
     )
 
 
-def _ranked(portfolio: Portfolio, gradient: Portfolio, value: float) -> dict[str, Any]:
+def _ranked(
+    portfolio: Portfolio, gradient: Portfolio, value: float, replaced: Mapping[str, float]
+) -> dict[str, Any]:
     parameters: dict[str, float] = {}
     derivatives: dict[str, float] = {}
     effects: dict[str, float] = {}
@@ -125,7 +120,9 @@ def _ranked(portfolio: Portfolio, gradient: Portfolio, value: float) -> dict[str
                 values, slopes = values / values.sum(), row_derivatives(values, slopes)
             if len(values) == 2:
                 complements.append(paths[values.argmax()])
-        if not np.isfinite(slopes).all():
+        if slot.path in replaced:
+            slopes = np.array([replaced[slot.path]])
+        elif not np.isfinite(slopes).all():
             raise NumericalError(
                 f"{slot.path}: the figure is {value:.6g}, but no finite derivative was found here. "
                 "If the parameter is at an end of its range, move it a little way in."
@@ -133,7 +130,7 @@ def _ranked(portfolio: Portfolio, gradient: Portfolio, value: float) -> dict[str
         parameters.update(zip(paths, values.tolist(), strict=True))
         derivatives.update(zip(paths, (slopes + 0.0).tolist(), strict=True))
         effects.update(zip(paths, (slopes * comparable_steps(slot, values) + 0.0).tolist(), strict=True))
-    order = sorted(effects, key=lambda path: (-abs(effects[path]), derivatives[path] == 0))
+    order = sorted(effects, key=lambda path: (-abs(np.nan_to_num(effects[path])), derivatives[path] == 0))
     elasticities = {path: derivatives[path] * parameters[path] / (value or math.nan) + 0.0 for path in order}
     columns = {
         "parameters": parameters,

@@ -82,6 +82,8 @@ class Copula(Node):
             held["cells"] = cell_names(self.cells)
         if self.seed is not None and (type(self.seed) is not int or not 0 <= self.seed < 2**63):
             raise InputError(f"must be a whole number, 0 or more, but is {self.seed!r:.60}.", "seed")
+        if isinstance(self.correlation, list | tuple):
+            raise InputError("must be one number. Give a matrix as `correlations`.", "correlation")
         if "correlations" in held:
             held["_pairs"] = pairs_of(held.pop("correlations"), self.cells)
         for name in self.constraints.keys() & held.keys():

@@ -55,7 +55,8 @@ def plot_contributions(
 def plot_tornado(result: Sensitivity, ax: Axes | None = None, *, top: int = 15) -> Axes:
     """The `effects` of a small rise and a small fall in each of the `top` parameters; 0 for all."""
     _check(result, Sensitivity, "sensitivity", top)
-    paths = [path for path in result.effects if path not in result.complements][: top or None]
+    known = (path for path, effect in result.effects.items() if not np.isnan(effect))
+    paths = [path for path in known if path not in result.complements][: top or None]
     effects = np.array([result.effects[path] for path in paths])
     ax, rows = _rows(ax, paths)
     ax.barh(rows, effects, height=0.62, color=INK, label="A small rise")

@@ -64,9 +64,12 @@ def _simulated(result: Capital) -> View:
 
     run = result.simulation
     assert run is not None
+    pairs = {"Mean": (result.mean, run.mean), "Standard deviation": (result.sd, run.sd)}
+    # Where no exact moments can be had, the result holds the sample's own.
+    has_exact = any(exact != simulated for exact, simulated in pairs.values())
     moments = [
-        ("Mean", significant(result.mean), rounded([run.mean])),
-        ("Standard deviation", significant(result.sd), rounded([run.sd])),
+        (name, *[significant(exact)] * has_exact, rounded([simulated]))
+        for name, (exact, simulated) in pairs.items()
     ]
     rows = [
         (
@@ -80,7 +83,7 @@ def _simulated(result: Capital) -> View:
     ]
     interval = f"{run.confidence:.0%} interval"
     return [
-        Table(("", "Exact", "Simulated"), moments),
+        Table(("", *["Exact"] * has_exact, "Simulated"), moments),
         Table(("Level", "Value at risk", interval, "Expected shortfall", interval), rows),
     ]
 

@@ -13,10 +13,8 @@ def covers_view(result: Capital) -> View:
     """Nothing, for a result without covers."""
     view: View = [] if result.gross_mean is None else [_gross_table(result)]
     if result.covers:
-        legend = [
-            "Pays: the chance of any recovery in a period. "
-            "Used up: the chance of reaching the aggregate limit."
-        ]
+        used_up = " Used up: the chance of reaching the aggregate limit." * _can_be_used_up(result)
+        legend = [f"Pays: the chance of any recovery in a period.{used_up}"]
         if any(figures.capital_saved for figures in result.levels):
             legend.append(
                 "Saved: the net figure without this cover, and with the others, less the net figure."
@@ -42,13 +40,18 @@ def _gross_table(result: Capital) -> Table:
     return Table(("", "Gross", "Net", "Difference"), cells)
 
 
+def _can_be_used_up(result: Capital) -> bool:
+    return any(cover.probability_of_exhaustion is not None for cover in (result.covers or {}).values())
+
+
 def _cover_table(result: Capital) -> Table:
+    chances = ("Pays", "Used up")[: 1 + _can_be_used_up(result)]
     saved = [(figures.level, figures.capital_saved) for figures in result.levels if figures.capital_saved]
     rows = [
         (
             name,
             significant(cover.expected_recovery),
-            *map(_chance, (cover.probability_of_payment, cover.probability_of_exhaustion)),
+            *map(_chance, (cover.probability_of_payment, cover.probability_of_exhaustion)[: len(chances)]),
             *(
                 significant(getattr(own[name], key))
                 for _, own in saved
@@ -58,7 +61,7 @@ def _cover_table(result: Capital) -> Table:
         for name, cover in (result.covers or {}).items()
     ]
     headings = (f"{measure} {level} saved" for level, _ in saved for measure in ("VaR", "ES"))
-    return Table(("Cover", "Expected recovery", "Pays", "Used up", *headings), rows)
+    return Table(("Cover", "Expected recovery", *chances, *headings), rows)
 
 
 def _chance(chance: float | None) -> str:

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 # Derivatives are tested to 1e-4, so more digits would claim too much.
 DERIVATIVE_DIGITS = 4
+_ROUND_OFF = 1e-17  # An effect below this share of the figure is shown as 0.
 
 
 def sensitivity_view(result: Sensitivity, given: Mapping[str, str], do: Mapping[str, str], top: int) -> View:
@@ -32,13 +33,14 @@ def sensitivity_view(result: Sensitivity, given: Mapping[str, str], do: Mapping[
 
 def derivative_table(result: Sensitivity, paths: Sequence[str]) -> Table:
     """A row for each of these parameters."""
+    kept = {path: not 0 < abs(result.effects[path]) < _ROUND_OFF * abs(result.value) for path in paths}
     rows = [
         (
             path,
             as_entered(result.parameters[path]),
-            significant(result.derivatives[path], DERIVATIVE_DIGITS),
-            significant(result.elasticities[path], 3),
-            significant(result.effects[path], 3, signed=True),
+            significant(result.derivatives[path] if kept[path] else 0.0, DERIVATIVE_DIGITS),
+            significant(result.elasticities[path] if kept[path] else 0.0, 3),
+            significant(result.effects[path] if kept[path] else 0.0, 3, signed=True),
         )
         for path in paths
     ]

@@ -6,9 +6,11 @@ import jax
 import numpy as np
 import pytest
 from scipy import integrate, stats
+from typer.testing import CliRunner
 
 import jaxrisk
 from jaxrisk import Cause, Cell, Cover, Fixed, Gamma, GeneralizedPareto, LogNormal, Poisson, Portfolio
+from tests.commands import app
 from tests.copulas.models import (
     CAUSED,
     CELLS,
@@ -360,3 +362,10 @@ def test_the_derivative_in_a_whole_share_counts_the_years_that_it_reorders(rate,
     whole, near, far = (figures(model(share), [0.999])[0] for share in (1.0, 0.99, 0.98))
     slope = jaxrisk.sensitivity(model(1.0)).derivatives["covers.x.share"]
     assert slope == pytest.approx((3 * whole - 4 * near + far) / 0.02, rel=rel)
+
+
+def test_the_command_prints_the_derivative_in_one_correlation(tmp_path):
+    jaxrisk.save_model(joined(correlation=0.4), tmp_path / "model.toml")
+    printed = CliRunner().invoke(app, ["sensitivity", str(tmp_path / "model.toml")])
+    assert "copula.correlation" in printed.stdout
+    assert "sampled" not in printed.stdout

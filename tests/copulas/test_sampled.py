@@ -124,3 +124,16 @@ def test_a_cover_with_aggregate_terms_is_joined_net():
 def test_it_is_refused_under_a_transformation():
     with pytest.raises(jaxrisk.InputError, match=r"copula: is sampled.*cannot run under jit"):
         jax.grad(lambda model: jaxrisk.aggregate(model).value_at_risk(0.99))(joined(correlations=MATRIX))
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::jaxrisk.AccuracyWarning")
+def test_derivatives_on_an_atom_are_refused():
+    cells = {
+        name: jaxrisk.Cell(jaxrisk.Binomial(1, chance), jaxrisk.Discrete([amount], [1.0]))
+        for name, chance, amount in (("a", 0.01, 100.0), ("b", 0.02, 250.0))
+    }
+    model = joined(cells, correlations=[[1, 0.5], [0.5, 1]])
+    with pytest.raises(jaxrisk.NumericalError, match=r"lies on an atom.*Give the copula loadings"):
+        jaxrisk.sensitivity(model, 0.995, measure="expected_shortfall")
+    assert not any(jaxrisk.sensitivity(model, 0.9).effects.values())  # The atom at 0 is exact.

@@ -38,7 +38,7 @@ def loosened(portfolio: Portfolio, rtol: float, enough: float) -> float:
 
 def needs_sample(copula: Copula | None) -> bool:
     """Whether it has no single factor."""
-    return copula is not None and (copula._pairs is not None or (concrete(copula.correlation) or 0) < 0)
+    return copula is not None and bool(copula._pairs is not None or (concrete(copula.correlation) or 0) < 0)
 
 
 def with_draws(portfolio: Portfolio, rtol: float) -> Portfolio:
