@@ -20,7 +20,7 @@ from jaxrisk.analysis.uncertainty.intervals import check_request, with_confidenc
 from jaxrisk.distributions.counting import whole_number
 from jaxrisk.errors import InputError, NumericalError, suggest
 from jaxrisk.model import Model, Portfolio, as_portfolio, on_basis
-from jaxrisk.model.estimation import fit_warnings
+from jaxrisk.model.estimation import cell_warnings, fit_warnings
 from jaxrisk.notices import Kind, issues_notices, notify, pass_on
 from jaxrisk.numerics.pytree import eager, is_traced
 
@@ -97,8 +97,8 @@ def capital(
         obstacle = f"is for the method fft, but the method is {method}."
     request = check_request(portfolio, interval, confidence, replicates, seed, obstacle)
 
-    if request is None:  # An interval's notes hold these.
-        pass_on(fit_warnings(portfolio))
+    # An interval's notes hold the warnings of the fit.
+    pass_on(fit_warnings(portfolio) if request is None else cell_warnings(portfolio.cells))
 
     if method != "fft":
         if traced:

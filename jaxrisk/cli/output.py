@@ -45,8 +45,10 @@ def write_model(
     """
     covariance = None if model is None else model.covariance
     held = "" if covariance is None else "\n".join(text for _, text in covariance._estimation.caveats)
-    notes = [*notes, *(f"Warning: {text}" for _, text in notices_so_far() if text not in held)]
     portfolio = None if model is None else as_portfolio(model)
+    own = tuple(text for cell in portfolio.cells.values() for text in cell._warnings) if portfolio else ()
+    lacking = (text for _, text in notices_so_far() if text not in held and not text.endswith(own))
+    notes = [*notes, *(f"Warning: {text}" for text in lacking)]
     if into is not None:
         with in_file(into) as place:
             text = with_additions(read_text(place), portfolio, notes, **additions)

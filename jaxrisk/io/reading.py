@@ -154,12 +154,15 @@ def _link(table: dict[str, Any]) -> Link:
 
 def _cell(table: Any) -> Cell:
     kinds = {"frequency": Frequency, "severity": Severity}
-    check_keys(table, "a cell", list(kinds), required=list(kinds))
+    check_keys(table, "a cell", [*kinds, "warnings"], required=list(kinds))
+    warnings = table.get("warnings", [])
+    if not isinstance(warnings, list) or not all(isinstance(text, str) for text in warnings):
+        raise InputError(f"must be a list of sentences in quotes, but is {warnings!r:.60}.", "warnings")
     parts: dict[str, Any] = {}
     for name, kind in kinds.items():
         with inside(name):
             parts[name] = _part(table[name], kind)
-    return Cell(**parts)
+    return Cell(**parts)._replaced(_warnings=tuple(warnings))
 
 
 def _part(table: Any, kind: type[Distribution]) -> Distribution | Conditional:

@@ -72,6 +72,8 @@ def part_tables(causes: Mapping[str, Cause], cells: Mapping[str, Cell]) -> list[
     """The text of each table of these causes and cells."""
     tables = [_table(("causes", name), cause) for name, cause in causes.items()]
     for name, cell in cells.items():
+        if cell._warnings:
+            tables.append(f"[{dotted('cells', name)}]\nwarnings = [{', '.join(map(quoted, cell._warnings))}]")
         tables += [_table(("cells", name, field), part) for field, part in given_fields(cell).items()]
     return tables
 

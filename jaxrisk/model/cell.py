@@ -41,7 +41,8 @@ class Cell(Node):
 
     # `average` gives its cell one, which holds while the cell is a model by itself. See `Portfolio`.
     covariance: ClassVar[Any] = None
-    _side_fields = ("covariance",)
+    _warnings: ClassVar[tuple[str, ...]] = ()  # Doubts about its parameters, which every analysis repeats.
+    _side_fields = ("covariance", "_warnings")
 
     def __post_init__(self) -> None:
         for name, kind in (("frequency", Frequency), ("severity", Severity)):

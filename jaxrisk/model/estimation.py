@@ -12,6 +12,8 @@ from jaxrisk.model.names import check_name, dotted
 from jaxrisk.notices import Kind, Notice
 from jaxrisk.numerics.constraints import NON_NEGATIVE, POSITIVE
 
+_MOST_WARNINGS = 20
+
 
 @dataclasses.dataclass(frozen=True)
 class Sample:
@@ -88,10 +90,18 @@ class Estimation:
             )
 
 
+def cell_warnings(cells: Mapping[str, Any]) -> list[Notice]:
+    """Those that the cells hold themselves, as one that comes from a register may."""
+    texts = [f"The cell {name!r}: {text}" for name, cell in cells.items() for text in cell._warnings]
+    if (more := len(texts) - _MOST_WARNINGS) > 0:
+        texts[_MOST_WARNINGS:] = [f"The cells have {more:,} more such warnings, which the model file lists."]
+    return [Notice(Kind.FIT, text) for text in texts]
+
+
 def fit_warnings(model: Any) -> list[Notice]:
-    """The warnings of a model's fit, which bear on every figure, for whoever has not seen the fit."""
+    """The warnings of a model's cells and fit, which bear on every figure, for whoever has not seen them."""
     caveats = () if model.covariance is None else model.covariance._estimation.caveats
-    return [
+    return cell_warnings(model.cells) + [
         Notice(kind, f"From the model's fit: {text}" if kind is Kind.FIT else text)
         for kind, text in caveats
         if kind is not Kind.CAVEAT

@@ -65,7 +65,7 @@ class Portfolio(Node):
             for field, part in parts.items():
                 with inside("cells", name, field):
                     parts[field] = _in_state_order(part, causes)
-            cells[name] = Cell.unchecked(**parts)
+            cells[name] = Cell.unchecked(**parts, _warnings=cell._warnings)
         vars(self).update(cells=cells, causes=causes)
         _check_links(self)
         covers = _by_name({} if self.covers is None else self.covers, Cover, limits.COVERS, "covers")

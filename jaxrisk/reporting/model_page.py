@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from jaxrisk.aggregation import loosened
 from jaxrisk.analysis.results import Capital
 from jaxrisk.analysis.review import Missing, Review
-from jaxrisk.model.estimation import fit_warnings
+from jaxrisk.model.estimation import cell_warnings, fit_warnings
 from jaxrisk.plots.style import percent
 from jaxrisk.presentation.capital import level_table
 from jaxrisk.presentation.covers import TOTALS
@@ -69,6 +69,8 @@ def review_warnings(review: Review) -> Iterator[str]:
         yield f"{verdict.lead} {verdict.text}"
     if isinstance(review.capital, Missing) or not review.capital._has_intervals:
         yield from (notice.text for notice in fit_warnings(review.model))
+    else:
+        yield from (notice.text for notice in cell_warnings(review.model.cells))
 
 
 def _headline(review: Review) -> Section:

@@ -13,7 +13,6 @@ from jax import Array
 from jaxrisk.distributions import Severity
 from jaxrisk.errors import as_typed
 from jaxrisk.model.imported import ImportedScenario, QuantileMatch
-from jaxrisk.notices import Kind, notify
 from jaxrisk.numerics.kernels import elementwise, rowwise
 from jaxrisk.numerics.pytree import stack_alike
 
@@ -23,7 +22,6 @@ _YEARS = np.array([200.0, 1000.0])
 _ABSURD = 30.0
 # Experts' amounts are seldom better than this.
 _LARGE_MISS = 0.2
-_MOST_WARNINGS = 20
 
 
 def implications(
@@ -52,21 +50,8 @@ def _mean(severity: Severity) -> Array:
     return severity.mean
 
 
-def warn_of_implications(scenarios: Mapping[str, ImportedScenario], family: str) -> None:
-    """Warn of each scenario that goes far beyond what was stated, or that its family fits badly."""
-    found = [
-        f"The scenario {name!r} {doubt}" for name, one in scenarios.items() for doubt in _doubts(one, family)
-    ]
-    for text in found[:_MOST_WARNINGS]:
-        notify(Kind.FIT, text)
-    if len(found) > _MOST_WARNINGS:
-        notify(
-            Kind.FIT,
-            f"There are {len(found) - _MOST_WARNINGS:,} more such warnings. Read each scenario's figures.",
-        )
-
-
-def _doubts(scenario: ImportedScenario, family: str) -> list[str]:
+def doubts_about(scenario: ImportedScenario, family: str) -> list[str]:
+    """Warnings for a scenario that goes far beyond what was stated, or that its family fits badly."""
     if not scenario.quantiles:  # A PERT ends at its stated high.
         return []
     doubts, largest = [], max(match.stated for match in scenario.quantiles.values())
@@ -74,16 +59,16 @@ def _doubts(scenario: ImportedScenario, family: str) -> list[str]:
     figures = {"1-in-1,000-year loss": scenario.loss_1_in_1000, "mean loss": scenario.mean_loss}
     what, figure = max(figures.items(), key=lambda pair: pair[1])
     if math.isinf(figure):
-        doubts.append(f"has an infinite {what} as a {family}. {remedy}")
+        doubts.append(f"it has an infinite {what} as a {family}. {remedy}")
     elif figure > _ABSURD * largest:
         doubts.append(
-            f"implies a {what} of {figure:,.0f}, which is {figure / largest:,.0f} times its largest stated "
-            f"amount. {remedy}"
+            f"it implies a {what} of {figure:,.0f}, which is {figure / largest:,.0f} times its largest "
+            f"stated amount. {remedy}"
         )
     column, worst = max(scenario.quantiles.items(), key=lambda pair: abs(pair[1].miss))
     if abs(worst.miss) > _LARGE_MISS:
         doubts.append(
-            f"does not suit the family {family}: the best fit misses {column!r} by {worst.miss:+.0%}. "
+            f"it does not suit the family {family}: the best fit misses {column!r} by {worst.miss:+.0%}. "
             f"Check its amounts, or choose another {as_typed('family')}."
         )
     return doubts

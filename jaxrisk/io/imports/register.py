@@ -11,13 +11,14 @@ from jaxrisk import limits
 from jaxrisk.distributions import Pert, Poisson, Severity
 from jaxrisk.errors import InputError, as_typed, suggest
 from jaxrisk.estimation.severity.quantile_matching import MATCHABLE, match_quantiles
-from jaxrisk.io.imports.implications import implications, warn_of_implications
+from jaxrisk.io.imports.implications import doubts_about, implications
 from jaxrisk.io.imports.into import Into, imported
 from jaxrisk.io.imports.rows import RowFaults, names_return_periods, read_rows
 from jaxrisk.model import Cell
+from jaxrisk.model.estimation import cell_warnings
 from jaxrisk.model.imported import Imported, ImportedScenario
 from jaxrisk.model.names import check_count
-from jaxrisk.notices import issues_notices
+from jaxrisk.notices import issues_notices, pass_on
 from jaxrisk.tables import TableSource, Where, find_column
 from jaxrisk.tables.columns import places
 from jaxrisk.tables.numerals import ERROR_CELL, numeral
@@ -97,9 +98,12 @@ def import_register(
     if levels:
         _check_matches(faults, scenarios, family)
     faults.refuse()
-    cells = {key: Cell(Poisson(rate), law) for key, rate, law in zip(names, rates, severities, strict=True)}
+    cells = {
+        key: Cell(Poisson(one.frequency), law)._replaced(_warnings=tuple(doubts_about(one, family)))
+        for key, one, law in zip(names, scenarios, severities, strict=True)
+    }
     result = imported(into, cells, {}, dict(zip(names, scenarios, strict=True)))
-    warn_of_implications(result.scenarios, family)
+    pass_on(cell_warnings(cells))
     return result
 
 

@@ -122,7 +122,7 @@ def test_a_g_and_h_is_matched_above_zero():
 
 def test_more_quantiles_are_fitted_and_each_miss_is_shown(tmp_path):
     levels, amounts = [0.5, 0.9, 0.99], np.array([1e5, 3e5, 5e6])
-    with pytest.warns(UserWarning, match=r"'one' does not suit the family .* misses 'q1' by \+"):
+    with pytest.warns(UserWarning, match=r"'one': it does not suit the family .* misses 'q1' by \+"):
         found = of_amounts(levels, amounts)
     line = np.polyfit(stats.norm.ppf(levels), np.log(amounts), 1)
     misses = np.exp(np.polyval(line, stats.norm.ppf(levels))) / amounts - 1
@@ -136,7 +136,7 @@ def test_more_quantiles_are_fitted_and_each_miss_is_shown(tmp_path):
 
 def test_an_absurd_implication_is_warned_of():
     times = 51 ** (stats.norm.ppf(0.999) / stats.norm.ppf(0.9) - 1)
-    with pytest.warns(UserWarning, match=f"'one' implies a 1-in-1,000-year loss of .* {times:.0f} times its"):
+    with pytest.warns(UserWarning, match=f"'one': it implies a 1-in-1,000-year loss of .* {times:.0f} times"):
         of_amounts([0.5, 0.9], [1e4, 5.1e5], 1.0)
 
 
@@ -240,3 +240,18 @@ def test_a_name_like_that_of_an_old_cell_is_pointed_out(read):
     old = read("n,f,a,b\ncyber_attack,1,1,5\n").model
     with pytest.warns(UserWarning, match="'Cyber attack' stands beside 'cyber_attack'"):
         read("n,f,a,b\nCyber attack,1,1,5\n", into=old)
+
+
+def test_a_doubt_about_a_scenario_reaches_whoever_uses_the_model(tmp_path):
+    (table := tmp_path / "register.csv").write_text(REGISTER.replace("30000,400000", "30000,40000000"))
+    model, doubt = str(tmp_path / "model.toml"), "The cell 'Payment error': it implies a"
+    assert (
+        doubt
+        in CliRunner().invoke(app, ["import", "register", str(table), *OPTIONS, "--output", model]).stderr
+    )
+    assert (tmp_path / "model.toml").read_text().count("it implies") == 1
+    covariance = '[[covariance]]\npaths = ["cells.Ransomware.severity.mu"]\nstandard_errors = [0.1]\n'
+    for more in ("", covariance):
+        with open(model, "a") as file:
+            file.write(more)
+        assert CliRunner().invoke(app, ["capital", model, "--no-allocation"]).stderr.count(doubt) == 1
