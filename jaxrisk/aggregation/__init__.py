@@ -44,4 +44,5 @@ from jaxrisk.aggregation.sources import (
     is_sampled,
     posterior_rtol,
     total_of,
+    worst_posterior_error,
 )

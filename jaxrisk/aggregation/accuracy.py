@@ -11,6 +11,7 @@ from jaxrisk.errors import NumericalError
 from jaxrisk.notices import Kind, notify
 
 WORST_ERROR = 1e-2
+WORST_SAMPLED_ERROR = 5e-2  # Of a sample's posterior, which aims for `WORST_ERROR` and often just misses it.
 
 
 def traced_tolerance(rtol: float) -> float:
@@ -18,13 +19,15 @@ def traced_tolerance(rtol: float) -> float:
     return min(max(100 * rtol, 1e-4), WORST_ERROR)
 
 
-def judge(error: float, rtol: float, figure: str, remedy: str, stated: float = 0.0) -> None:
+def judge(
+    error: float, rtol: float, figure: str, remedy: str, stated: float = 0.0, worst: float = WORST_ERROR
+) -> None:
     """Warn of a figure that misses `rtol`, and refuse one that is useless.
 
     A tiny figure is judged against a floor. Its error over its own size is larger, and is the one `stated`.
     """
     stated = max(stated, error)
-    if not error <= WORST_ERROR:
+    if not error <= worst:
         size = f"its relative error may be {stated:.1g}" if stated < 1 else "it could not be found"
         raise NumericalError(f"No figure for {figure}: {size}. {remedy}")
     if error > rtol:

@@ -32,6 +32,8 @@ def observe(
     """The posterior given that the total is at, above or between `totals`, on the grids that serve it."""
     sizes: tuple[int, ...] = SIZES
     fixed_totals, first = held_fixed(totals), total_of(held_fixed(source))
+    if first.is_sampled:  # A coarser grid averages a sample's density over more draws.
+        sizes = (SIZES[0], SIZES[0] // 4, SIZES[1])
     if eager((source, totals)) is None:
         sizes = (refine_grid.traced_points(first, 4 * len(totals)),)
 

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.aggregation import refine_grid
-from jaxrisk.aggregation.accuracy import WORST_ERROR
+from jaxrisk.aggregation.accuracy import WORST_ERROR, WORST_SAMPLED_ERROR
 from jaxrisk.aggregation.fourier import risk_measures
 from jaxrisk.aggregation.fourier.backward_pass import EVIDENCE, Attempt
 from jaxrisk.aggregation.fourier.exceedance import Exceedance, exceedance_on
@@ -47,8 +47,13 @@ def is_sampled(source: Source) -> bool:
 
 
 def posterior_rtol(source: Source, rtol: float) -> float:
-    """The error to aim for in a posterior. That of a sample is stated, but is only refused or accepted."""
+    """The error to aim for in a posterior."""
     return WORST_ERROR if is_sampled(source) else rtol
+
+
+def worst_posterior_error(source: Source) -> float:
+    """A posterior with a larger error is refused."""
+    return WORST_SAMPLED_ERROR if is_sampled(source) else WORST_ERROR
 
 
 def sizes_for(source: Source, sizes: tuple[int, ...]) -> tuple[int, ...]:

@@ -20,12 +20,12 @@ from jaxrisk.aggregation import (
     cells_alone,
     check_levels,
     has_copula,
-    is_sampled,
     nan_unless,
     observe,
     posterior_rtol,
     recurs,
     traced_tolerance,
+    worst_posterior_error,
 )
 from jaxrisk.aggregation.aggregate import density_of, prepare
 from jaxrisk.errors import NumericalError
@@ -36,7 +36,6 @@ from jaxrisk.numerics.stages import joined, library, staged
 
 # If the whole has a program of its own, up to this many cells are quickest to run alone on that.
 _MOST_SHARED = 24
-_WORST_SAMPLED = 0.05  # Of the total. A sample's contributions aim for 1%, and often just miss that.
 
 
 class CellFigures(Node):
@@ -151,7 +150,7 @@ def _contributions(
     else:
         at, above = at_and_above(source, quantile, rtol)
         shortfall, error = _blend(at, above, level)
-    known, worst = concrete(error), _WORST_SAMPLED if is_sampled(source) else WORST_ERROR
+    known, worst = concrete(error), worst_posterior_error(source)
     _warn(error, rtol, "the cells' contributions", worst)
     sound = valid & (error <= traced_tolerance(rtol) if known is None else float(known) <= worst)
     return nan_unless(at.losses.mean, sound, source), nan_unless(shortfall, sound, source)

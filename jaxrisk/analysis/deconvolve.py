@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.aggregation import (
-    WORST_ERROR,
     GridPosterior,
     Hybrid,
     PosteriorQuery,
     cell_moments,
     check_rtol,
     conditional,
+    is_sampled,
     judge,
     nan_unless,
     observe,
@@ -24,6 +24,7 @@ from jaxrisk.aggregation import (
     prior_marginals,
     sweep_parts,
     traced_tolerance,
+    worst_posterior_error,
 )
 from jaxrisk.aggregation.aggregate import prepare
 from jaxrisk.analysis.posterior_counts import count_windows
@@ -37,6 +38,8 @@ from jaxrisk.numerics.constraints import REAL
 from jaxrisk.numerics.pytree import Node, concrete, eager, held_fixed, is_traced
 from jaxrisk.numerics.stages import library, staged
 from jaxrisk.tables.tabular import Tabular
+
+_SAMPLED = "The copula is sampled. Give a wider range of totals, or give the copula loadings."
 
 
 class CellPosterior(Node):
@@ -111,7 +114,7 @@ def deconvolve(
     scopes = tuple(dict.fromkeys([*places.values(), *([tuple(sorted(together))] if together else [])]))
     source, found = observe(source, kind, totals, PosteriorQuery(scopes, full=True), rtol)
     if eager(found.attempt.error) is not None:
-        _check_resolved(found, kind, np.asarray(concrete(totals)))
+        _check_resolved(found, kind, np.asarray(concrete(totals)), source)
 
     cells, error = _cells(portfolio, found, kind)
     values = source.layout().values if isinstance(source, Hybrid) else {}
@@ -139,7 +142,8 @@ def deconvolve(
         return jax.tree.map(
             lambda x: nan_unless(x, sound, source) if jnp.result_type(x).kind == "f" else x, result
         )
-    judge(float(known), rtol, "this posterior", "The evidence is far in a tail, or at a corner of the total.")
+    cause = _SAMPLED if is_sampled(source) else "The evidence is far in a tail, or at a corner of the total."
+    judge(float(known), rtol, "this posterior", cause, worst=worst_posterior_error(source))
     return jax.tree.map(
         lambda x: x if is_traced(x) else np.asarray(x) if np.ndim(x) else np.asarray(x).item(), result
     )
@@ -179,8 +183,8 @@ def _joint_causes(portfolio: Portfolio, joint: Sequence[str]) -> list[int]:
     return [list(portfolio.causes).index(name) for name in joint]
 
 
-def _check_resolved(found: GridPosterior, kind: str, totals: np.ndarray) -> None:
-    if concrete(found.attempt.error) <= WORST_ERROR:  # type: ignore[operator]
+def _check_resolved(found: GridPosterior, kind: str, totals: np.ndarray, source: Any) -> None:
+    if concrete(found.attempt.error) <= worst_posterior_error(source):  # type: ignore[operator]
         return
     shown = {"total": "of {:.12g}", "above": "above {:.12g}", "between": "between {:.12g} and {:.12g}"}[kind]
     evidence = "a total " + shown.format(*totals)
@@ -188,6 +192,8 @@ def _check_resolved(found: GridPosterior, kind: str, totals: np.ndarray) -> None
     if kind != "above" and not gains and totals[-1] <= 0:
         reason = "no loss is negative" if totals[-1] < 0 else "some loss is certain"
         raise InputError(f"{evidence} is impossible in this model: {reason}.", kind)
+    if is_sampled(source):
+        raise NumericalError(f"No posterior for {evidence}: too few draws fall there. {_SAMPLED}")
     raise NumericalError(
         f"No posterior for {evidence}: it is impossible, or too far in a tail to resolve. "
         f"At a corner or a gap of the total, try {as_typed('between')}."

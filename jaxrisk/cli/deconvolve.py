@@ -5,11 +5,15 @@ from typing import Annotated, Any
 import typer
 
 import jaxrisk
+from jaxrisk.aggregation import needs_sample
 from jaxrisk.cli.options import DEFAULT_RTOL, AsJson, Do, Given, ModelFile, Rtol, parse_states
 from jaxrisk.cli.terminal import show
 from jaxrisk.io import load_model
+from jaxrisk.presentation.blocks import Notes
 from jaxrisk.presentation.posterior import posterior_record, posterior_view
 from jaxrisk.presentation.records import strict_json
+
+_SAMPLED = "The copula is sampled: a density and each Sd may be off by 2%, beyond the error stated."
 
 Total = Annotated[float | None, typer.Option("--total", metavar="T", help="The total loss was exactly T.")]
 Above = Annotated[float | None, typer.Option("--above", metavar="T", help="The total loss was more than T.")]
@@ -44,4 +48,5 @@ def deconvolve(
     if as_json:
         print(strict_json({**posterior_record(result), **evidence, "given": observed, "do": imposed}))
     else:
-        show(posterior_view(result, evidence, observed, imposed))
+        caution = [Notes([_SAMPLED])] * needs_sample(portfolio.copula)
+        show([*posterior_view(result, evidence, observed, imposed), *caution])

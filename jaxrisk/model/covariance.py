@@ -131,16 +131,25 @@ def blocks(covariance: Covariance) -> list[Covariance]:
     from scipy.sparse.csgraph import connected_components
 
     count, labels = connected_components(covariance.correlations != 0, directed=False)
-    return [
-        covariance._with(
-            paths=tuple(covariance.paths[int(at)] for at in members),
-            matrix=covariance.matrix[np.ix_(members, members)],
-            estimates=None if covariance.estimates is None else covariance.estimates[members],
-            standard_errors=covariance.standard_errors[members],
-            correlations=covariance.correlations[np.ix_(members, members)],
-        )
-        for members in (np.flatnonzero(labels == label) for label in range(count))
-    ]
+    return [_part(covariance, np.flatnonzero(labels == label)) for label in range(count)]
+
+
+def without(covariance: Covariance | None, prefix: str) -> Covariance | None:
+    """That of the paths which do not begin so; None if there are none."""
+    if covariance is None:
+        return None
+    members = np.flatnonzero([not path.startswith(prefix) for path in covariance.paths])
+    return _part(covariance, members) if len(members) else None
+
+
+def _part(covariance: Covariance, members: np.ndarray) -> Covariance:
+    return covariance._with(
+        paths=tuple(covariance.paths[int(at)] for at in members),
+        matrix=covariance.matrix[np.ix_(members, members)],
+        estimates=None if covariance.estimates is None else covariance.estimates[members],
+        standard_errors=covariance.standard_errors[members],
+        correlations=covariance.correlations[np.ix_(members, members)],
+    )
 
 
 def bound(covariance: Any, values: Mapping[str, Any]) -> Covariance:

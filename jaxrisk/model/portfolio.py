@@ -12,7 +12,7 @@ from jaxrisk.errors import InputError, suggest
 from jaxrisk.model.cause import Cause, all_parents
 from jaxrisk.model.cell import Cell, Conditional
 from jaxrisk.model.copula import Copula, bound_copula
-from jaxrisk.model.covariance import Covariance, bound
+from jaxrisk.model.covariance import Covariance, bound, without
 from jaxrisk.model.cover import Cover, check_covers, covers_on
 from jaxrisk.model.links import Derived, Link, linked_causes
 from jaxrisk.model.names import check_count, check_name, dotted, inside
@@ -114,7 +114,7 @@ def on_basis(model: Model, basis: str) -> Portfolio:
     if basis == "net":
         return portfolio
     return (
-        portfolio._replaced(covers=None, _ceded=None)
+        portfolio._replaced(covers=None, _ceded=None, covariance=without(portfolio.covariance, "covers."))
         if basis == "gross"
         else portfolio._replaced(_ceded=True)
     )

@@ -51,13 +51,17 @@ def posterior_figures(result: Posterior) -> View:
         (
             name,
             *(significant(x) for x in (cell.mean, cell.sd)),
-            *(significant(x, 4) for x in (cell.count_mean, cell.count_sd)),
+            *("" if math.isnan(x) else significant(x, 4) for x in (cell.count_mean, cell.count_sd)),
             _likeliest(cell),
         )
         for name, cell in result.cells.items()
     ]
-    view.append(Table(("Cell", "Mean loss", "Sd", "Mean count", "Sd", "Likeliest count"), rows))
-    if any(math.isnan(cell.count_mean) for cell in result.cells.values()):
+    lacks_counts = [math.isnan(cell.count_mean) for cell in result.cells.values()]
+    headings = ("Cell", "Mean loss", "Sd", "Mean count", "Sd", "Likeliest count")[
+        : 3 if all(lacks_counts) else 6
+    ]
+    view.append(Table(headings, [row[: len(headings)] for row in rows]))
+    if any(lacks_counts):
         view.append(Notes(["The copula joins totals, so the counts of its cells are not given."]))
     return view
 

@@ -98,9 +98,10 @@ def test_derivatives_are_those_of_one_factor(cells, causes, degrees, measure):
 
 
 @slow
+@pytest.mark.filterwarnings("ignore::jaxrisk.AccuracyWarning")
 def test_the_posterior_is_that_of_one_factor():
     members, matrix = ["fraud", "cyber"], EQUAL[:2, :2]
-    for evidence in ({"above": 400}, {"total": 400}):
+    for evidence in ({"above": 400}, {"total": 400}, {"total": 250}):
         found = jaxrisk.deconvolve(joined(CAUSED, CONTROLS, None, members, correlations=matrix), **evidence)
         right = jaxrisk.deconvolve(joined(CAUSED, CONTROLS, None, members, correlation=0.4), **evidence)
         assert found.causes["controls"] == pytest.approx(right.causes["controls"], abs=found.error)

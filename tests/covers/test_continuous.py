@@ -251,6 +251,12 @@ def test_the_interval_is_of_the_net_figure():
     assert interval.standard_error == pytest.approx(0.1 * slope)
 
 
+def test_the_gross_interval_needs_no_error_of_a_covers_term():
+    covariance = jaxrisk.Covariance(["cells.fire.severity.mu", "covers.excess.limit"], np.diag([0.01, 4]))
+    gross = jaxrisk.capital(dataclasses.replace(ONE, covariance=covariance), basis="gross").levels[0]
+    assert gross.value_at_risk_confidence.standard_error == pytest.approx(0.1 * gross.value_at_risk, rel=1e-5)
+
+
 @pytest.mark.slow
 def test_stress_and_calibrate_reach_a_net_figure():
     stressed = jaxrisk.stress(SHARED, capital=900).model

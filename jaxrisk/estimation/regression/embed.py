@@ -1,6 +1,5 @@
 """A fitted regression as a cell of a causal model, with the covariance of its estimates."""
 
-import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -24,6 +23,7 @@ from jaxrisk.estimation.regression.result import Regression, require_both_parts
 from jaxrisk.model import Cause, Cell, Conditional, Covariance, Portfolio, parameters
 from jaxrisk.model.covariance import bound, estimated, joined
 from jaxrisk.model.estimation import Estimation
+from jaxrisk.model.merging import extended
 from jaxrisk.model.names import check_name, dotted
 from jaxrisk.model.walk import nodes
 from jaxrisk.notices import Kind, Notice, issues_notices, notify, pass_on
@@ -86,7 +86,8 @@ def embed(
         slopes.append(own | {("cells", cell, side, *keys): row for keys, row in found.items()})
     result = Portfolio(cells | {cell: Cell(**laws)}, causes, period)
     if isinstance(model, Portfolio):
-        result = dataclasses.replace(model, cells=result.cells, causes=result.causes, covariance=None)
+        new_causes = {name: cause for name, cause in causes.items() if name not in model.causes}
+        result = extended(model._replaced(covariance=None), {cell: Cell(**laws)}, new_causes)
     added = _covariance(fit, slopes, result)
     own_warnings = [*extrapolations(fit, causes, bindings), *_without_losses(laws["frequency"])]
     own_warnings += [] if fit._scope is None else [fit._scope]

@@ -145,6 +145,14 @@ def test_the_base_keeps_its_cells_and_covariance_through_a_file(tmp_path):
     assert model.covariance.matrix[0].tolist() == [0.25] + [0] * (len(model.covariance.paths) - 1)
 
 
+def test_a_cover_that_takes_in_the_new_cell_is_pointed_out():
+    base = Portfolio(
+        {"old": Cell(Poisson(2.0), Exponential(1.0))}, CAUSES, covers={"x": jaxrisk.Cover(limit=1)}
+    )
+    with pytest.warns(UserWarning, match="The cover 'x' names no cells, so it applies to the new ones too"):
+        assert embed(fitted(), base, tie=TIE, hold=HOLD, cell="new").covers == base.covers
+
+
 def test_a_numeric_factor_follows_states_and_two_covariates_share_a_cause():
     fit = fitted("n ~ factor(zone) + u + v", "t ~ 1")
     model = embed(fit, CAUSES, tie={"zone": "place", "u": "jobless", "v": "jobless"}, hold={"staff": 1})
