@@ -162,7 +162,8 @@ def _observations(
         if not used[name].any():
             raise InputError(f"too few rows ({len(frame):,}){f' for a lag of {depth}' * bool(depth)}.", name)
         if early := int(np.sum(observed & ~used[name])):
-            notes.append(f"The {name} leaves out {_rows(early)} at the start, where a lag has no value.")
+            first = _rows(early).removeprefix("1 ")
+            notes.append(f"The {name} leaves out the first {first}, where a lag has no value.")
     counts, totals, exposures = read_observations(
         frame,
         Column(count, "frequency" if "frequency" in used else "count", np.any([*used.values()], 0))
