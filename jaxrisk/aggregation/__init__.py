@@ -4,7 +4,7 @@
 
 The method is that of Lin, Neil and Fenton, "Risk aggregation in the presence of discrete causally connected
 random variables", which calls it Bayesian factorization and elimination (BFE). Other packages import the
-names below, the functions of `aggregate`, and the independent `checks`.
+names below, the functions of `aggregate` and `derivatives`, and the independent `checks`.
 """
 
 from jaxrisk.aggregation.accuracy import WORST_ERROR, judge, nan_unless, traced_tolerance

@@ -8,7 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrisk.aggregation.aggregate import differentiable, gradient_of_mean, lies_on_atom, total_mean
+from jaxrisk.aggregation.aggregate import total_mean
+from jaxrisk.aggregation.derivatives import differentiable, gradient_of_mean, lies_on_atom
 from jaxrisk.analysis.effects import comparable_steps, row_derivatives
 from jaxrisk.analysis.split_atoms import split_derivatives
 from jaxrisk.distributions.base import Severity, formulas

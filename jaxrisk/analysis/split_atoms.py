@@ -11,7 +11,8 @@ from collections import OrderedDict
 from collections.abc import Iterable
 from typing import Any
 
-from jaxrisk.aggregation.aggregate import chance_of_atoms, differentiable, total_mean
+from jaxrisk.aggregation.aggregate import total_mean
+from jaxrisk.aggregation.derivatives import chance_of_atoms, differentiable
 from jaxrisk.model import Portfolio, only_cells, parameters
 from jaxrisk.model.copula import members_of
 from jaxrisk.model.cover import covers_on

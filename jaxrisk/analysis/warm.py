@@ -19,7 +19,8 @@ from jaxrisk.aggregation import (
     observe_on_grids,
     total_of,
 )
-from jaxrisk.aggregation.aggregate import density_of, network_gradient, prepare
+from jaxrisk.aggregation.aggregate import density_of, prepare
+from jaxrisk.aggregation.derivatives import network_gradient
 from jaxrisk.analysis.review import review
 from jaxrisk.errors import InputError, NumericalError
 from jaxrisk.estimation.regression.examination import examine

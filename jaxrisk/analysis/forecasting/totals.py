@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.aggregation import SIZES, Density
-from jaxrisk.aggregation.aggregate import density_of, network_gradient
+from jaxrisk.aggregation.aggregate import density_of
+from jaxrisk.aggregation.derivatives import network_gradient
 from jaxrisk.analysis.forecasting.count_quadrature import CountQuadrature, count_quadrature
 from jaxrisk.analysis.forecasting.horizon import horizon, horizon_pull_back
 from jaxrisk.analysis.forecasting.period_means import PeriodLaws

@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 
 from jaxrisk.aggregation import loosened
-from jaxrisk.aggregation.aggregate import differentiable
+from jaxrisk.aggregation.derivatives import differentiable
 from jaxrisk.analysis.results import ConfidenceInterval
 from jaxrisk.analysis.uncertainty.problem import MEASURES, IntervalProblem
 from jaxrisk.model import with_parameters

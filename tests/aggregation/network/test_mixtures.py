@@ -19,7 +19,7 @@ from jaxrisk import (
     Poisson,
     Shifted,
 )
-from jaxrisk.aggregation.aggregate import differentiable
+from jaxrisk.aggregation.derivatives import differentiable
 from jaxrisk.aggregation.fourier import severity_transform
 
 
