@@ -68,8 +68,9 @@ def average_view(cells: Located) -> View:
     """The figures of each cell in turn."""
     view: View = []
     for name, (result, lines, amounts) in cells.items():
-        about, settings = scope(result).split("\n", 1)
+        about, settings, *window = scope(result).splitlines()
         view.append(Heading(about if name is None else f"Cell {name}. {about}", settings))
+        view += [Notes(window)] * bool(window)
         view += itertools.chain(*average_parts(result, lines, amounts).values())
     return view
 

@@ -147,7 +147,7 @@ def test_a_selection_that_shortens_the_window_is_pointed_out(command):
     kept = [line for line in lines if ",conduct," not in line or line.split(",")[1][:4] in ("2020", "2021")]
     Path("ledger.csv").write_text("\n".join(kept))
     short = run(f"{command} --where cell=conduct --output short.toml")
-    assert "Window: 2020-01-01 to 2021-12-31, 2 years (from the dates" in short.stdout
+    assert "\nWindow: 2020-01-01 to 2021-12-31, 2 years (from the dates" in short.stdout
     assert "the whole table runs from 2015-01-01 to 2024-12-31" in short.stderr
     assert "Window: 2020-01-01" in Path("short.toml").read_text()
     assert any("whole table" in notice.text for notice in fit_warnings(j.load_model("short.toml")))
