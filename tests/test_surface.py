@@ -33,6 +33,7 @@ def test_help_fits_the_terminal_and_its_examples_can_be_pasted(name, width):
     command = COMMANDS[name]
     text = CliRunner().invoke(app, [*name.split(), "--help"], terminal_width=width).stdout
     assert [line for line in text.splitlines() if len(line) > width] == []
+    assert "[[" not in text.partition("\n\n")[0]
     shown, written = (command_lines(each.partition("Example:")[2]) for each in (text, command.__doc__))
     assert shown and list(map(shlex.split, shown)) == list(map(shlex.split, written))
     for line in shown:

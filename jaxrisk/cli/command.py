@@ -25,6 +25,10 @@ class Command(TyperCommand):
         with guarded(flags | {str(option.name): option.opts[0] for option in options}):
             return super().invoke(ctx)
 
+    def collect_usage_pieces(self, ctx: Any) -> list[str]:
+        """Typer puts an optional argument in brackets, even if its name has them already."""
+        return [piece.replace("[[", "[").replace("]]", "]") for piece in super().collect_usage_pieces(ctx)]
+
     def format_help(self, ctx: Any, formatter: Any) -> None:
         """Fold the examples to the terminal's width, so that they can still be pasted into a shell."""
         written = self.help or ""

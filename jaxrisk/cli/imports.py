@@ -34,11 +34,11 @@ def register(
     ],
     name: Annotated[str, described("--name", "COL", "The scenario's name, which its cell takes.")],
     frequency: Annotated[
-        Text, described("--frequency", "COL", "The losses a year, as a number or as text such as 1 in 20.")
-    ] = None,
+        str, described("--frequency", "COL", "The losses a year, as a number or as text such as 1 in 20.")
+    ],
     return_period: Annotated[
-        Text, described("--return-period", "COL", "In its place, the mean number of years between losses.")
-    ] = None,
+        bool, typer.Option("--return-period", help="Read a bare number there as years between losses.")
+    ] = False,
     quantiles: Annotated[
         list[str] | None,
         described(
@@ -132,7 +132,7 @@ def network(
 @reads_tables
 def correlations(
     table: Annotated[
-        Text, typer.Argument(metavar="TABLE", help="A matrix whose rows and columns name the cells.")
+        Text, typer.Argument(metavar="[TABLE]", help="A matrix whose rows and columns name the cells.")
     ] = None,
     family: Annotated[
         Text, described("--family", "F", "The copula, gaussian or t.  [default: the model's, or gaussian]")

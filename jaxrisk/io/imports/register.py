@@ -40,8 +40,8 @@ def import_register(
     table: TableSource,
     *,
     name: str,
-    frequency: str | None = None,
-    return_period: str | None = None,
+    frequency: str,
+    return_period: bool = False,
     quantiles: Mapping[str, float] | None = None,
     family: str | None = None,
     low: str | None = None,
@@ -58,7 +58,7 @@ def import_register(
         table: A file's name or a data frame, with a row for each scenario.
         name: The column of the names, which become those of the cells.
         frequency: The column of the expected number of losses a year, or of texts such as "1 in 20".
-        return_period: In its place, the column of the mean number of years between losses.
+        return_period: Whether a bare number in that column is the mean number of years between losses.
         quantiles: Columns of single-loss amounts, each with the probability that a loss is below it, as in
             `{"Typical": 0.5, "Severe": 0.95}`. As many as the family has parameters fix it; more are fitted
             by least squares in their logs.
@@ -72,7 +72,7 @@ def import_register(
     points = {"low": low, "mode": mode, "high": high}
     family, levels = _method(quantiles, family, points)
     frame = read_rows(table, where)
-    named = [("name", name), _frequency_column(frequency, return_period)]
+    named = [("name", name), ("frequency", frequency)]
     named += (
         [("quantiles", column) for column in levels] if levels else [(k, str(c)) for k, c in points.items()]
     )
@@ -83,7 +83,7 @@ def import_register(
     check_count(len(frame), limits.CELLS, "cells")
 
     faults, stated = RowFaults(frame), columns[2:]
-    names, rates = _names(faults, columns[0]), _frequencies(faults, columns[1], return_period is not None)
+    names, rates = _names(faults, columns[0]), _frequencies(faults, columns[1], return_period)
     amounts = np.column_stack([faults.numbers(column, _AMOUNT_REMEDY) for column in stated])
     (_check_quantiles if levels else _check_points)(faults, stated, amounts)
     faults.refuse()
@@ -105,18 +105,6 @@ def import_register(
     result = imported(into, cells, {}, dict(zip(names, scenarios, strict=True)))
     pass_on(cell_warnings(cells))
     return result
-
-
-def _frequency_column(frequency: str | None, return_period: str | None) -> tuple[str, str]:
-    if return_period is None:
-        if frequency is None:
-            raise InputError(
-                f"is missing. Name its column, or give {as_typed('return_period')}.", "frequency"
-            )
-        return "frequency", frequency
-    if frequency is not None:
-        raise InputError(f"cannot be given together with {as_typed('frequency')}. Keep one.", "return_period")
-    return "return_period", return_period
 
 
 def _method(

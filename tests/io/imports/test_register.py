@@ -220,13 +220,17 @@ def test_a_scenario_that_adds_up_by_chance_stays_and_a_total_goes(read, tmp_path
 
 def test_return_periods_are_years_between_losses(read):
     text = "n,f,a,b\none,20,1,5\ntwo,0.5,1,5\nthree,1 in every 8 years,1,5\n"
-    found = read(text, frequency=None, return_period="f").scenarios
+    found = read(text, return_period=True).scenarios
     assert [one.frequency for one in found.values()] == [0.05, 2, 0.125]
     with pytest.raises(InputError, match="line 2, column 'f': a return period must be above 0"):
-        read("n,f,a,b\none,0,1,5\n", frequency=None, return_period="f")
-    for both in (None, "f"):
-        with pytest.raises(InputError, match="return_period"):
-            read(text, frequency=both, return_period=both)
+        read("n,f,a,b\none,0,1,5\n", return_period=True)
+
+
+def test_the_command_reads_return_periods(tmp_path):
+    (table := tmp_path / "register.csv").write_text(REGISTER.replace("0.1,", "10,"))
+    arguments = ["import", "register", str(table), *OPTIONS, "--return-period", "--json"]
+    found = json.loads(CliRunner().invoke(app, arguments).stdout)["scenarios"]
+    assert [one["frequency"] for one in found.values()] == pytest.approx([0.05, 0.2, 1 / 3, 0.1])
 
 
 @pytest.mark.parametrize("heading", ["Return period (years)", "return_period", "Frequency (1 in N)", "RP"])
