@@ -98,7 +98,6 @@ def test_derivatives_are_those_of_one_factor(cells, causes, degrees, measure):
 
 
 @slow
-@pytest.mark.filterwarnings("ignore::jaxrisk.AccuracyWarning")
 def test_the_posterior_is_that_of_one_factor():
     members, matrix = ["fraud", "cyber"], EQUAL[:2, :2]
     for evidence in ({"above": 400}, {"total": 400}, {"total": 250}):
