@@ -14,10 +14,7 @@ from jaxrisk.aggregation.fourier.inversion import Inversion
 from jaxrisk.aggregation.fourier.severity_transform import lattice_shares
 from jaxrisk.aggregation.gradient import mean_gradient, tail_gradient
 from jaxrisk.aggregation.network.continuous.hybrid import Hybrid
-from jaxrisk.aggregation.network.copulas import (
-    SAMPLED_RTOL,
-    with_draws,
-)
+from jaxrisk.aggregation.network.copulas import SAMPLED_RTOL, with_draws
 from jaxrisk.aggregation.network.factor_graph import Network
 from jaxrisk.aggregation.network.template import template_of
 from jaxrisk.aggregation.sources import Source

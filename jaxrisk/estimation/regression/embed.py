@@ -84,10 +84,12 @@ def embed(
         exposure = bindings.held[fit.exposure] if side == "frequency" and fit.exposure else 1.0
         laws[side], found = _by_state(part, side, causes, bindings, exposure, switch)
         slopes.append(own | {("cells", cell, side, *keys): row for keys, row in found.items()})
-    result = Portfolio(cells | {cell: Cell(**laws)}, causes, period)
+    new_cells = {cell: Cell(**laws)}
     if isinstance(model, Portfolio):
         new_causes = {name: cause for name, cause in causes.items() if name not in model.causes}
-        result = extended(model._replaced(covariance=None), {cell: Cell(**laws)}, new_causes)
+        result = extended(model._replaced(covariance=None), new_cells, new_causes)
+    else:
+        result = Portfolio(new_cells, causes, period)
     added = _covariance(fit, slopes, result)
     own_warnings = [*extrapolations(fit, causes, bindings), *_without_losses(laws["frequency"])]
     own_warnings += [] if fit._scope is None else [fit._scope]
